@@ -1,0 +1,1 @@
+"""The YAML files shipped with torchbf: figures, comparisons and training runs."""

@@ -1,0 +1,148 @@
+"""The interface that solvers and networks share, and the checks behind it."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from torchbf.channels.multipath import Channel, Multipath, check_channel, check_channel_finite
+from torchbf.checks import broadcast_positive, check_count, describe_sample, first_index
+from torchbf.design import Design
+from torchbf.frontend import Frontend
+from torchbf.tensors import has_values, no_autocast
+
+
+class _Checked(nn.Module):
+    multi_user: ClassVar[bool]
+    """Whether the channel's rows are separate users, to be scored with ``user_rates``."""
+
+    scans_channel: ClassVar[bool] = True
+    """False in a solver that saves the search for NaN a pass by calling ``check_covariance`` instead."""
+
+    def check_sizes(self, rx: int, tx: int) -> None:
+        """Raise if this beamformer cannot serve a channel with ``rx`` rows and ``tx`` columns."""
+
+    def _prepare(
+        self, channel: Channel, power: float | Tensor, noise: float | Tensor
+    ) -> tuple[Channel, Tensor, Tensor]:
+        check_channel(channel)
+        self.check_sizes(*channel.shape[-2:])
+        batch = channel.shape[:-3]
+        power = broadcast_positive("power", power, batch, channel.device)
+        noise = broadcast_positive("noise", noise, batch, channel.device)
+        if self.scans_channel or len(batch) != 1:
+            check_channel_finite(channel)
+        if isinstance(channel, Multipath):
+            channel = channel.reshape_batch((batch.numel(),))
+        else:
+            channel = channel.reshape(batch.numel(), *channel.shape[-3:]).resolve_conj().contiguous()
+        return channel, power.reshape(-1), noise.reshape(-1)
+
+    def extra_repr(self) -> str:
+        settings = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        return ", ".join(f"{name}={value!r}" for name, value in settings.items() if name != "training")
+
+
+class Beamformer(_Checked):
+    """A single-user beamformer. Subclasses write :meth:`solve` for a checked, flat batch."""
+
+    multi_user = False
+
+    def forward(self, channel: Channel, power: float | Tensor = 1.0, noise: float | Tensor = 1.0) -> Design:
+        """Design the link.
+
+        Args:
+            channel: Complex ``(..., subcarriers, rx, tx)``, or a Multipath.
+            power: Transmit power per subcarrier, linear: a float, or a tensor that broadcasts to ``(...)``.
+            noise: Noise variance, in the same form and unit.
+        """
+        flat, power, noise = self._prepare(channel, power, noise)
+        with no_autocast(flat.device):
+            return self.solve(flat, power, noise).reshape_batch(channel.shape[:-3])
+
+    def solve(self, channel: Channel, power: Tensor, noise: Tensor) -> Design:
+        """The design for ``(batch, subcarriers, rx, tx)``; power and noise are float64 ``(batch,)``."""
+        raise NotImplementedError(f"{type(self).__name__} must define solve()")
+
+
+class HybridBeamformer(Beamformer):
+    """A single-user beamformer with an analog stage at the transmitter, and optionally at the receiver.
+
+    Args:
+        num_streams: Data streams on each subcarrier.
+        tx: The transmitter's hardware.
+        rx: The receiver's hardware; None is a fully digital receiver.
+    """
+
+    def __init__(self, num_streams: int, tx: Frontend, rx: Frontend | None = None) -> None:
+        super().__init__()
+        self.num_streams = check_count("num_streams", num_streams)
+        self.tx = check_frontend("tx", tx)
+        self.rx = None if rx is None else check_frontend("rx", rx)
+        for name, frontend in (("tx", tx), ("rx", rx)):
+            if frontend is not None and num_streams > frontend.rf_chains:
+                raise ValueError(f"num_streams={num_streams} is more than {name}'s rf_chains={frontend.rf_chains}")
+
+    def check_sizes(self, rx: int, tx: int) -> None:
+        self.tx.check_antennas(tx, "tx")
+        if self.rx is not None:
+            self.rx.check_antennas(rx, "rx")
+        check_streams(self.num_streams, rx, tx)
+
+
+class MultiUserBeamformer(_Checked):
+    """A precoder for single-antenna users. Subclasses write :meth:`solve` for a checked, flat batch."""
+
+    multi_user = True
+
+    def forward(
+        self, channel: Channel, power: float | Tensor = 1.0, noise: float | Tensor = 1.0, weights: Tensor | None = None
+    ) -> Design:
+        """Design the downlink, with one stream per user.
+
+        Args:
+            channel: Complex ``(..., subcarriers, users, tx)``, or a Multipath.
+            power: Transmit power per subcarrier, linear: a float, or a tensor that broadcasts to ``(...)``.
+            noise: Noise variance, in the same form and unit.
+            weights: Non-negative priorities that broadcast to ``(..., users)``; None is all equal.
+        """
+        flat, power, noise = self._prepare(channel, power, noise)
+        with no_autocast(flat.device):
+            design = self.solve(flat, power, noise, self._prepare_weights(channel, weights))
+        return design.reshape_batch(channel.shape[:-3])
+
+    def solve(self, channel: Channel, power: Tensor, noise: Tensor, weights: Tensor) -> Design:
+        """The design for ``(batch, subcarriers, users, tx)``; ``weights`` is float64 ``(batch, users)``."""
+        raise NotImplementedError(f"{type(self).__name__} must define solve()")
+
+    @staticmethod
+    def _prepare_weights(channel: Channel, weights: Tensor | None) -> Tensor:
+        shape = (*channel.shape[:-3], channel.shape[-2])
+        given = 1.0 if weights is None else weights
+        return broadcast_positive("weights", given, shape, channel.device, allow_zero=True).reshape(-1, shape[-1])
+
+
+def check_frontend(name: str, frontend: Frontend) -> Frontend:
+    """Return ``frontend``, if it is one."""
+    if not isinstance(frontend, Frontend):
+        raise TypeError(f"{name} must be a Frontend, such as Frontend(4), got {frontend!r}")
+    return frontend
+
+
+def check_streams(num_streams: int, rx: int, tx: int) -> None:
+    """Require an antenna for every stream at each end."""
+    if num_streams > min(rx, tx):
+        raise ValueError(f"num_streams={num_streams} is more than a channel of {rx} rx × {tx} tx antennas has")
+
+
+def check_covariance(channel: Channel, covariance: Tensor) -> None:
+    """Raise for a flat batch whose covariance shows NaN or Inf in the channel, or an overflow."""
+    finite = torch.isfinite(covariance.detach().diagonal(dim1=-2, dim2=-1).real)
+    if has_values(finite) and not finite.all():
+        check_channel_finite(channel)
+        raise ValueError(
+            f"|channel|² · power / noise overflows {channel.dtype}{describe_sample(first_index(~finite)[:1])}; "
+            "power and noise are linear, not dB"
+        )

@@ -1,0 +1,168 @@
+"""A channel kept as its paths."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchbf.checks import check_complex, check_finite
+from torchbf.tensors import wide_real, widen
+
+
+@dataclass(frozen=True, eq=False)
+class Multipath:
+    """``H[k] = Σ_p gain_p · exp(−2πj·frequency_k·delay_p) · a_rx,p a_tx,pᴴ`` (eq. 9), never formed.
+
+    It is accepted wherever a channel tensor is. ``shape``, ``dtype``, ``device``, ``to`` and indexing of
+    the batch axes behave as the dense tensor's do.
+
+    Attributes:
+        gains: Complex ``(..., paths)``.
+        delays: Real ``(..., paths)``.
+        rx_steering: Complex ``(..., rx, paths)``.
+        tx_steering: Complex ``(..., tx, paths)``.
+        frequencies: Real ``(subcarriers,)``, in the inverse unit of ``delays``: Hz from the carrier for
+            seconds, or ``k / K`` for taps.
+    """
+
+    gains: Tensor
+    delays: Tensor
+    rx_steering: Tensor
+    tx_steering: Tensor
+    frequencies: Tensor
+
+    def __post_init__(self) -> None:
+        check_complex("gains", self.gains, ("paths",))
+        if self.delays.shape != self.gains.shape or self.delays.is_complex():
+            raise ValueError(
+                f"delays must be real with the shape of gains, {tuple(self.gains.shape)}, "
+                f"got {self.delays.dtype} {tuple(self.delays.shape)}"
+            )
+        if self.frequencies.ndim != 1 or len(self.frequencies) == 0:
+            raise ValueError(f"frequencies must have shape (subcarriers,), got {tuple(self.frequencies.shape)}")
+        for name, steering in (("rx_steering", self.rx_steering), ("tx_steering", self.tx_steering)):
+            check_complex(name, steering, ("antennas", "paths"))
+            if (*steering.shape[:-2], steering.shape[-1]) != self.gains.shape or steering.dtype != self.dtype:
+                raise ValueError(
+                    f"{name} must be (..., antennas, paths) to match gains, {self.dtype} "
+                    f"{tuple(self.gains.shape)}, got {steering.dtype} {tuple(steering.shape)}"
+                )
+
+    @property
+    def shape(self) -> torch.Size:
+        """The dense tensor's shape, ``(..., subcarriers, rx, tx)``."""
+        sizes = (len(self.frequencies), self.rx_steering.shape[-2], self.tx_steering.shape[-2])
+        return torch.Size((*self.gains.shape[:-1], *sizes))
+
+    @property
+    def ndim(self) -> int:
+        """The dense tensor's number of axes."""
+        return len(self.shape)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """complex64 or complex128."""
+        return self.gains.dtype
+
+    @property
+    def device(self) -> torch.device:
+        """Where the tensors live."""
+        return self.gains.device
+
+    def coefficients(self) -> Tensor:
+        """Each path's gain on each subcarrier, ``α[k]``: ``(..., subcarriers, paths)``."""
+        turns = widen(self.frequencies)[:, None] * widen(self.delays).unsqueeze(-2)
+        # Whole turns go before the precision drops: a delay may be thousands of them.
+        phase = turns.frac().to(self.dtype.to_real()) * (-2 * math.pi)
+        return self.gains.unsqueeze(-2) * torch.complex(phase.cos(), phase.sin())
+
+    def dense(self) -> Tensor:
+        """The channel tensor, ``(..., subcarriers, rx, tx)``."""
+        return self.sum_paths(self.rx_steering, self.tx_steering.mH)
+
+    def sum_paths(self, left: Tensor, right: Tensor) -> Tensor:
+        """``left diag(α[k]) right`` for ``(..., m, paths)`` and ``(..., paths, n)``: ``(..., K, m, n)``."""
+        coefficients = self.coefficients()
+        subcarriers, rows, columns = len(self.frequencies), left.shape[-2], right.shape[-1]
+        # Either order is one large product; take the one with the smaller intermediate.
+        if columns < subcarriers:
+            outer = left.mT.unsqueeze(-1) * right.unsqueeze(-2)
+            return (coefficients @ outer.flatten(-2)).unflatten(-1, (rows, columns))
+        weighted = left.unsqueeze(-3) * coefficients.unsqueeze(-2)
+        return (weighted.flatten(-3, -2) @ right).unflatten(-2, (subcarriers, rows))
+
+    def check_finite(self, name: str = "channel") -> None:
+        """Require every stored number to be finite."""
+        check_finite(f"{name}.frequencies", self.frequencies, 1)
+        for field in _BATCHED:
+            tensor = getattr(self, field)
+            check_finite(f"{name}.{field}", tensor, tensor.ndim - self.gains.ndim + 1)
+
+    def to(self, *args: Any, **kwargs: Any) -> Multipath:
+        """Move or cast as ``Tensor.to`` does. Delays and frequencies keep the widest precision."""
+        gains = self.gains.to(*args, **kwargs)
+        real = wide_real(gains.device)
+        return Multipath(
+            gains,
+            self.delays.to(gains.device, real),
+            self.rx_steering.to(gains),
+            self.tx_steering.to(gains),
+            self.frequencies.to(gains.device, real),
+        )
+
+    def detach(self) -> Multipath:
+        """The same channel outside the autograd graph."""
+        return self._map(Tensor.detach)
+
+    def reshape_batch(self, shape: Sequence[int]) -> Multipath:
+        """The same samples under another batch shape."""
+        axes = self.gains.ndim - 1
+        return self._map(lambda tensor: tensor.reshape((*shape, *tensor.shape[axes:])))
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: Any) -> Multipath:
+        """Index the batch axes."""
+        batch = self.gains.shape[:-1]
+        chosen = torch.arange(batch.numel(), device=self.device).reshape(batch)[index]
+        return self.reshape_batch((batch.numel(),))._map(lambda tensor: tensor[chosen])
+
+    def __mul__(self, factor: complex) -> Multipath:
+        """Scale the channel by a number."""
+        return replace(self, gains=self.gains * factor)
+
+    __rmul__ = __mul__
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> Multipath:
+        return replace(self, **{field: function(getattr(self, field)) for field in _BATCHED})
+
+
+_BATCHED = ("gains", "delays", "rx_steering", "tx_steering")
+
+Channel: TypeAlias = Tensor | Multipath
+"""A complex ``(..., subcarriers, rx, tx)`` tensor with ``y = H x``, or the same channel as its paths."""
+
+
+def dense(channel: Channel) -> Tensor:
+    """The tensor of either kind of channel."""
+    return channel.dense() if isinstance(channel, Multipath) else channel
+
+
+def check_channel(channel: Channel) -> None:
+    """Require a Multipath, or a complex tensor with a channel's axes."""
+    if not isinstance(channel, Multipath):
+        check_complex("channel", channel, ("subcarriers", "rx", "tx"))
+
+
+def check_channel_finite(channel: Channel) -> None:
+    """Require a channel without NaN or Inf."""
+    if isinstance(channel, Multipath):
+        channel.check_finite()
+    else:
+        check_finite("channel", channel, 3)

@@ -1,0 +1,1 @@
+"""Sweeps, figures, TensorBoard logs and benchmarks."""

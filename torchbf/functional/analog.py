@@ -1,0 +1,114 @@
+"""Coordinate descent on an analog beamformer (Section IV-A2)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchbf import kernels
+from torchbf.checks import check_complex, check_count, check_number
+from torchbf.frontend import Frontend
+from torchbf.functional.linalg import identity_like, shifted_cholesky, shifted_log2det
+from torchbf.functional.phases import phase_alphabet, phase_codes
+from torchbf.kernels.thresholds import LOADING_EPSILONS, NEGLIGIBLE_PULL
+from torchbf.tensors import none_left, widen
+
+
+def analog_objective(covariance: Tensor, analog: Tensor) -> Tensor:
+    """``log2 det(I + Vᴴ F V)`` (eq. 19), with ``γ²/σ²`` folded into ``F``: ``(...)``. Differentiable."""
+    wide = widen(analog)
+    return shifted_log2det(wide.mH @ widen(covariance) @ wide).to(covariance.dtype.to_real())
+
+
+def coordinate_descent(
+    covariance: Tensor, frontend: Frontend, *, max_sweeps: int = 100, tolerance: float = 1e-4, backend: str = "auto"
+) -> Tensor:
+    """Maximise :func:`analog_objective` one phase shifter at a time (eqs. 20, 21), starting from all ones.
+
+    Quantised phases are chosen inside the iteration. The diagonal of ``F`` is raised by 32 machine epsilons
+    of its trace, which keeps it positive semi-definite despite rounding. Not differentiable.
+
+    Args:
+        covariance: Hermitian positive semi-definite ``(..., antennas, antennas)``: ``(γ²/σ²) F1`` for a
+            precoder, ``F2 / (σ² τ)`` for a combiner.
+        frontend: The hardware to design for.
+        max_sweeps: The most passes over all phase shifters.
+        tolerance: A sample stops once a sweep gains no more than this share of its objective.
+        backend: "auto" or "torch".
+
+    Returns:
+        ``(..., antennas, chains)``.
+    """
+    return coordinate_descent_history(
+        covariance, frontend, max_sweeps=max_sweeps, tolerance=tolerance, backend=backend
+    )[0]
+
+
+def coordinate_descent_history(
+    covariance: Tensor, frontend: Frontend, *, max_sweeps: int = 100, tolerance: float = 1e-4, backend: str = "auto"
+) -> tuple[Tensor, Tensor]:
+    """:func:`coordinate_descent`, and its objective at the start and after each sweep.
+
+    Returns:
+        The analog matrix, and ``(..., max_sweeps + 1)`` in which a sample that stopped repeats its last value.
+    """
+    check_complex("covariance", covariance, ("antennas", "antennas"))
+    if covariance.shape[-1] != covariance.shape[-2]:
+        raise ValueError(f"covariance must be square, got shape {tuple(covariance.shape)}")
+    frontend.check_antennas(covariance.shape[-1])
+    check_count("max_sweeps", max_sweeps, minimum=0)
+    check_number("tolerance", tolerance, allow_zero=True)
+    covariance = covariance.detach()
+    descend = kernels.find("coordinate_descent", backend, covariance) or _descend
+    return descend(covariance, frontend, max_sweeps, tolerance)
+
+
+def _descend(covariance: Tensor, frontend: Frontend, max_sweeps: int, tolerance: float) -> tuple[Tensor, Tensor]:
+    loaded = widen(covariance)
+    trace = loaded.diagonal(dim1=-2, dim2=-1).real.sum(-1)[..., None, None]
+    loaded = loaded + LOADING_EPSILONS * torch.finfo(covariance.dtype).eps * trace * identity_like(loaded)
+    choose = _phase_rule(frontend, loaded, NEGLIGIBLE_PULL * trace)
+    analog = frontend.mask(loaded.shape[-1], loaded.device).to(loaded.dtype).expand(*loaded.shape[:-1], -1)
+    history = [analog_objective(loaded, analog)]
+    active = torch.ones_like(history[0], dtype=torch.bool)
+    while len(history) <= max_sweeps and not none_left(active):
+        swept = _sweep(loaded, analog, frontend, choose)
+        objective = analog_objective(loaded, swept)
+        # Only rounding can make a sweep lose. Such a sweep is undone.
+        active = active & (objective >= history[-1])
+        analog = torch.where(active[..., None, None], swept, analog)
+        history.append(torch.where(active, objective, history[-1]))
+        active = active & (objective - history[-2] > tolerance * objective)
+    history += history[-1:] * (max_sweeps + 1 - len(history))
+    return analog.to(covariance.dtype).contiguous(), torch.stack(history, -1).to(covariance.dtype.to_real())
+
+
+def _phase_rule(frontend: Frontend, like: Tensor, negligible: Tensor) -> Callable[[Tensor], Tensor]:
+    """Eq. (21): the best setting of a phase shifter, given its ``η``."""
+    bits = frontend.phase_bits
+    alphabet = phase_alphabet(bits or 1, like)
+
+    def choose(pull: Tensor) -> Tensor:
+        pull = torch.where(pull.abs() > negligible, pull, alphabet[0])
+        return pull.sgn() if bits is None else alphabet[phase_codes(pull, bits)]
+
+    return choose
+
+
+def _sweep(covariance: Tensor, analog: Tensor, frontend: Frontend, choose: Callable[[Tensor], Tensor]) -> Tensor:
+    analog = analog.clone(memory_format=torch.contiguous_format)
+    for chain, (start, stop) in enumerate(frontend.spans(covariance.shape[-1])):
+        others = analog.clone()
+        others[..., chain] = 0
+        image = covariance @ others
+        factor = shifted_cholesky(others.mH @ image)
+        explained = torch.linalg.solve_triangular(factor, image[..., start:stop, :].mH, upper=False)
+        coupling = covariance[..., start:stop, start:stop] - explained.mH @ explained  # G_j
+        coupling.diagonal(dim1=-2, dim2=-1).zero_()
+        column = analog[..., start:stop, chain].unsqueeze(-2).clone(memory_format=torch.contiguous_format)
+        for row, entry in zip(coupling.split(1, -2), column.split(1, -1), strict=True):
+            entry.copy_(choose((row * column).sum(-1, keepdim=True)))
+        analog[..., start:stop, chain] = column.squeeze(-2)
+    return analog

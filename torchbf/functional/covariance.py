@@ -1,0 +1,67 @@
+"""A channel's mean Gram matrix at either end."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchbf import kernels
+from torchbf.channels.multipath import Channel, Multipath
+from torchbf.tensors import no_autocast, per_sample
+
+_PIECES = 8
+
+
+def transmit_covariance(channel: Channel, scale: float | Tensor = 1.0, *, backend: str = "auto") -> Tensor:
+    """``scale · mean_k H[k]ᴴ H[k]``: the paper's ``F1`` (eq. 18). Differentiable.
+
+    Args:
+        channel: ``(..., subcarriers, rx, tx)``.
+        scale: A float or ``(...)``. Its root is applied before anything is squared, so that a physical
+            channel with ``scale = power / noise`` does not underflow.
+        backend: "auto" or "torch".
+
+    Returns:
+        ``(..., tx, tx)``.
+    """
+    return _covariance(channel, scale, False, backend)
+
+
+def receive_covariance(channel: Channel, scale: float | Tensor = 1.0, *, backend: str = "auto") -> Tensor:
+    """``scale · mean_k H[k] H[k]ᴴ``, ``(..., rx, rx)``: for a precoded channel, ``F2`` (eq. 24).
+
+    The arguments are those of :func:`transmit_covariance`. Differentiable.
+    """
+    return _covariance(channel, scale, True, backend)
+
+
+def _covariance(channel: Channel, scale: float | Tensor, receive: bool, backend: str) -> Tensor:
+    like = channel.gains if isinstance(channel, Multipath) else channel
+    amplitude = (per_sample(scale, like, 0) / channel.shape[-3]).sqrt().to(like.dtype.to_real())
+    if isinstance(channel, Multipath):
+        return _path_covariance(channel, amplitude, receive)
+    if twin := kernels.find("covariance", backend, channel, amplitude):
+        return twin(channel, amplitude, receive)
+    # Pieces of the band keep the scaled copy small, at a number of operations that no batch size changes.
+    with no_autocast(channel.device):
+        pieces = (channel.mT if receive else channel).chunk(_PIECES, dim=-3)
+        gram = _real_gram(pieces[0], amplitude)
+        for piece in pieces[1:]:
+            gram += _real_gram(piece, amplitude)
+    real = gram[..., 0::2, 0::2] + gram[..., 1::2, 1::2]
+    imaginary = gram[..., 0::2, 1::2] - gram[..., 1::2, 0::2]
+    return torch.complex(real, -imaginary if receive else imaginary)
+
+
+def _real_gram(piece: Tensor, amplitude: Tensor) -> Tensor:
+    """The Gram matrix of interleaved real and imaginary parts, which is faster than the complex one."""
+    rows = torch.view_as_real((piece * amplitude[..., None, None, None]).flatten(-3, -2)).flatten(-2)
+    return rows.mT @ rows
+
+
+def _path_covariance(channel: Multipath, amplitude: Tensor, receive: bool) -> Tensor:
+    coefficients = channel.coefficients() * amplitude[..., None, None]
+    near, far = channel.tx_steering, channel.rx_steering
+    if receive:
+        near, far, coefficients = far, near, coefficients.conj()
+    return near @ ((coefficients.mH @ coefficients) * (far.mH @ far)) @ near.mH

@@ -1,0 +1,119 @@
+"""What a design achieves on a channel. All metrics are differentiable."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchbf.channels.multipath import Channel, check_channel, check_channel_finite
+from torchbf.checks import broadcast_positive, check_finite
+from torchbf.design import Design
+from torchbf.functional.linalg import orthonormalizer, safe_rsqrt, shifted_log2det
+from torchbf.functional.products import precoded_channel
+from torchbf.tensors import has_values, squared_magnitude, widen
+
+
+def spectral_efficiency(channel: Channel, design: Design, noise: float | Tensor = 1.0) -> Tensor:
+    """``mean_k log2 det(I + C[k] H[k] V_t[k] V_t[k]ᴴ H[k]ᴴ / σ²)`` in bit/s/Hz (eq. 6).
+
+    ``C[k]`` projects onto the range of the combiner, so switched-off streams and coinciding columns are
+    fine. A design without a combiner is scored with an ideal receiver (eq. 12).
+
+    Args:
+        channel: ``(..., subcarriers, rx, tx)``. It need not be the channel that the design was made on.
+        design: Carries the transmit power.
+        noise: A float or ``(...)``.
+
+    Returns:
+        ``(...)``.
+    """
+    received = _received(channel, design, noise)
+    combiner = _wide_combiner(design)
+    if combiner is not None:
+        norms = squared_magnitude(combiner).sum(-2, keepdim=True)
+        combiner = combiner * safe_rsqrt(norms, norms > 0)
+        received = orthonormalizer(combiner).mH @ (combiner.mH @ received)
+    return shifted_log2det(received.mH @ received).mean(-1).to(channel.dtype.to_real())
+
+
+def user_rates(channel: Channel, design: Design, noise: float | Tensor = 1.0) -> Tensor:
+    """Each single-antenna user's ``mean_k log2(1 + SINR[k])`` in bit/s/Hz (eq. 26).
+
+    Args:
+        channel: ``(..., subcarriers, users, tx)``.
+        design: Its stream ``n`` is meant for user ``n``.
+        noise: A float or ``(...)``.
+
+    Returns:
+        ``(..., users)``.
+    """
+    received = _received(channel, design, noise)
+    users, streams = received.shape[-2:]
+    if users != streams:
+        raise ValueError(f"design has {streams} streams for the channel's {users} users")
+    return link_rates(received).mean(-2).to(channel.dtype.to_real())
+
+
+def link_rates(received: Tensor) -> Tensor:
+    """``log2(1 + SINR)``, ``(..., users)``, from the ``(..., users, streams)`` amplitudes in unit noise."""
+    signal, disturbance = signal_and_disturbance(received)
+    return torch.log1p(signal / disturbance) / math.log(2)
+
+
+def signal_and_disturbance(received: Tensor) -> tuple[Tensor, Tensor]:
+    """Each user's wanted power, and its interference plus unit noise."""
+    powers = squared_magnitude(received)
+    foreign = ~torch.eye(powers.shape[-1], dtype=torch.bool, device=powers.device)
+    return powers.diagonal(dim1=-2, dim2=-1), 1 + (powers * foreign).sum(-1)
+
+
+def transmit_power(design: Design) -> Tensor:
+    """``‖V_RF V_D[k]‖²`` on each subcarrier (eq. 5b): ``(..., subcarriers)``."""
+    return squared_magnitude(design.precoder).sum((-2, -1))
+
+
+def _wide_combiner(design: Design) -> Tensor | None:
+    wide = design.map(widen)
+    if wide.digital_combiner is None and wide.analog_combiner is not None:
+        return wide.analog_combiner.unsqueeze(-3)
+    return wide.combiner
+
+
+def _received(channel: Channel, design: Design, noise: float | Tensor) -> Tensor:
+    """``H[k] V_t[k] / σ`` in double precision, once the arguments are checked."""
+    check_channel(channel)
+    _check_fit(channel, design)
+    design = design.to(channel.dtype)
+    received = precoded_channel(channel, design.analog_precoder, design.digital_precoder)
+    if has_values(received) and not received.detach().sum().isfinite():
+        check_channel_finite(channel)
+    for name, stage in design.stages().items():
+        check_finite(f"design.{name}", stage, stage.ndim - len(design.batch_shape))
+    variance = broadcast_positive("noise", noise, received.shape[:-3], received.device)
+    return widen(received) * variance.rsqrt()[..., None, None, None]
+
+
+def _check_fit(channel: Channel, design: Design) -> None:
+    if not isinstance(design, Design):
+        raise TypeError(f"design must be a Design, got {type(design).__name__}")
+    subcarriers, rx, tx = channel.shape[-3:]
+    ends = (
+        ("precoder", design.analog_precoder, design.digital_precoder, tx),
+        ("combiner", design.analog_combiner, design.digital_combiner, rx),
+    )
+    for name, analog, digital, antennas in ends:
+        rows = antennas if analog is None else analog.shape[-1]
+        wrong_analog = analog is not None and analog.shape[-2] != antennas
+        if wrong_analog or (digital is not None and digital.shape[-3:-1] != (subcarriers, rows)):
+            shapes = [None if stage is None else tuple(stage.shape) for stage in (analog, digital)]
+            raise ValueError(
+                f"design's {name} (analog {shapes[0]}, digital {shapes[1]}) does not fit "
+                f"a channel of shape {tuple(channel.shape)}"
+            )
+    pairs = zip(reversed(channel.shape[:-3]), reversed(design.batch_shape), strict=False)
+    if any(ours != theirs and 1 not in (ours, theirs) for ours, theirs in pairs):
+        raise ValueError(
+            f"design has batch shape {tuple(design.batch_shape)}, but channel has {tuple(channel.shape[:-3])}"
+        )

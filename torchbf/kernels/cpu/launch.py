@@ -1,0 +1,81 @@
+"""Compiling kernels, and running them over a batch of tensors."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import importlib.util
+import math
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numba
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchbf.kernels.threads import run_batch
+
+Array: TypeAlias = NDArray[Any]
+
+# NaN and Inf keep their meaning, because callers find bad input by them.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that Python calls, with a cache on disk."""
+    # Numba's cache notices edits to the function's own file only. The name carries its imports' digest.
+    function.__qualname__ += f"_{_source_digest(function.__module__)}"
+    try:
+        return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    except RuntimeError:  # no directory is writable
+        return numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def routine(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that only kernels call."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+@functools.cache
+def _source_digest(module: str) -> str:
+    spec: Any = importlib.util.find_spec(module)
+    source = spec.loader.get_source(module) or ""
+    imports = re.findall(r"^from (torchbf\.kernels\.\S+) import", source, re.MULTILINE)
+    return hashlib.sha256("".join([source, *map(_source_digest, imports)]).encode()).hexdigest()[:12]
+
+
+def launch(
+    function: Callable[..., Any],
+    inputs: Sequence[tuple[Tensor, int]],
+    outputs: Sequence[tuple[Sequence[int], torch.dtype]],
+    *settings: Any,
+    cost: int,
+) -> list[Tensor]:
+    """Run ``function(*inputs, *outputs, *settings)`` on shares of a flat, contiguous batch.
+
+    The bookkeeping is NumPy's: after a parallel torch operation its idle threads spin, and would take the
+    cores from the kernel.
+
+    Args:
+        function: A kernel.
+        inputs: Tensors, each with the number of axes that make one sample. Batch axes broadcast.
+        outputs: The shape of one sample, and the dtype, of each result.
+        settings: Arguments that all samples share.
+        cost: A rough count of one sample's operations.
+    """
+    given = [(tensor.numpy(force=True), axes) for tensor, axes in inputs]
+    batch = np.broadcast_shapes(*(array.shape[: array.ndim - axes] for array, axes in given))
+    samples = math.prod(batch)
+    arrays = []
+    for array, axes in given:
+        sample = array.shape[array.ndim - axes :]
+        if array.shape != batch + sample:
+            array = np.broadcast_to(array, batch + sample).copy()
+        arrays.append(np.ascontiguousarray(array).reshape(samples, *sample))
+    results = [torch.empty((*batch, *sample), dtype=dtype, device="cpu") for sample, dtype in outputs]
+    arrays += [r.numpy().reshape(samples, *sample) for r, (sample, _) in zip(results, outputs, strict=True)]
+    run_batch(lambda share: function(*(array[share] for array in arrays), *settings), samples, cost)
+    return results

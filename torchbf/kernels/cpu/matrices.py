@@ -1,0 +1,201 @@
+"""Small matrices whose entries are packs: one matrix in each lane, one lane for each subcarrier."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from torchbf.kernels.cpu.launch import Array, routine
+from torchbf.kernels.cpu.packs import LANES, abs2, conj, fill, fma, get, if_greater, lane_sum, put, real, sqrt, zeros
+from torchbf.kernels.thresholds import RANK_TOLERANCE
+
+EXACT = 1e-30
+"""The tolerance at which :func:`diagonalize` reaches double precision."""
+
+_MOST_SWEEPS = 30
+
+
+@routine
+def count_blocks(size: int) -> int:
+    """The packs needed for ``size`` numbers."""
+    return (size + LANES - 1) // LANES
+
+
+@routine
+def gather(source: Array, block: int, out: Array) -> None:
+    """Fill ``out`` from a block of ``source[subcarrier]``. Lanes past the last subcarrier are zero."""
+    for index in range(LANES):
+        k = block * LANES + index
+        for i in range(out.shape[0]):
+            if k < len(source):
+                for j in range(out.shape[1]):
+                    put(out, i, j * LANES + index, source[k, i, j])
+            else:
+                for j in range(out.shape[1]):
+                    put(out, i, j * LANES + index, 0j)
+
+
+@routine
+def scatter(packs: Array, block: int, scale: float, out: Array) -> None:
+    """The inverse of :func:`gather`, times ``scale``."""
+    for index in range(min(LANES, len(out) - block * LANES)):
+        for i in range(packs.shape[0]):
+            for j in range(packs.shape[1]):
+                out[block * LANES + index, i, j] = get(packs, i, j * LANES + index) * scale
+
+
+@routine
+def product(a: Array, b: Array, out: Array) -> None:
+    """``out = a b``, for as many columns as ``out`` has. Either factor may hold plain numbers."""
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            total = fill(0.0, out)
+            for m in range(a.shape[1]):
+                total = fma(a[i, m], b[m, j], total)
+            out[i, j] = total
+
+
+@routine
+def adjoint_product(a: Array, b: Array, out: Array) -> None:
+    """``out = aᴴ b``. Either factor may hold plain numbers."""
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            total = fill(0.0, out)
+            for m in range(a.shape[0]):
+                total = fma(conj(a[m, i]), b[m, j], total)
+            out[i, j] = total
+
+
+@routine
+def gram(a: Array, out: Array) -> None:
+    """``out = aᴴ a``."""
+    for i in range(len(out)):
+        for j in range(i + 1):
+            total = fill(0.0, out)
+            for m in range(len(a)):
+                total = fma(conj(a[m, i]), a[m, j], total)
+            out[j, i] = conj(total)
+            out[i, j] = total
+
+
+@routine
+def set_identity(out: Array) -> None:
+    """``out = I``."""
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[i, j] = fill(1.0 if i == j else 0.0, out)
+
+
+@routine
+def cholesky(matrix: Array) -> None:
+    """Overwrite a positive definite matrix's lower triangle with its factor, the diagonal inverted."""
+    for j in range(len(matrix)):
+        pivot = real(matrix[j, j])
+        for m in range(j):
+            pivot -= abs2(matrix[j, m])
+        inverse = if_greater(pivot, 0.0, 1.0 / sqrt(pivot), 0.0)
+        matrix[j, j] = fill(inverse, matrix)
+        for i in range(j + 1, len(matrix)):
+            total = matrix[i, j]
+            for m in range(j):
+                total -= matrix[i, m] * conj(matrix[j, m])
+            matrix[i, j] = total * inverse
+
+
+@routine
+def solve_rows(factor: Array, rows: Array) -> None:
+    """``rows ← rows A⁻¹``, given the :func:`cholesky` factor of ``A``."""
+    size = len(factor)
+    for j in range(size):
+        for i in range(len(rows)):
+            total = rows[i, j]
+            for m in range(j):
+                total -= rows[i, m] * conj(factor[j, m])
+            rows[i, j] = total * real(factor[j, j])
+    for j in range(size - 1, -1, -1):
+        for i in range(len(rows)):
+            total = rows[i, j]
+            for m in range(j + 1, size):
+                total -= rows[i, m] * factor[m, j]
+            rows[i, j] = total * real(factor[j, j])
+
+
+@routine
+def diagonalize(matrix: Array, vectors: Array, tolerance: float) -> None:
+    """Cyclic Jacobi: leave a Hermitian matrix's falling eigenvalues on its diagonal.
+
+    The rotations are applied to the columns of ``vectors``. Sweeps end once the off-diagonal energy is
+    below ``tolerance`` times the diagonal's in every lane.
+    """
+    size = len(matrix)
+    for _ in range(_MOST_SWEEPS):
+        diagonal = outside = fill(0.0, 0.0)
+        for p in range(size):
+            diagonal += abs2(matrix[p, p])
+            for q in range(p):
+                outside += abs2(matrix[p, q])
+        if lane_sum(if_greater(outside, tolerance * diagonal, 1.0, 0.0)) == 0:
+            break
+        # In this order consecutive rotations share no index, so the CPU overlaps their square roots.
+        for index_sum in range(size):
+            for p in range(size):
+                q = index_sum - p if p <= index_sum else index_sum - p + size
+                if p < q:
+                    _rotate(matrix, vectors, p, q)
+    for p in range(size):
+        for q in range(p + 1, size):
+            first, second = real(matrix[p, p]), real(matrix[q, q])
+            matrix[p, p] = fill(if_greater(second, first, second, first), matrix)
+            matrix[q, q] = fill(if_greater(second, first, first, second), matrix)
+            for i in range(len(vectors)):
+                x, y = vectors[i, p], vectors[i, q]
+                vectors[i, p] = if_greater(second, first, y, x)
+                vectors[i, q] = if_greater(second, first, x, y)
+
+
+@routine
+def _rotate(matrix: Array, vectors: Array, p: int, q: int) -> None:
+    entry = matrix[p, q]
+    energy = abs2(entry)
+    half_gap = 0.5 * (real(matrix[q, q]) - real(matrix[p, p]))
+    radius = sqrt(fma(half_gap, half_gap, energy))
+    reach = radius + if_greater(0.0, half_gap, 0.0 - half_gap, half_gap)
+    norm = if_greater(radius, 1e-150, 1.0 / sqrt(2.0 * radius * reach), 0.0)
+    cosine = if_greater(radius, 1e-150, reach * norm, 1.0)
+    signed = if_greater(0.0, half_gap, 0.0 - norm, norm)
+    sine = entry * signed
+    shift = 2.0 * radius * norm * signed * energy
+    matrix[p, p] -= shift
+    matrix[q, q] += shift
+    matrix[p, q] = matrix[q, p] = fill(0.0, matrix)
+    minus_conjugate = 0.0 - conj(sine)
+    for i in range(len(matrix)):
+        if i != p and i != q:
+            x, y = matrix[i, p], matrix[i, q]
+            x, y = fma(minus_conjugate, y, cosine * x), fma(sine, x, cosine * y)
+            matrix[i, p], matrix[i, q], matrix[p, i], matrix[q, i] = x, y, conj(x), conj(y)
+    for i in range(len(vectors)):
+        x, y = vectors[i, p], vectors[i, q]
+        vectors[i, p], vectors[i, q] = fma(minus_conjugate, y, cosine * x), fma(sine, x, cosine * y)
+
+
+@routine
+def orthonormalizer(analog: Array) -> Array:
+    """``T`` such that the columns of ``analog @ T`` are orthonormal or zero, as plain numbers."""
+    size = analog.shape[1]
+    inner = np.zeros((size, size), np.complex128)
+    for m in range(len(analog)):
+        for i in range(size):
+            for j in range(size):
+                inner[i, j] += np.complex128(analog[m, i]).conjugate() * np.complex128(analog[m, j])
+    matrix, vectors = zeros((size, size), 0j), zeros((size, size), 0j)
+    for i in range(size):
+        for j in range(size):
+            matrix[i, j] = fill(inner[i, j], matrix)
+    set_identity(vectors)
+    diagonalize(matrix, vectors, EXACT)
+    for j in range(size):
+        value = get(matrix, j, j * LANES).real
+        scale = 1 / np.sqrt(value) if value > RANK_TOLERANCE * get(matrix, 0, 0).real else 0.0
+        for i in range(size):
+            inner[i, j] = get(vectors, i, j * LANES) * scale
+    return inner

@@ -1,0 +1,337 @@
+"""A SIMD number type for Numba.
+
+A pack is eight real or complex numbers in vector registers, with the usual arithmetic. Kernels written as
+scalar code on packs work on eight subcarriers at once, which no compiler finds by itself in loops over
+4×4 matrices. LLVM maps a pack to whatever vector width the CPU has.
+
+Operands may be packs or numbers. The result has the precision of the widest pack among them.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
+from numba.extending import lower_builtin, models, register_model, type_callable
+from numba.np.arrayobj import populate_array
+
+LANES = 8
+
+intrinsic: Any = extending.intrinsic  # its stub cannot describe functions of packs
+
+_FLAGS = ("contract", "nsz")
+_INT = ir.IntType(32)
+
+Parts = list[Any]
+"""The LLVM vectors of one operand: its real part, then its imaginary part if it has one."""
+
+
+class Pack(types.Type):
+    """The Numba type of ``LANES`` numbers, stored as a vector of real parts and one of imaginary parts."""
+
+    def __init__(self, bits: int, is_complex: bool) -> None:
+        self.bits, self.is_complex = bits, is_complex
+        super().__init__(name=f"Pack{'C' if is_complex else 'R'}{bits}")
+
+    @property
+    def scalar(self) -> Any:
+        """The Numba type of one real part."""
+        return types.float32 if self.bits == 32 else types.float64
+
+    @property
+    def vector(self) -> Any:
+        """The LLVM type of all real parts."""
+        return ir.VectorType(ir.FloatType() if self.bits == 32 else ir.DoubleType(), LANES)
+
+    @property
+    def layout(self) -> Any:
+        """The LLVM type of the pack. It is packed, so loads assume no alignment."""
+        return ir.LiteralStructType([self.vector] * (1 + self.is_complex), packed=True)
+
+
+@register_model(Pack)
+class _PackModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, pack: Pack) -> None:
+        super().__init__(manager, pack, pack.layout)
+
+
+def _is_complex(kind: Any) -> bool:
+    return kind.is_complex if isinstance(kind, Pack) else isinstance(kind, types.Complex)
+
+
+def _pack_of(kind: Any) -> Pack:
+    """The pack type that holds numbers of a type, or of an array's type."""
+    kind = getattr(kind, "dtype", kind)
+    if isinstance(kind, Pack):
+        return kind
+    return Pack(32 if kind in (types.float32, types.complex64) else 64, _is_complex(kind))
+
+
+def _common(kinds: Sequence[Any]) -> Pack:
+    bits = max((kind.bits for kind in kinds if isinstance(kind, Pack)), default=64)
+    return Pack(bits, any(map(_is_complex, kinds)))
+
+
+def _split(context: Any, builder: Any, value: Any, kind: Any, target: Pack) -> Parts:
+    """An operand's vectors in the target's precision. A number fills every lane."""
+    if isinstance(kind, Pack):
+        parts = [builder.extract_value(value, i) for i in range(1 + kind.is_complex)]
+        resize = builder.fpext if kind.bits < target.bits else builder.fptrunc
+        return parts if kind.bits == target.bits else [resize(part, target.vector) for part in parts]
+    scalars = [value]
+    if _is_complex(kind):
+        scalars, kind = [builder.extract_value(value, i) for i in range(2)], kind.underlying_float
+    blank, first_lane = target.vector(ir.Undefined), ir.VectorType(_INT, LANES)(None)
+    cast = (context.cast(builder, scalar, kind, target.scalar) for scalar in scalars)
+    return [builder.shuffle_vector(builder.insert_element(blank, x, _INT(0)), blank, first_lane) for x in cast]
+
+
+def _join(builder: Any, parts: Parts, pack: Pack) -> Any:
+    value = pack.layout(None)
+    for i, part in enumerate(parts):
+        value = builder.insert_value(value, part, i)
+    return value
+
+
+def _generator(formula: Callable[..., Parts], working: Pack) -> Callable[..., Any]:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        operands = [_split(context, builder, value, kind, working) for value, kind in pairs]
+        return _join(builder, formula(builder, *operands), signature.return_type)
+
+    return generate
+
+
+def _lanewise(formula: Callable[..., Parts], *kinds: Any, real: bool = False) -> tuple[Any, Any]:
+    """An intrinsic's signature and code, for a formula on the operands' parts."""
+    working = _common(kinds)
+    return (Pack(working.bits, False) if real else working)(*kinds), _generator(formula, working)
+
+
+def _call(builder: Any, name: str, *vectors: Any) -> Any:
+    vector = vectors[0].type
+    suffix = f"v{LANES}f{32 if vector.element == ir.FloatType() else 64}"
+    signature = ir.FunctionType(vector, [vector] * len(vectors))
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}"), vectors)
+
+
+def _negate(builder: Any, a: Parts) -> Parts:
+    return [builder.fneg(part) for part in a]
+
+
+def _add(builder: Any, a: Parts, b: Parts) -> Parts:
+    shared = [builder.fadd(x, y, flags=_FLAGS) for x, y in zip(a, b, strict=False)]
+    return shared + max(a, b, key=len)[len(shared) :]
+
+
+def _multiply_add(builder: Any, a: Parts, b: Parts, total: Parts = ()) -> Parts:  # type: ignore[assignment]
+    result = dict(enumerate(total))
+    for i, x in enumerate(a):
+        for j, y in enumerate(b):
+            factor, part = builder.fneg(x) if i + j == 2 else x, (i + j) % 2
+            if part in result:
+                result[part] = _call(builder, "fmuladd", factor, y, result[part])
+            else:
+                result[part] = builder.fmul(factor, y, flags=_FLAGS)
+    return [result[part] for part in sorted(result)]
+
+
+def _divide(builder: Any, a: Parts, b: Parts) -> Parts:
+    (real_divisor,) = b
+    return [builder.fdiv(part, real_divisor) for part in a]
+
+
+def _define_operator(operations: Sequence[Any], formula: Callable[..., Parts]) -> None:
+    def typer(left: Any, right: Any) -> Pack | None:
+        numeric = all(isinstance(kind, Pack | types.Number) for kind in (left, right))
+        return _common((left, right)) if numeric and Pack in (type(left), type(right)) else None
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _generator(formula, signature.return_type)(context, builder, signature, values)
+
+    for operation in operations:
+        type_callable(operation)(lambda context: typer)
+        for operands in ((Pack, Pack), (Pack, types.Number), (types.Number, Pack)):
+            lower_builtin(operation, *operands)(lower)
+
+
+_define_operator((operator.add, operator.iadd), _add)
+_define_operator((operator.sub, operator.isub), lambda builder, a, b: _add(builder, a, _negate(builder, b)))
+_define_operator((operator.mul, operator.imul), _multiply_add)
+_define_operator((operator.truediv, operator.itruediv), _divide)
+
+
+@intrinsic
+def fma(typing: Any, a: Any, b: Any, total: Any) -> Any:
+    """``a·b + total``, in fused operations."""
+    return _lanewise(_multiply_add, a, b, total)
+
+
+@intrinsic
+def conj(typing: Any, a: Any) -> Any:
+    """The complex conjugate. A number becomes a pack of its own precision."""
+    pack = _pack_of(a)
+    return pack(a), _generator(lambda builder, x: x[:1] + _negate(builder, x[1:]), pack)
+
+
+@intrinsic
+def real(typing: Any, a: Any) -> Any:
+    """The real part."""
+    return _lanewise(lambda builder, x: x[:1], a, real=True)
+
+
+@intrinsic
+def abs2(typing: Any, a: Any) -> Any:
+    """The squared magnitude."""
+    return _lanewise(lambda builder, x: _multiply_add(builder, x, x[:1] + _negate(builder, x[1:]))[:1], a, real=True)
+
+
+@intrinsic
+def sqrt(typing: Any, a: Any) -> Any:
+    """The square root of a real pack."""
+    return _lanewise(lambda builder, x: [_call(builder, "sqrt", *x)], a)
+
+
+@intrinsic
+def if_greater(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """In each lane, ``then if a > b else otherwise``."""
+
+    def formula(builder: Any, x: Parts, y: Parts, yes: Parts, no: Parts) -> Parts:
+        mask, zero = builder.fcmp_ordered(">", x[0], y[0]), [x[0].type(None)]
+        pairs = list(zip(yes + zero, no + zero, strict=False))[: max(len(yes), len(no))]
+        return [builder.select(mask, first, second) for first, second in pairs]
+
+    return _lanewise(formula, a, b, then, otherwise)
+
+
+@intrinsic
+def fill(typing: Any, value: Any, like: Any) -> Any:
+    """A number or pack, as a pack of the kind of ``like``: a number, a pack, or an array of either."""
+    pack = _pack_of(like)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _join(builder, _split(context, builder, values[0], value, pack), pack)
+
+    return pack(value, like), generate
+
+
+def _number(context: Any, builder: Any, scalars: Parts, pack: Pack) -> Any:
+    wide = [context.cast(builder, scalar, pack.scalar, types.float64) for scalar in scalars]
+    return cgutils.make_anonymous_struct(builder, wide) if pack.is_complex else wide[0]
+
+
+def _number_type(pack: Pack) -> Any:
+    return types.complex128 if pack.is_complex else types.float64
+
+
+@intrinsic
+def lane(typing: Any, pack: Any, index: Any) -> Any:
+    """The number in one lane, in double precision."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = _split(context, builder, values[0], pack, pack)
+        return _number(context, builder, [builder.extract_element(part, values[1]) for part in parts], pack)
+
+    return _number_type(pack)(pack, index), generate
+
+
+@intrinsic
+def lane_sum(typing: Any, pack: Any) -> Any:
+    """The sum over the lanes, in double precision."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        sums = []
+        for part in _split(context, builder, values[0], pack, pack):
+            for shift in (LANES >> level for level in range(1, LANES.bit_length())):
+                rotation = ir.VectorType(_INT, LANES)([(i + shift) % LANES for i in range(LANES)])
+                part = builder.fadd(part, builder.shuffle_vector(part, part, rotation))
+            sums.append(builder.extract_element(part, _INT(0)))
+        return _number(context, builder, sums, pack)
+
+    return _number_type(pack)(pack), generate
+
+
+@intrinsic
+def zeros(typing: Any, shape: Any, like: Any) -> Any:
+    """An array of zero packs of the kind of ``like``, aligned to a cache line."""
+    pack = _pack_of(like)
+    kind = types.Array(pack, len(shape), "C")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        given = zip(cgutils.unpack_tuple(builder, values[0]), shape, strict=True)
+        sizes = [context.cast(builder, size, size_type, types.intp) for size, size_type in given]
+        strides = [context.get_constant(types.intp, context.get_abi_sizeof(pack.layout))]
+        for size in reversed(sizes):
+            strides.insert(0, builder.mul(strides[0], size))
+        memory = context.nrt.meminfo_alloc_aligned(builder, strides[0], 64)
+        data = context.nrt.meminfo_data(builder, memory)
+        cgutils.memset(builder, data, strides[0], 0)
+        array = context.make_array(kind)(context, builder)
+        pointer = builder.bitcast(data, pack.layout.as_pointer())
+        populate_array(array, pointer, sizes, strides[1:], strides[-1], memory)
+        return array._getvalue()
+
+    return kind(shape, like), generate
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any, column: Any) -> Any:
+    matrix = context.make_array(kind)(context, builder, array)
+    return cgutils.get_item_pointer(context, builder, kind, matrix, [row, column])
+
+
+@intrinsic
+def load(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """``matrix[row, column : column + LANES]`` of a contiguous real matrix."""
+    pack = _pack_of(matrix)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(builder.bitcast(_address(context, builder, matrix, *values), pack.layout.as_pointer()))
+
+    return pack(matrix, types.intp, types.intp), generate
+
+
+@intrinsic
+def store(typing: Any, matrix: Any, row: Any, column: Any, pack: Any) -> Any:
+    """The inverse of :func:`load`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, matrix, *values[:3])
+        builder.store(values[3], builder.bitcast(address, pack.layout.as_pointer()))
+
+    return types.none(matrix, types.intp, types.intp, _pack_of(matrix)), generate
+
+
+def _lane_addresses(context: Any, builder: Any, kind: Any, values: Any) -> list[Any]:
+    array, row, index = values[:3]
+    address = _address(context, builder, kind, array, row, builder.udiv(index, index.type(LANES)))
+    scalars = builder.bitcast(address, kind.dtype.vector.element.as_pointer())
+    offset = builder.urem(index, index.type(LANES))
+    parts = range(1 + kind.dtype.is_complex)
+    return [builder.gep(scalars, [builder.add(offset, index.type(part * LANES))]) for part in parts]
+
+
+@intrinsic
+def get(typing: Any, packs: Any, row: Any, index: Any) -> Any:
+    """One number from a matrix of packs, each of whose rows is read as a long vector."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        scalars = [builder.load(address) for address in _lane_addresses(context, builder, packs, values)]
+        return _number(context, builder, scalars, packs.dtype)
+
+    return _number_type(packs.dtype)(packs, types.intp, types.intp), generate
+
+
+@intrinsic
+def put(typing: Any, packs: Any, row: Any, index: Any, value: Any) -> Any:
+    """The inverse of :func:`get`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        for part, address in enumerate(_lane_addresses(context, builder, packs, values)):
+            scalar = builder.extract_value(values[3], part) if packs.dtype.is_complex else values[3]
+            builder.store(context.cast(builder, scalar, types.float64, packs.dtype.scalar), address)
+
+    return types.none(packs, types.intp, types.intp, _number_type(packs.dtype)), generate

@@ -1,0 +1,14 @@
+"""The relative thresholds that a function and its compiled twins must share."""
+
+RANK_TOLERANCE = 1e-6
+"""Eigenvalues of ``VᴴV`` below this share of the largest count as zero. Using such a direction would take
+digital weights so large that single precision could not hold the power constraint."""
+
+GAIN_TOLERANCE = 1e-13
+"""Stream gains below this share of the largest are rounding error, and get no power."""
+
+LOADING_EPSILONS = 32
+"""Machine epsilons of its trace that are added to a covariance's diagonal to keep it semi-definite."""
+
+NEGLIGIBLE_PULL = 1e-14
+"""An ``η`` of eq. (21) below this share of the covariance's trace counts as zero."""

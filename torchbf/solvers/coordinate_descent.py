@@ -1,0 +1,108 @@
+"""Algorithm 1 of Sohrabi and Yu."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchbf import functional, kernels
+from torchbf.beamformer import HybridBeamformer, check_covariance
+from torchbf.channels.multipath import Channel
+from torchbf.checks import POWER_CONSTRAINTS, check_choice, check_count, check_number
+from torchbf.design import Design
+from torchbf.frontend import Frontend
+from torchbf.tensors import no_autocast
+
+
+class ConvergenceHistory(NamedTuple):
+    """The analog objectives (eqs. 19, 24) at the start and after each sweep, ``(..., max_sweeps + 1)``.
+
+    A sample that has stopped repeats its last value. ``rx`` is None for a fully digital receiver.
+    """
+
+    tx: Tensor
+    rx: Tensor | None
+
+
+class CoordinateDescent(HybridBeamformer):
+    """The paper's single-user design: the transmitter for an ideal receiver, then the receiver.
+
+    Gradients flow through the digital stages, with the analog ones held constant.
+
+    Args:
+        num_streams: Data streams on each subcarrier.
+        tx: The transmitter's hardware.
+        rx: The receiver's hardware; None is a fully digital receiver.
+        max_sweeps: The most passes over the phase shifters of each end.
+        tolerance: A sample stops once a sweep gains no more than this share of its objective.
+        power_constraint: "subcarrier", or "total" to bound only the mean power over subcarriers.
+        backend: "auto" uses compiled kernels where it can; "torch" forces plain tensor operations.
+    """
+
+    scans_channel = False
+
+    def __init__(
+        self,
+        num_streams: int,
+        tx: Frontend,
+        rx: Frontend | None = None,
+        *,
+        max_sweeps: int = 100,
+        tolerance: float = 1e-4,
+        power_constraint: str = "subcarrier",
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(num_streams, tx, rx)
+        self.max_sweeps = check_count("max_sweeps", max_sweeps, minimum=0)
+        self.tolerance = check_number("tolerance", tolerance, allow_zero=True)
+        self.power_constraint = check_choice("power_constraint", power_constraint, POWER_CONSTRAINTS)
+        self.backend = check_choice("backend", backend, kernels.BACKENDS)
+
+    def solve(self, channel: Channel, power: Tensor, noise: Tensor) -> Design:
+        return self._run(channel, power, noise)[0]
+
+    def history(self, channel: Channel, power: float | Tensor = 1.0, noise: float | Tensor = 1.0) -> ConvergenceHistory:
+        """Solve as ``forward`` does, and return how the analog objectives rose."""
+        flat, power, noise = self._prepare(channel, power, noise)
+        with no_autocast(flat.device):
+            tx, rx = self._run(flat, power, noise)[1]
+        shape = (*channel.shape[:-3], self.max_sweeps + 1)
+        return ConvergenceHistory(tx.reshape(shape), None if rx is None else rx.reshape(shape))
+
+    def _run(self, channel: Channel, power: Tensor, noise: Tensor) -> tuple[Design, ConvergenceHistory]:
+        backend = self.backend
+        num_rx, num_tx = channel.shape[-2:]
+
+        gamma_squared = power / self.tx.num_phase_shifters(num_tx)
+        covariance = functional.transmit_covariance(channel.detach(), gamma_squared / noise, backend=backend)
+        check_covariance(channel, covariance)
+        analog_precoder, tx_history = self._descend(covariance, self.tx)
+
+        effective = functional.effective_channel(channel, analog_precoder, backend=backend)
+        digital_precoder = functional.digital_precoder(
+            effective,
+            analog_precoder,
+            self.num_streams,
+            power,
+            noise,
+            power_constraint=self.power_constraint,
+            backend=backend,
+        )
+        received = functional.apply_digital(effective, digital_precoder, backend=backend)
+        del covariance, effective
+
+        analog_combiner = rx_history = None
+        if self.rx is not None:
+            tau = self.rx.num_phase_shifters(num_rx) / self.rx.rf_chains
+            covariance = functional.receive_covariance(received.detach(), 1 / (noise * tau), backend=backend)
+            analog_combiner, rx_history = self._descend(covariance, self.rx)
+
+        digital_combiner = functional.mmse_combiner(received, analog_combiner, noise, backend=backend)
+        design = Design(analog_precoder, digital_precoder, analog_combiner, digital_combiner)
+        return design, ConvergenceHistory(tx_history, rx_history)
+
+    def _descend(self, covariance: Tensor, frontend: Frontend) -> tuple[Tensor, Tensor]:
+        return functional.coordinate_descent_history(
+            covariance, frontend, max_sweeps=self.max_sweeps, tolerance=self.tolerance, backend=self.backend
+        )

@@ -175,6 +175,7 @@ def test_forked_worker_after_the_parent_solved(case):
     torch.testing.assert_close(actual, expected, rtol=1e-6, atol=0)
 
 
+@pytest.mark.filterwarnings("ignore::torchbf.functional.ZeroForcingWarning")
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_degenerate_channels_at_extreme_snr(case, dtype):
     paths = degenerate_paths(case, dtype)[torch.arange(4).expand(3, 4)]
@@ -216,6 +217,9 @@ def test_wrong_shape_and_type_are_named(case):
         case.module(gaussian(RX, TX))
     with pytest.raises(TypeError, match=r"channel must be complex64 or complex128, got torch\.float32"):
         case.module(torch.ones(SUBCARRIERS, RX, TX))
+    if case.needs_paths:
+        with pytest.raises(TypeError, match="channel must be a Multipath"):
+            case.module(gaussian(SUBCARRIERS, RX, TX))
     with pytest.raises(TypeError, match=r"channel must be a torch\.Tensor, got ndarray"):
         case.module(gaussian(SUBCARRIERS, RX, TX).numpy())
 

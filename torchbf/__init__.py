@@ -2,27 +2,63 @@
 
 from torchbf import functional, units
 from torchbf.beamformer import Beamformer, HybridBeamformer, MultiUserBeamformer
-from torchbf.channels import ClusteredChannel, Multipath
+from torchbf.channels import (
+    Cell,
+    ChannelModel,
+    ClusteredChannel,
+    Multipath,
+    UniformArray,
+    multipath_from_rays,
+    noisy_estimate,
+    subcarrier_frequencies,
+)
 from torchbf.design import Design
 from torchbf.frontend import Frontend
 from torchbf.functional import spectral_efficiency, transmit_power, user_rates
 from torchbf.io import as_channel, load_channels, load_design, load_results, save_design
-from torchbf.solvers import CoordinateDescent, FullyDigital
+from torchbf.solvers import (
+    AltMin,
+    Asymptotic,
+    CoordinateDescent,
+    EigenPhase,
+    FullyDigital,
+    MultiUserDigital,
+    MultiUserHybrid,
+    OrthogonalMatchingPursuit,
+)
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AltMin",
+    "Asymptotic",
     "Beamformer",
+    "Cell",
+    "ChannelModel",
     "ClusteredChannel",
     "CoordinateDescent",
     "Design",
+    "EigenPhase",
     "Frontend",
     "FullyDigital",
     "HybridBeamformer",
     "MultiUserBeamformer",
+    "MultiUserDigital",
+    "MultiUserHybrid",
     "Multipath",
-    "functional", "as_channel", "load_channels", "load_design", "load_results", "save_design", "units",
+    "OrthogonalMatchingPursuit",
+    "UniformArray",
+    "as_channel",
+    "functional",
+    "load_channels",
+    "load_design",
+    "load_results",
+    "multipath_from_rays",
+    "noisy_estimate",
+    "save_design",
     "spectral_efficiency",
+    "subcarrier_frequencies",
     "transmit_power",
+    "units",
     "user_rates",
 ]

@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchbf.channels.multipath import Channel, Multipath, check_channel, check_channel_finite
+from torchbf.channels.multipath import Channel, Multipath, check_channel, check_channel_finite, factored
 from torchbf.checks import broadcast_positive, check_count, describe_sample, first_index
 from torchbf.design import Design
 from torchbf.frontend import Frontend
@@ -21,6 +21,9 @@ class _Checked(nn.Module):
     scans_channel: ClassVar[bool] = True
     """False in a solver that saves the search for NaN a pass by calling ``check_covariance`` instead."""
 
+    needs_paths: bool = False
+    """Whether a channel tensor is refused, because the design reads the paths themselves."""
+
     def check_sizes(self, rx: int, tx: int) -> None:
         """Raise if this beamformer cannot serve a channel with ``rx`` rows and ``tx`` columns."""
 
@@ -28,6 +31,8 @@ class _Checked(nn.Module):
         self, channel: Channel, power: float | Tensor, noise: float | Tensor
     ) -> tuple[Channel, Tensor, Tensor]:
         check_channel(channel)
+        if self.needs_paths and not isinstance(channel, Multipath):
+            raise TypeError(f"channel must be a Multipath for {type(self).__name__}, got a tensor; use sample_paths")
         self.check_sizes(*channel.shape[-2:])
         batch = channel.shape[:-3]
         power = broadcast_positive("power", power, batch, channel.device)
@@ -36,6 +41,7 @@ class _Checked(nn.Module):
             check_channel_finite(channel)
         if isinstance(channel, Multipath):
             channel = channel.reshape_batch((batch.numel(),))
+            channel = channel if self.needs_paths else factored(channel)
         else:
             channel = channel.reshape(batch.numel(), *channel.shape[-3:]).resolve_conj().contiguous()
         return channel, power.reshape(-1), noise.reshape(-1)

@@ -6,7 +6,7 @@ import torch
 
 from tests.helpers import seeded
 from torchbf import ClusteredChannel
-from torchbf.channels.clustered import cluster_angles
+from torchbf.channels.model import cluster_angles
 
 
 def test_equation_7():

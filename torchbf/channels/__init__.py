@@ -1,6 +1,23 @@
 """Antenna arrays, channel models, and channels kept as their paths."""
 
+from torchbf.channels.arrays import UniformArray
+from torchbf.channels.cell import Cell, Population, ProportionalFair
 from torchbf.channels.clustered import ClusteredChannel
+from torchbf.channels.estimation import noisy_estimate
+from torchbf.channels.model import ChannelModel
 from torchbf.channels.multipath import Channel, Multipath
+from torchbf.channels.rays import multipath_from_rays, subcarrier_frequencies
 
-__all__ = ["Channel", "ClusteredChannel", "Multipath"]
+__all__ = [
+    "Cell",
+    "Channel",
+    "ChannelModel",
+    "ClusteredChannel",
+    "Multipath",
+    "Population",
+    "ProportionalFair",
+    "UniformArray",
+    "multipath_from_rays",
+    "noisy_estimate",
+    "subcarrier_frequencies",
+]

@@ -3,22 +3,59 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchbf.checks import check_count, check_number
 
-def steering_vectors(antennas: int, azimuth: Tensor, spacing: float = 0.5) -> Tensor:
-    """Unit-norm responses of a uniform linear array: ``exp(2πj·spacing·n·sin φ) / √N`` (eq. 8).
+
+@dataclass(frozen=True)
+class UniformArray:
+    """A uniform linear array, or with several rows a planar one. Elements are numbered row after row.
 
     Args:
-        antennas: Number of elements.
-        azimuth: ``(..., paths)``, in radians from broadside.
-        spacing: Distance between elements, in wavelengths.
-
-    Returns:
-        ``(..., antennas, paths)``.
+        columns: Elements in a row, which lies horizontally.
+        rows: Rows, one above the other.
+        spacing: Distance between columns, in wavelengths of the carrier.
+        row_spacing: Distance between rows; None is the same as ``spacing``.
     """
-    element = torch.arange(antennas, dtype=azimuth.dtype, device=azimuth.device)[:, None]
-    phase = 2 * math.pi * spacing * element * azimuth.sin().unsqueeze(-2)
-    return torch.complex(phase.cos(), phase.sin()) / math.sqrt(antennas)
+
+    columns: int
+    rows: int = 1
+    spacing: float = 0.5
+    row_spacing: float | None = None
+
+    def __post_init__(self) -> None:
+        check_count("columns", self.columns)
+        check_count("rows", self.rows)
+        check_number("spacing", self.spacing)
+        if self.row_spacing is not None:
+            check_number("row_spacing", self.row_spacing)
+
+    @property
+    def antennas(self) -> int:
+        """The number of elements."""
+        return self.rows * self.columns
+
+    def steering(self, azimuth: Tensor, elevation: Tensor | None = None, squint: Tensor | None = None) -> Tensor:
+        """Unit-norm responses ``exp(2πj·(x·sin az·cos el + z·sin el)) / √N`` at positions ``x, z`` (eq. 8).
+
+        Args:
+            azimuth: ``(..., paths)``, in radians from broadside.
+            elevation: The same shape, in radians above the horizon; None is 0.
+            squint: ``(subcarriers,)``, each subcarrier's frequency over the carrier's.
+
+        Returns:
+            ``(..., antennas, paths)``, or ``(..., subcarriers, antennas, paths)`` with ``squint``.
+        """
+        element = torch.arange(self.antennas, dtype=azimuth.dtype, device=azimuth.device)[:, None]
+        turns = element % self.columns * self.spacing * azimuth.sin().unsqueeze(-2)
+        if elevation is not None:
+            height = element // self.columns * (self.row_spacing or self.spacing)
+            turns = turns * elevation.cos().unsqueeze(-2) + height * elevation.sin().unsqueeze(-2)
+        if squint is not None:
+            turns = turns.unsqueeze(-3) * squint[:, None, None]
+        phase = 2 * math.pi * turns
+        return torch.complex(phase.cos(), phase.sin()) / math.sqrt(self.antennas)

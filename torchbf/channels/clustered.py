@@ -9,20 +9,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchbf.channels.arrays import steering_vectors
+from torchbf.channels.arrays import UniformArray
+from torchbf.channels.model import ChannelModel, cluster_angles, gaussian
 from torchbf.channels.multipath import Multipath
 from torchbf.checks import check_count, check_number
-from torchbf.memory import check_fits
-
-_SAMPLES_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
-class ClusteredChannel:
-    """Clusters of rays between two uniform linear arrays (eq. 7), with ``E|H[k]_ij|² = 1``.
+class ClusteredChannel(ChannelModel):
+    """Clusters of rays between two uniform arrays (eq. 7), with ``E|H[k]_ij|² = 1``.
 
-    A cluster's mean angles are uniform on the circle and its rays are Laplacian around them. Ray gains
-    are ``CN(0, num_tx·num_rx / (num_clusters·num_rays))``.
+    A cluster's mean angles are uniform on the circle and its rays are Laplacian around them. A planar array
+    sees an elevation drawn in the same way. Ray gains are ``CN(0, num_tx·num_rx / (num_clusters·num_rays))``.
 
     Args:
         num_tx: Transmit antennas.
@@ -32,6 +30,10 @@ class ClusteredChannel:
         num_rays: Rays in each cluster.
         angular_spread_deg: Standard deviation of the ray angles within a cluster, in degrees.
         delays: Each cluster's delay ``ψ_c`` in taps. The default is 0, 1, …, ``num_clusters − 1``.
+        tx_rows: Rows of the transmit array; more than 1 makes it planar.
+        rx_rows: Rows of the receive array.
+        spacing: Distance between elements, in wavelengths of the carrier.
+        fractional_bandwidth: Bandwidth over carrier frequency. Above 0, the beams squint.
     """
 
     num_tx: int = 64
@@ -41,76 +43,54 @@ class ClusteredChannel:
     num_rays: int = 10
     angular_spread_deg: float = 10.0
     delays: Sequence[float] | None = None
+    tx_rows: int = 1
+    rx_rows: int = 1
+    spacing: float = 0.5
+    fractional_bandwidth: float = 0.0
 
     def __post_init__(self) -> None:
-        for name in ("num_tx", "num_rx", "num_subcarriers", "num_clusters", "num_rays"):
+        for name in ("num_tx", "num_rx", "num_subcarriers", "num_clusters", "num_rays", "tx_rows", "rx_rows"):
             check_count(name, getattr(self, name))
+        for end, antennas, rows in (("tx", self.num_tx, self.tx_rows), ("rx", self.num_rx, self.rx_rows)):
+            if antennas % rows:
+                raise ValueError(f"{end}_rows={rows} does not divide num_{end}={antennas}")
         check_number("angular_spread_deg", self.angular_spread_deg, allow_zero=True)
+        check_number("spacing", self.spacing)
+        if check_number("fractional_bandwidth", self.fractional_bandwidth, allow_zero=True) >= 2:
+            raise ValueError(f"fractional_bandwidth must be below 2, got {self.fractional_bandwidth}")
         if self.delays is not None:
             delays = tuple(check_number("delays", float(d), allow_zero=True) for d in self.delays)
             if len(delays) != self.num_clusters:
                 raise ValueError(f"delays has {len(delays)} entries for num_clusters={self.num_clusters}")
             object.__setattr__(self, "delays", delays)
 
-    def sample(
-        self,
-        num_samples: int,
-        generator: torch.Generator | None = None,
-        *,
-        dtype: torch.dtype = torch.complex64,
-        device: torch.device | str | None = None,
-    ) -> Tensor:
-        """Draw ``(num_samples, subcarriers, rx, tx)``: the dense form of :meth:`sample_paths`."""
-        entries = check_count("num_samples", num_samples, minimum=0) * self.num_subcarriers * self.num_rx * self.num_tx
-        if torch.device(device or "cpu").type == "cpu":
-            check_fits(entries * dtype.itemsize, f"num_samples={num_samples}", "draw fewer, or use sample_paths")
-        paths = self.sample_paths(num_samples, generator, dtype=dtype, device=device)
-        channel = torch.empty(paths.shape, dtype=dtype, device=paths.device)
-        for start in range(0, num_samples, _SAMPLES_AT_ONCE):
-            part = slice(start, start + _SAMPLES_AT_ONCE)
-            channel[part] = paths[part].dense()
-        return channel
+    @property
+    def tx_array(self) -> UniformArray:
+        """The transmitter's antennas."""
+        return UniformArray(self.num_tx // self.tx_rows, self.tx_rows, self.spacing)
 
-    def sample_paths(
-        self,
-        num_samples: int,
-        generator: torch.Generator | None = None,
-        *,
-        dtype: torch.dtype = torch.complex64,
-        device: torch.device | str | None = None,
-    ) -> Multipath:
-        """Draw channels as their paths, cluster after cluster.
+    @property
+    def rx_array(self) -> UniformArray:
+        """The receiver's antennas."""
+        return UniformArray(self.num_rx // self.rx_rows, self.rx_rows, self.spacing)
 
-        The draw is made on the generator's device in double precision, so a seed gives the same channels
-        for every ``dtype`` and ``device``.
-        """
-        check_count("num_samples", num_samples, minimum=0)
-        if dtype not in (torch.complex64, torch.complex128):
-            raise TypeError(f"dtype must be complex64 or complex128, got {dtype}")
-        source = torch.device("cpu") if generator is None else generator.device
-        shape = (num_samples, self.num_clusters, self.num_rays)
-        arrival = cluster_angles(shape, self.angular_spread_deg, generator).flatten(1)
-        departure = cluster_angles(shape, self.angular_spread_deg, generator).flatten(1)
-        gains = torch.randn(arrival.shape, dtype=torch.complex128, device=source, generator=generator)
-        taps = torch.tensor(self.delays or range(self.num_clusters), dtype=torch.float64, device=source)
-        paths = Multipath(
-            gains * math.sqrt(self.num_tx * self.num_rx / (self.num_clusters * self.num_rays)),
+    def draw(self, num_samples: int, generator: torch.Generator | None) -> Multipath:
+        """Paths come cluster after cluster."""
+
+        def angles() -> Tensor:
+            shape = (num_samples, self.num_clusters, self.num_rays)
+            return cluster_angles(shape, self.angular_spread_deg, generator).flatten(1)
+
+        arrival, departure = angles(), angles()
+        gains = gaussian(arrival.shape, generator) * math.sqrt(self.num_tx * self.num_rx / arrival.shape[1])
+        taps = arrival.new_tensor(self.delays or range(self.num_clusters))
+        frequencies = arrival.new_tensor(range(self.num_subcarriers)) / self.num_subcarriers
+        offsets = frequencies - frequencies[self.num_subcarriers // 2]
+        squint = 1 + self.fractional_bandwidth * offsets if self.fractional_bandwidth else None
+        return Multipath(
+            gains,
             taps.repeat_interleave(self.num_rays).expand(gains.shape),
-            steering_vectors(self.num_rx, arrival),
-            steering_vectors(self.num_tx, departure),
-            torch.arange(self.num_subcarriers, dtype=torch.float64, device=source) / self.num_subcarriers,
+            self.rx_array.steering(arrival, angles() if self.rx_rows > 1 else None, squint),
+            self.tx_array.steering(departure, angles() if self.tx_rows > 1 else None, squint),
+            frequencies,
         )
-        return paths.to(device=device or source, dtype=dtype)
-
-
-def cluster_angles(shape: Sequence[int], spread_deg: float, generator: torch.Generator | None) -> Tensor:
-    """Ray angles ``(..., clusters, rays)`` in radians: Laplacian around uniform cluster means."""
-    device = torch.device("cpu") if generator is None else generator.device
-
-    def uniform(*size: int) -> Tensor:
-        return torch.rand(size, dtype=torch.float64, device=device, generator=generator)
-
-    means = 2 * math.pi * uniform(*shape[:-1], 1)
-    # The difference of two unit exponentials is Laplacian with standard deviation √2.
-    offsets = torch.log1p(-uniform(*shape)) - torch.log1p(-uniform(*shape))
-    return means + offsets * math.radians(spread_deg) / math.sqrt(2)

@@ -25,7 +25,8 @@ class Multipath:
         gains: Complex ``(..., paths)``.
         delays: Real ``(..., paths)``.
         rx_steering: Complex ``(..., rx, paths)``.
-        tx_steering: Complex ``(..., tx, paths)``.
+        tx_steering: Complex ``(..., tx, paths)``. With beam squint both have a subcarrier axis,
+            ``(..., subcarriers, antennas, paths)``, and solvers form the dense tensor.
         frequencies: Real ``(subcarriers,)``, in the inverse unit of ``delays``: Hz from the carrier for
             seconds, or ``k / K`` for taps.
     """
@@ -47,7 +48,11 @@ class Multipath:
             raise ValueError(f"frequencies must have shape (subcarriers,), got {tuple(self.frequencies.shape)}")
         for name, steering in (("rx_steering", self.rx_steering), ("tx_steering", self.tx_steering)):
             check_complex(name, steering, ("antennas", "paths"))
-            if (*steering.shape[:-2], steering.shape[-1]) != self.gains.shape or steering.dtype != self.dtype:
+            leading = (*self.gains.shape[:-1], *(self.frequencies.shape if self.squinted else ()))
+            if (steering.shape[:-2], steering.shape[-1]) != (
+                leading,
+                self.gains.shape[-1],
+            ) or steering.dtype != self.dtype:
                 raise ValueError(
                     f"{name} must be (..., antennas, paths) to match gains, {self.dtype} "
                     f"{tuple(self.gains.shape)}, got {steering.dtype} {tuple(steering.shape)}"
@@ -74,6 +79,20 @@ class Multipath:
         """Where the tensors live."""
         return self.gains.device
 
+    @property
+    def squinted(self) -> bool:
+        """Whether the steering vectors depend on the subcarrier."""
+        return self.tx_steering.ndim == self.gains.ndim + 2
+
+    def without_squint(self) -> Multipath:
+        """The same paths with the middle subcarrier's steering vectors on every subcarrier."""
+        if not self.squinted:
+            return self
+        middle = len(self.frequencies) // 2
+        return replace(
+            self, rx_steering=self.rx_steering.select(-3, middle), tx_steering=self.tx_steering.select(-3, middle)
+        )
+
     def coefficients(self) -> Tensor:
         """Each path's gain on each subcarrier, ``α[k]``: ``(..., subcarriers, paths)``."""
         turns = widen(self.frequencies)[:, None] * widen(self.delays).unsqueeze(-2)
@@ -83,6 +102,8 @@ class Multipath:
 
     def dense(self) -> Tensor:
         """The channel tensor, ``(..., subcarriers, rx, tx)``."""
+        if self.squinted:
+            return (self.rx_steering * self.coefficients().unsqueeze(-2)) @ self.tx_steering.mH
         return self.sum_paths(self.rx_steering, self.tx_steering.mH)
 
     def sum_paths(self, left: Tensor, right: Tensor) -> Tensor:
@@ -139,6 +160,11 @@ class Multipath:
 
     __rmul__ = __mul__
 
+    @staticmethod
+    def cat(channels: Sequence[Multipath]) -> Multipath:
+        """Join channels with the same frequencies along the first batch axis."""
+        return replace(channels[0], **{f: torch.cat([getattr(c, f) for c in channels]) for f in _BATCHED})
+
     def _map(self, function: Callable[[Tensor], Tensor]) -> Multipath:
         return replace(self, **{field: function(getattr(self, field)) for field in _BATCHED})
 
@@ -152,6 +178,11 @@ Channel: TypeAlias = Tensor | Multipath
 def dense(channel: Channel) -> Tensor:
     """The tensor of either kind of channel."""
     return channel.dense() if isinstance(channel, Multipath) else channel
+
+
+def factored(channel: Channel) -> Channel:
+    """The channel in a form that products can use: with beam squint, paths save nothing over the tensor."""
+    return channel.dense() if isinstance(channel, Multipath) and channel.squinted else channel
 
 
 def check_channel(channel: Channel) -> None:

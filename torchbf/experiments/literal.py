@@ -93,3 +93,46 @@ def spectral_efficiency(h: Array, precoder: Array, combiner: Array, noise: float
     projector = combiner @ np.linalg.pinv(combiner)
     determinants = np.linalg.det(np.eye(h.shape[1]) + projector @ received @ _h(received) / noise)
     return float(np.mean(np.log2(determinants.real)))
+
+
+def user_rates(h: Array, precoder: Array, noise: float = 1.0) -> Array:
+    """Eq. (26), averaged over the subcarriers."""
+    powers = np.abs(h @ precoder) ** 2
+    signal = np.einsum("knn->kn", powers)
+    return np.log2(1 + signal / (noise + powers.sum(2) - signal)).mean(0)
+
+
+def wmmse(
+    h: Array, v_rf: Array, weights: Array, power: float = 1.0, noise: float = 1.0, tolerance: float = 1e-5
+) -> Array:
+    """Steps 1 to 5 of Section V from RZF, with the multiplier found by bisection."""
+    values, vectors = np.linalg.eigh(_h(v_rf) @ v_rf)
+    root = vectors / np.sqrt(values) @ _h(vectors)
+    g, users = h @ v_rf @ root, len(weights)
+    v = _h(g) @ np.linalg.inv(g @ _h(g) + users * noise / power * np.eye(users))
+    v *= np.sqrt(power * weights / weights.sum()) / np.linalg.norm(v, axis=1, keepdims=True)
+    rate = weights @ user_rates(g, v, noise)
+    for _ in range(200):
+        received = g @ v
+        wanted = np.einsum("knn->kn", received)
+        w = wanted / (noise + (np.abs(received) ** 2).sum(2))
+        t = 1 / (1 - (w.conj() * wanted).real)
+        values, vectors = np.linalg.eigh(_h(g) * (weights * t * np.abs(w) ** 2)[:, None] @ g)
+        right = _h(vectors) @ _h(g) * (weights * t * w)[:, None]
+        energy = (np.abs(right) ** 2).sum(2)
+        low, high = np.zeros(len(g)), np.sqrt(energy.sum(1) / power)
+        for _ in range(30):
+            middle = (low + high) / 2
+            too_much = (energy / (values + middle[:, None]) ** 2).sum(1) > power
+            low, high = np.where(too_much, middle, low), np.where(too_much, high, middle)
+        v = vectors @ (right / (values + high[:, None])[..., None])
+        previous, rate = rate, weights @ user_rates(g, v, noise)
+        if rate - previous <= tolerance * rate:
+            break
+    return root @ v
+
+
+def multi_user(h: Array, mask: Array, weights: Array, power: float = 1.0, noise: float = 1.0) -> tuple[Array, Array]:
+    """Section V on ``(subcarriers, users, tx)``: ``V_RF`` and ``V_D``."""
+    v_rf = analog_beamformer(power / mask.sum() / noise * mean_covariance(h), mask)
+    return v_rf, wmmse(h, v_rf, weights, power, noise)

@@ -4,35 +4,60 @@ Matrix axes come last, after any number of batch axes. Functions with a ``backen
 twin: "auto" uses it where it can, and "torch" forces the plain tensor operations that define the function.
 """
 
+from torchbf.functional.altmin import alternating_minimization
 from torchbf.functional.analog import analog_objective, coordinate_descent, coordinate_descent_history
 from torchbf.functional.covariance import receive_covariance, transmit_covariance
-from torchbf.functional.digital import capacity, digital_precoder, eigen_precoder, mmse_combiner
+from torchbf.functional.digital import (
+    capacity,
+    digital_precoder,
+    eigen_precoder,
+    mmse_combiner,
+    scale_to_power,
+    transmit_stage,
+)
+from torchbf.functional.eigen_phase import eigen_phase
 from torchbf.functional.linalg import orthonormalizer
 from torchbf.functional.metrics import spectral_efficiency, transmit_power, user_rates
+from torchbf.functional.modes import mode_gains, singular_modes, singular_vectors
+from torchbf.functional.multi_user import ZeroForcingWarning, multi_user_precoder, wmmse_step
 from torchbf.functional.phases import phase_codes, project_analog, unit_phase
 from torchbf.functional.products import apply_digital, combined_channel, effective_channel, precoded_channel
+from torchbf.functional.pursuit import beam_dictionary, pursue_combiner, pursue_precoder
 from torchbf.functional.waterfilling import water_filling
 
 __all__ = [
+    "ZeroForcingWarning",
+    "alternating_minimization",
     "analog_objective",
     "apply_digital",
+    "beam_dictionary",
     "capacity",
     "combined_channel",
     "coordinate_descent",
     "coordinate_descent_history",
     "digital_precoder",
     "effective_channel",
+    "eigen_phase",
     "eigen_precoder",
     "mmse_combiner",
+    "mode_gains",
+    "multi_user_precoder",
     "orthonormalizer",
     "phase_codes",
     "precoded_channel",
     "project_analog",
+    "pursue_combiner",
+    "pursue_precoder",
     "receive_covariance",
+    "scale_to_power",
+    "singular_modes",
+    "singular_vectors",
     "spectral_efficiency",
     "transmit_covariance",
     "transmit_power",
+    "transmit_stage",
     "unit_phase",
     "user_rates",
     "water_filling",
+    "wmmse_step",
 ]

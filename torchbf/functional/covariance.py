@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbf import kernels
-from torchbf.channels.multipath import Channel, Multipath
+from torchbf.channels.multipath import Channel, Multipath, factored
 from torchbf.tensors import no_autocast, per_sample
 
 _PIECES = 8
@@ -36,6 +36,7 @@ def receive_covariance(channel: Channel, scale: float | Tensor = 1.0, *, backend
 
 
 def _covariance(channel: Channel, scale: float | Tensor, receive: bool, backend: str) -> Tensor:
+    channel = factored(channel)
     like = channel.gains if isinstance(channel, Multipath) else channel
     amplitude = (per_sample(scale, like, 0) / channel.shape[-3]).sqrt().to(like.dtype.to_real())
     if isinstance(channel, Multipath):

@@ -3,15 +3,26 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchbf import kernels
-from torchbf.channels.multipath import Channel, Multipath
+from torchbf.channels.multipath import Channel
 from torchbf.checks import POWER_CONSTRAINTS, check_choice, check_count
-from torchbf.functional.linalg import leading_eigenpairs, orthonormalizer, safe_rsqrt, shifted_cholesky
-from torchbf.functional.phases import unit_phase
+from torchbf.design import Design
+from torchbf.functional.linalg import (
+    align_phases,
+    leading_eigenpairs,
+    orthonormalizer,
+    safe_rsqrt,
+    safe_sqrt,
+    shifted_cholesky,
+)
+from torchbf.functional.metrics import transmit_power
+from torchbf.functional.modes import mode_gains, singular_modes
+from torchbf.functional.products import apply_digital, effective_channel
 from torchbf.functional.waterfilling import allocate_power
 from torchbf.tensors import per_sample, widen
 
@@ -90,33 +101,37 @@ def capacity(
     The arguments are those of :func:`digital_precoder`. Differentiable.
     """
     _check_streams(num_streams, min(channel.shape[-2:]), "antennas")
-    core = _core(channel, num_streams)[0] if isinstance(channel, Multipath) else channel
-    if twin := kernels.find("mode_gains", backend, core):
-        gains = twin(core, num_streams)
-    else:
-        core = widen(core if core.shape[-1] <= core.shape[-2] else core.mT)
-        gains = torch.linalg.eigvalsh(core.mH @ core)[..., -num_streams:]
+    gains = mode_gains(channel, num_streams, backend=backend)
     gains = gains * (per_sample(power, gains, 2) / per_sample(noise, gains, 2))
     rates = torch.log1p(gains * allocate_power(gains, power_constraint)).sum(-1) / math.log(2)
     return rates.mean(-1).to(channel.dtype.to_real())
 
 
-def singular_modes(channel: Channel, count: int) -> tuple[Tensor, Tensor]:
-    """The ``count`` largest squared singular values of each ``H[k]``, and their right vectors.
+def transmit_stage(
+    channel: Channel,
+    analog_precoder: Tensor,
+    num_streams: int,
+    power: float | Tensor = 1.0,
+    noise: float | Tensor = 1.0,
+    *,
+    power_constraint: str = "subcarrier",
+    backend: str = "auto",
+) -> tuple[Tensor, Tensor]:
+    """Step 2 of Algorithm 1: :func:`digital_precoder` for an ideal receiver, and ``H[k] V_t[k]``."""
+    effective = effective_channel(channel, analog_precoder, backend=backend)
+    digital = digital_precoder(
+        effective, analog_precoder, num_streams, power, noise, power_constraint=power_constraint, backend=backend
+    )
+    return digital, apply_digital(effective, digital, backend=backend)
 
-    Returns:
-        ``(..., subcarriers, count)`` and ``(..., subcarriers, tx, count)`` in double precision. A vector
-        whose value is zero up to rounding is arbitrary.
-    """
-    if isinstance(channel, Multipath):
-        core, tx_basis = _core(channel, count)
-        gains, directions = singular_modes(core, count)
-        return gains, tx_basis.unsqueeze(-3) @ directions
-    channel = widen(channel)
-    if channel.shape[-1] <= channel.shape[-2]:
-        return leading_eigenpairs(channel.mH @ channel, count)
-    gains, left = leading_eigenpairs(channel @ channel.mH, count)
-    return gains, channel.mH @ left * safe_rsqrt(gains, gains > 0).unsqueeze(-2)
+
+def scale_to_power(design: Design, power: float | Tensor = 1.0) -> Design:
+    """Scale the digital precoder to ``power`` on every subcarrier where it is not zero. Differentiable."""
+    used = transmit_power(design.map(widen))
+    scale = safe_rsqrt(used, used > 0) * per_sample(power, used, 1).sqrt()
+    return replace(
+        design, digital_precoder=(design.digital_precoder * scale[..., None, None]).to(design.digital_precoder)
+    )
 
 
 def mmse_combiner(
@@ -156,26 +171,7 @@ def _check_streams(num_streams: int, limit: int, what: str) -> None:
         raise ValueError(f"num_streams={num_streams} is more than the {limit} {what}")
 
 
-def _core(channel: Multipath, least: int) -> tuple[Tensor, Tensor]:
-    """The channel between orthonormal bases of its steering vectors, and the transmitter's basis."""
-    tx_basis, tx_factor = _span(channel.tx_steering, least)
-    _, rx_factor = _span(channel.rx_steering, least)
-    return channel.to(tx_basis.dtype).sum_paths(rx_factor, tx_factor.mH), tx_basis
-
-
-def _span(steering: Tensor, least: int) -> tuple[Tensor, Tensor]:
-    """``steering = basis @ factor``, where ``basis`` has at least ``least`` orthonormal columns."""
-    steering = widen(steering)
-    padded = torch.nn.functional.pad(steering.detach(), (0, max(0, least - steering.shape[-1])))
-    basis = torch.linalg.qr(padded).Q
-    return basis, basis.mH @ steering
-
-
 def _load(directions: Tensor, gains: Tensor, power: Tensor, power_constraint: str) -> Tensor:
     """Give each direction its water-filling power, and a phase that is the same on every backend."""
     shares = allocate_power(gains, power_constraint)
-    amplitudes = shares * safe_rsqrt(shares, shares > 0) * power.sqrt()[..., None, None]
-    # The reference is irregular, so that no symmetry of an array makes a column orthogonal to it.
-    rows = torch.arange(directions.shape[-2], dtype=gains.dtype, device=gains.device)[:, None]
-    reference = (directions * (1j * rows.square()).exp()).sum(-2)
-    return directions * (amplitudes * unit_phase(reference).conj()).unsqueeze(-2)
+    return align_phases(directions) * (safe_sqrt(shares) * power.sqrt()[..., None, None]).unsqueeze(-2)

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbf.functional.phases import unit_phase
 from torchbf.kernels.thresholds import RANK_TOLERANCE
 from torchbf.tensors import widen
 
@@ -30,6 +31,18 @@ def shifted_log2det(gram: Tensor) -> Tensor:
 def safe_rsqrt(value: Tensor, keep: Tensor) -> Tensor:
     """``1 / √value`` where ``keep``, and 0 with a zero gradient elsewhere."""
     return torch.where(keep, value, 1.0).rsqrt() * keep
+
+
+def safe_sqrt(value: Tensor) -> Tensor:
+    """``√value``, with a zero gradient at 0."""
+    return value * safe_rsqrt(value, value > 0)
+
+
+def align_phases(columns: Tensor) -> Tensor:
+    """Rotate each column to a phase that does not depend on the routine that found it. Differentiable."""
+    # The reference is irregular, so that no symmetry of an array makes a column orthogonal to it.
+    rows = torch.arange(columns.shape[-2], dtype=columns.dtype.to_real(), device=columns.device)[:, None]
+    return columns * unit_phase((columns * (1j * rows.square()).exp()).sum(-2, keepdim=True)).conj()
 
 
 def orthonormalizer(matrix: Tensor) -> Tensor:

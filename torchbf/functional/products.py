@@ -5,11 +5,12 @@ from __future__ import annotations
 from torch import Tensor
 
 from torchbf import kernels
-from torchbf.channels.multipath import Channel, Multipath
+from torchbf.channels.multipath import Channel, Multipath, factored
 
 
 def effective_channel(channel: Channel, analog_precoder: Tensor, *, backend: str = "auto") -> Tensor:
     """``H[k] V_RF`` for ``(..., tx, chains)``: ``(..., subcarriers, rx, chains)``."""
+    channel = factored(channel)
     if isinstance(channel, Multipath):
         return channel.sum_paths(channel.rx_steering, channel.tx_steering.mH @ analog_precoder)
     if twin := kernels.find("effective_channel", backend, channel, analog_precoder):
@@ -19,6 +20,7 @@ def effective_channel(channel: Channel, analog_precoder: Tensor, *, backend: str
 
 def combined_channel(channel: Channel, analog_combiner: Tensor) -> Tensor:
     """``W_RFᴴ H[k]`` for ``(..., rx, chains)``: ``(..., subcarriers, chains, tx)``."""
+    channel = factored(channel)
     if isinstance(channel, Multipath):
         return channel.sum_paths(analog_combiner.mH @ channel.rx_steering, channel.tx_steering.mH)
     return analog_combiner.mH.unsqueeze(-3) @ channel
@@ -26,6 +28,7 @@ def combined_channel(channel: Channel, analog_combiner: Tensor) -> Tensor:
 
 def apply_digital(channel: Channel, digital: Tensor, *, backend: str = "auto") -> Tensor:
     """``H[k] V[k]`` for ``(..., subcarriers, tx, streams)``: ``(..., subcarriers, rx, streams)``."""
+    channel = factored(channel)
     if isinstance(channel, Multipath):
         launched = channel.tx_steering.mH.unsqueeze(-3) @ digital
         return channel.rx_steering.unsqueeze(-3) @ (channel.coefficients().unsqueeze(-1) * launched)

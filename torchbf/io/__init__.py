@@ -1,1 +1,18 @@
-"""Channel files in, designs out."""
+"""Channel files in, designs out. SciPy and h5py are imported only for the files that need them."""
+
+from torchbf.io.channels import ChannelReader, as_channel, load_channels, open_channels
+from torchbf.io.layout import PRESETS, AssumedLayoutWarning
+from torchbf.io.results import Results, load_design, load_results, save_design
+
+__all__ = [
+    "PRESETS",
+    "AssumedLayoutWarning",
+    "ChannelReader",
+    "Results",
+    "as_channel",
+    "load_channels",
+    "load_design",
+    "load_results",
+    "open_channels",
+    "save_design",
+]

@@ -78,10 +78,10 @@ class CoordinateDescent(HybridBeamformer):
         covariance = functional.transmit_covariance(channel.detach(), gamma_squared / noise, backend=backend)
         check_covariance(channel, covariance)
         analog_precoder, tx_history = self._descend(covariance, self.tx)
+        del covariance
 
-        effective = functional.effective_channel(channel, analog_precoder, backend=backend)
-        digital_precoder = functional.digital_precoder(
-            effective,
+        digital_precoder, received = functional.transmit_stage(
+            channel,
             analog_precoder,
             self.num_streams,
             power,
@@ -89,8 +89,6 @@ class CoordinateDescent(HybridBeamformer):
             power_constraint=self.power_constraint,
             backend=backend,
         )
-        received = functional.apply_digital(effective, digital_precoder, backend=backend)
-        del covariance, effective
 
         analog_combiner = rx_history = None
         if self.rx is not None:

@@ -8,7 +8,7 @@ import importlib.util
 import math
 import re
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numba
 import numpy as np
@@ -21,7 +21,13 @@ from torchbf.kernels.threads import run_batch
 Array: TypeAlias = NDArray[Any]
 
 # NaN and Inf keep their meaning, because callers find bad input by them.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+_njit: Any = functools.partial(
+    cast(Any, numba.njit),
+    nogil=True,
+    error_model="numpy",
+    fastmath={"contract", "reassoc", "nsz"},
+    no_cfunc_wrapper=True,
+)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -29,14 +35,14 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     # Numba's cache notices edits to the function's own file only. The name carries its imports' digest.
     function.__qualname__ += f"_{_source_digest(function.__module__)}"
     try:
-        return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+        return _njit(function, cache=True)
     except RuntimeError:  # no directory is writable
-        return numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+        return _njit(function)
 
 
 def routine(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return _njit(function, no_cpython_wrapper=True)
 
 
 @functools.cache

@@ -66,6 +66,17 @@ def adjoint_product(a: Array, b: Array, out: Array) -> None:
 
 
 @routine
+def product_adjoint(a: Array, b: Array, out: Array) -> None:
+    """``out = a bᴴ``. Either factor may hold plain numbers."""
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            total = fill(0.0, out)
+            for m in range(a.shape[1]):
+                total = fma(a[i, m], conj(b[j, m]), total)
+            out[i, j] = total
+
+
+@routine
 def gram(a: Array, out: Array) -> None:
     """``out = aᴴ a``."""
     for i in range(len(out)):

@@ -197,6 +197,23 @@ def sqrt(typing: Any, a: Any) -> Any:
 
 
 @intrinsic
+def log1p(typing: Any, a: Any) -> Any:
+    """``log(1 + a)`` of a real pack. LLVM has no vector form, so small values take the series."""
+
+    def formula(builder: Any, x: Parts) -> Parts:
+        (value,) = x
+        one, small, minus_half = (value.type([constant] * LANES) for constant in (1.0, 1e-6, -0.5))
+        series = builder.fmul(value, _call(builder, "fmuladd", value, minus_half, one))
+        return [
+            builder.select(
+                builder.fcmp_ordered("<", value, small), series, _call(builder, "log", builder.fadd(one, value))
+            )
+        ]
+
+    return _lanewise(formula, a)
+
+
+@intrinsic
 def if_greater(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     """In each lane, ``then if a > b else otherwise``."""
 

@@ -1,0 +1,159 @@
+"""The multi-user cell of Section VI-C."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchbf.channels.arrays import UniformArray
+from torchbf.channels.model import ChannelModel, cluster_angles, gaussian, uniform
+from torchbf.channels.multipath import Multipath
+from torchbf.checks import check_count, check_number
+from torchbf.tensors import squared_magnitude
+
+_DRAWS_FOR_EXPECTATION = 256
+
+
+@dataclass(frozen=True)
+class Cell(ChannelModel):
+    """A base station with a linear array, and single-antenna users spread uniformly over a disc.
+
+    Each user belongs to one cluster and shares its rays' steering vectors, with gains of its own that fade
+    anew in every slot. The paper gives no delay profile; here a cluster's rays take turns on the
+    taps 0, 1, …, ``num_taps − 1``.
+    ``E|h_i|²`` is the path gain, ``−(128.1 + 37.6 log10(d / km))`` dB, so power and noise are physical.
+
+    ``sample`` gives one slot from each of many independent cells, ``(slots, subcarriers, users, tx)``.
+    :meth:`populate` keeps the users in place, for priorities and rates over many slots.
+
+    Args:
+        num_tx: Antennas of the base station.
+        num_users: Users scheduled at random in each slot.
+        num_subcarriers: Subcarriers.
+        num_clusters: Scattering clusters.
+        num_rays: Rays in each cluster.
+        angular_spread_deg: Standard deviation of the ray angles within a cluster, in degrees.
+        num_taps: Distinct delays; 1 is a flat channel.
+        population: Users in the cell.
+        radius_km: The cell's radius.
+        min_distance_km: A nearer user counts as this far away.
+    """
+
+    num_tx: int = 64
+    num_users: int = 4
+    num_subcarriers: int = 32
+    num_clusters: int = 10
+    num_rays: int = 10
+    angular_spread_deg: float = 10.0
+    num_taps: int = 4
+    population: int = 100
+    radius_km: float = 0.2
+    min_distance_km: float = 0.01
+
+    def __post_init__(self) -> None:
+        for name in ("num_tx", "num_users", "num_subcarriers", "num_clusters", "num_rays", "num_taps"):
+            check_count(name, getattr(self, name))
+        check_count("population", self.population, minimum=self.num_users)
+        check_number("angular_spread_deg", self.angular_spread_deg, allow_zero=True)
+        check_number("radius_km", self.radius_km)
+        check_number("min_distance_km", self.min_distance_km)
+
+    def populate(self, num_cells: int, generator: torch.Generator | None = None) -> Population:
+        """Place the clusters and users of independent cells."""
+        users = (check_count("num_cells", num_cells, minimum=0), self.population)
+        angles = cluster_angles((num_cells, self.num_clusters, self.num_rays), self.angular_spread_deg, generator)
+        distance = (self.radius_km * uniform(users, generator).sqrt()).clamp(min=self.min_distance_km)
+        return Population(self, angles, (uniform(users, generator) * self.num_clusters).long(), distance)
+
+    def draw(self, num_samples: int, generator: torch.Generator | None) -> Multipath:
+        """Paths come user after user."""
+        population = self.populate(num_samples, generator)
+        return population.channels(population.schedule(generator), generator)
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """The users of several cells, in place.
+
+    Attributes:
+        cell: The model.
+        angles: ``(cells, clusters, rays)``, in radians.
+        clusters: Each user's cluster, ``(cells, population)``.
+        distance_km: ``(cells, population)``.
+    """
+
+    cell: Cell
+    angles: Tensor
+    clusters: Tensor
+    distance_km: Tensor
+
+    @property
+    def path_gain(self) -> Tensor:
+        """Linear, ``(cells, population)``."""
+        return 10 ** (-(128.1 + 37.6 * self.distance_km.log10()) / 10)
+
+    def schedule(self, generator: torch.Generator | None = None) -> Tensor:
+        """One slot's users, drawn without replacement: ``(cells, num_users)``."""
+        return uniform(self.clusters.shape, generator).argsort(-1)[:, : self.cell.num_users]
+
+    def channels(self, users: Tensor, generator: torch.Generator | None = None) -> Multipath:
+        """One slot's fading for the users ``(cells, n)``: a complex128 ``(cells, subcarriers, n, tx)``."""
+        cell, (cells, count) = self.cell, users.shape
+        angles = self.angles.take_along_dim(self.clusters.gather(1, users).unsqueeze(-1), 1).flatten(1)
+        amplitude = (self.path_gain.gather(1, users) * cell.num_tx / cell.num_rays).sqrt()
+        gains = gaussian(angles.shape, generator) * amplitude.repeat_interleave(cell.num_rays, 1)
+        owner = torch.eye(count, dtype=gains.dtype, device=gains.device).repeat_interleave(cell.num_rays, 1)
+        return Multipath(
+            gains,
+            angles.new_tensor(range(cell.num_rays)).remainder(cell.num_taps).repeat(cells, count),
+            owner.expand(cells, -1, -1),
+            UniformArray(cell.num_tx).steering(angles),
+            angles.new_tensor(range(cell.num_subcarriers)) / cell.num_subcarriers,
+        )
+
+    def expected_rates(self, power: float, noise: float, generator: torch.Generator | None = None) -> Tensor:
+        """Each user's mean rate over fading with an equal share of the power and no interference."""
+        cell = self.cell
+        fading = gaussian((cell.num_rays, _DRAWS_FOR_EXPECTATION), generator) * math.sqrt(cell.num_tx / cell.num_rays)
+        beam_gain = squared_magnitude(UniformArray(cell.num_tx).steering(self.angles) @ fading).sum(-2)
+        snr = self.path_gain * check_number("power", power) / (check_number("noise", noise) * cell.num_users)
+        return torch.log2(1 + snr.unsqueeze(-1) * beam_gain.take_along_dim(self.clusters.unsqueeze(-1), 1)).mean(-1)
+
+    def fixed_weights(self, power: float, noise: float, generator: torch.Generator | None = None) -> Tensor:
+        """Priorities inverse to :meth:`expected_rates`, with mean 1 in each cell: ``(cells, population)``."""
+        return _inverse_weights(self.expected_rates(power, noise, generator))
+
+
+class ProportionalFair:
+    """Priorities inverse to each user's average rate in the slots that it was scheduled in.
+
+    Args:
+        prior: Positive ``(cells, population)`` rates that count as one earlier slot, so that a user who has
+            had nothing yet has a finite weight.
+    """
+
+    def __init__(self, prior: Tensor) -> None:
+        self._prior = prior
+        self._total, self._slots = torch.zeros_like(prior), torch.zeros_like(prior)
+
+    @property
+    def weights(self) -> Tensor:
+        """``(cells, population)``, with mean 1 in each cell."""
+        return _inverse_weights((self._total + self._prior) / (self._slots + 1))
+
+    @property
+    def average_rates(self) -> Tensor:
+        """``(cells, population)``, without the prior; 0 for a user who was never scheduled."""
+        return self._total / self._slots.clamp(min=1)
+
+    def update(self, users: Tensor, rates: Tensor) -> None:
+        """Record one slot's ``(cells, n)`` users and rates."""
+        self._total.scatter_add_(1, users, rates.to(self._total))
+        self._slots.scatter_add_(1, users, self._slots.new_ones(users.shape))
+
+
+def _inverse_weights(rates: Tensor) -> Tensor:
+    return 1 / (rates * rates.reciprocal().mean(-1, keepdim=True))

@@ -1,0 +1,76 @@
+"""What channel models share."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchbf.channels.multipath import Multipath
+from torchbf.checks import check_count
+from torchbf.memory import check_fits
+
+_SAMPLES_AT_ONCE = 16
+
+
+class ChannelModel(ABC):
+    """A random channel. Subclasses write :meth:`draw`."""
+
+    @abstractmethod
+    def draw(self, num_samples: int, generator: torch.Generator | None) -> Multipath:
+        """Independent channels in double precision, made on the generator's device."""
+
+    def sample_paths(
+        self,
+        num_samples: int,
+        generator: torch.Generator | None = None,
+        *,
+        dtype: torch.dtype = torch.complex64,
+        device: torch.device | str | None = None,
+    ) -> Multipath:
+        """Draw channels as their paths. A seed gives the same channels for every ``dtype`` and ``device``."""
+        if dtype not in (torch.complex64, torch.complex128):
+            raise TypeError(f"dtype must be complex64 or complex128, got {dtype}")
+        paths = self.draw(check_count("num_samples", num_samples, minimum=0), generator)
+        return paths.to(device=device or paths.device, dtype=dtype)
+
+    def sample(
+        self,
+        num_samples: int,
+        generator: torch.Generator | None = None,
+        *,
+        dtype: torch.dtype = torch.complex64,
+        device: torch.device | str | None = None,
+    ) -> Tensor:
+        """Draw ``(num_samples, subcarriers, rx, tx)``: the dense form of :meth:`sample_paths`."""
+        outline = self.sample_paths(0, torch.Generator(), dtype=dtype, device=device)
+        size = check_count("num_samples", num_samples, minimum=0) * outline.shape[1:].numel() * dtype.itemsize
+        if outline.device.type == "cpu":
+            check_fits(size, f"a draw of {num_samples} channels", "draw fewer, or use sample_paths")
+        paths = self.sample_paths(num_samples, generator, dtype=dtype, device=device)
+        channel = torch.empty(paths.shape, dtype=dtype, device=paths.device)
+        for start in range(0, num_samples, _SAMPLES_AT_ONCE):
+            part = slice(start, start + _SAMPLES_AT_ONCE)
+            channel[part] = paths[part].dense()
+        return channel
+
+
+def uniform(shape: Sequence[int], generator: torch.Generator | None) -> Tensor:
+    """Float64 draws from ``[0, 1)`` on the generator's device."""
+    return torch.rand(shape, dtype=torch.float64, device=getattr(generator, "device", "cpu"), generator=generator)
+
+
+def gaussian(shape: Sequence[int], generator: torch.Generator | None) -> Tensor:
+    """Complex128 draws from ``CN(0, 1)`` on the generator's device."""
+    return torch.randn(shape, dtype=torch.complex128, device=getattr(generator, "device", "cpu"), generator=generator)
+
+
+def cluster_angles(shape: Sequence[int], spread_deg: float, generator: torch.Generator | None) -> Tensor:
+    """Ray angles ``(..., clusters, rays)`` in radians: Laplacian around uniform cluster means."""
+    means = 2 * math.pi * uniform((*shape[:-1], 1), generator)
+    # The difference of two unit exponentials is Laplacian with standard deviation √2.
+    offsets = torch.log1p(-uniform(shape, generator)) - torch.log1p(-uniform(shape, generator))
+    return means + offsets * math.radians(spread_deg) / math.sqrt(2)

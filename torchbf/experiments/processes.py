@@ -1,0 +1,70 @@
+"""Sharing a job among the processes that ``torchrun`` or ``fabric run`` started."""
+
+from __future__ import annotations
+
+import contextlib
+import datetime
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import torch
+import torch.distributed as dist
+
+Item = TypeVar("Item")
+
+_PATIENCE = datetime.timedelta(days=7)  # a process may finish its share long before another
+
+
+@dataclass(frozen=True)
+class Team:
+    """This process's place among those of a job. They exchange results through files, and only wait here."""
+
+    rank: int = 0
+    size: int = 1
+
+    @property
+    def leads(self) -> bool:
+        """Whether this is the process that reports and writes the final output."""
+        return self.rank == 0
+
+    def share(self, items: Sequence[Item]) -> Sequence[Item]:
+        """This process's items."""
+        return items[self.rank :: self.size]
+
+    def wait(self) -> None:
+        """Return once every process has come here."""
+        if self.size > 1:
+            dist.barrier()
+
+
+@contextlib.contextmanager
+def join_team() -> Iterator[Team]:
+    """The team that the launcher's environment describes; a team of one without a launcher."""
+    own = not (dist.is_available() and dist.is_initialized())
+    if own and int(os.environ.get("WORLD_SIZE", 1)) == 1:
+        yield Team()
+        return
+    if own:
+        dist.init_process_group("gloo", timeout=_PATIENCE)
+    try:
+        yield Team(dist.get_rank(), dist.get_world_size())
+    finally:
+        if own:
+            dist.destroy_process_group()
+
+
+def choose_device(name: str) -> torch.device:
+    """A device that exists. Under a launcher, "cuda" is this process's own GPU."""
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        raise ValueError(f"device must be 'cpu', 'cuda', 'cuda:N' or another torch device, got {name!r}") from None
+    if device.type == "cpu":
+        return device
+    accelerator = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
+    count = torch.accelerator.device_count() if accelerator is not None and accelerator.type == device.type else 0
+    if (device.index or 0) >= count:
+        raise ValueError(f"device {name!r} is not available: this torch sees {count} of that kind")
+    return torch.device(device.type, int(os.environ.get("LOCAL_RANK", 0)) % count) if device.index is None else device

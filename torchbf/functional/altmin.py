@@ -1,0 +1,120 @@
+"""Alternating minimisation of ``Σ_k ‖F_opt[k] − F_RF F_BB[k]‖²`` (Yu, Shen, Zhang and Letaief, 2016)."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchbf.checks import check_choice
+from torchbf.frontend import Frontend
+from torchbf.functional.linalg import orthonormalizer, safe_rsqrt
+from torchbf.functional.phases import project_analog, unit_phase
+from torchbf.tensors import none_left, squared_magnitude, widen
+
+ALTMIN_VARIANTS = ("manifold", "phase-extraction")
+
+_CONJUGATE_STEPS = 10
+
+
+def alternating_minimization(
+    target: Tensor, frontend: Frontend, variant: str = "manifold", max_iterations: int = 200, tolerance: float = 1e-5
+) -> tuple[Tensor, Tensor]:
+    """Factor a fully digital beamformer into an analog and a digital one. Not differentiable.
+
+    The start is one fixed draw of random phases. Quantised phases are rounded at the end, and the digital
+    factor is then fitted again.
+
+    Args:
+        target: ``(..., subcarriers, antennas, streams)`` with orthonormal or zero columns.
+        frontend: The hardware. For subarrays the algorithm is SDR-AltMin, whatever the variant. Its relaxation
+            is tight, and is solved here in closed form.
+        variant: "manifold" is MO-AltMin: least squares, then Riemannian conjugate gradients.
+            "phase-extraction" is PE-AltMin, with semi-unitary digital factors.
+        max_iterations: The most alternations.
+        tolerance: A sample stops once an alternation improves its fit by no more than this share.
+
+    Returns:
+        ``(..., antennas, chains)``, and ``(..., subcarriers, chains, streams)`` at any scale.
+    """
+    check_choice("variant", variant, ALTMIN_VARIANTS)
+    target = widen(target.detach())
+    partial = frontend.connection == "partial"
+    fit = _fixed_power_fit if partial else _least_squares_fit if variant == "manifold" else _semi_unitary_fit
+    unquantised = Frontend(frontend.rf_chains, frontend.connection)
+    size = (target.shape[-2], frontend.rf_chains)
+    turns = torch.rand(size, generator=torch.Generator().manual_seed(0), dtype=torch.float32, device="cpu")
+    start = (2j * math.pi * turns.to(target.device, target.dtype)).exp()
+    analog = project_analog(start, unquantised).expand(*target.shape[:-3], *size)
+    # Side by side, the subcarriers' matrices make every step one product.
+    wide, streams = target.transpose(-3, -2).flatten(-2), target.shape[-1]
+    score = torch.zeros(target.shape[:-3], dtype=target.dtype.to_real(), device=target.device)
+    active = torch.ones_like(score, dtype=torch.bool)
+    for _ in range(max_iterations):
+        digital = fit(analog, wide, streams)
+        pull = wide @ digital.mH
+        previous, score = score, _inner(analog, pull)[..., 0, 0]
+        active = active & (score - previous > tolerance * score)
+        if none_left(active):
+            break
+        if fit is _least_squares_fit:
+            improved = _conjugate_gradients(analog, pull, digital @ digital.mH)
+        else:
+            improved = project_analog(pull, unquantised)
+        analog = torch.where(active[..., None, None], improved, analog)
+    analog = project_analog(analog, frontend)
+    return analog, fit(analog, wide, streams).unflatten(-1, (target.shape[-3], streams)).transpose(-3, -2)
+
+
+def _inner(a: Tensor, b: Tensor) -> Tensor:
+    return (a.conj() * b).real.sum((-2, -1), keepdim=True)
+
+
+def _least_squares_fit(analog: Tensor, wide: Tensor, streams: int) -> Tensor:
+    whitener = orthonormalizer(analog)
+    return whitener @ (analog @ whitener).mH @ wide
+
+
+def _fixed_power_fit(analog: Tensor, wide: Tensor, streams: int) -> Tensor:
+    sizes = squared_magnitude(analog).sum(-2).unsqueeze(-1)
+    digital = (analog.mH @ wide / sizes).unflatten(-1, (-1, streams))
+    powers = (squared_magnitude(digital) * sizes.unsqueeze(-1)).sum((-3, -1), keepdim=True)
+    return (digital * safe_rsqrt(powers, powers > 0)).flatten(-2)
+
+
+def _semi_unitary_fit(analog: Tensor, wide: Tensor, streams: int) -> Tensor:
+    overlap = (analog.mH @ wide).unflatten(-1, (-1, streams)).transpose(-3, -2)
+    whitener = orthonormalizer(overlap)
+    norms = squared_magnitude(whitener).sum(-2, keepdim=True)
+    polar = overlap @ whitener @ (whitener * safe_rsqrt(norms, norms > 0)).mH
+    return polar.transpose(-3, -2).flatten(-2)
+
+
+def _conjugate_gradients(analog: Tensor, pull: Tensor, curvature: Tensor) -> Tensor:
+    """Lower ``tr(X C Xᴴ) − 2 Re tr(Xᴴ P)`` on the product of circles, with Polak-Ribière directions.
+
+    A tangent vector is held as the real speed of each phase, which makes its transport trivial. A step that
+    does not descend is dropped, and the next is half as long and restarts from the gradient.
+    """
+
+    def cost(point: Tensor) -> Tensor:
+        return _inner(point, point @ curvature - 2 * pull)
+
+    def ratio(top: Tensor, bottom: Tensor) -> Tensor:
+        return torch.where(bottom > 0, top / bottom, 0.0)
+
+    value, caution = cost(analog), torch.ones_like(analog.real[..., :1, :1])
+    slope = direction = torch.zeros_like(analog.real)
+    for _ in range(_CONJUGATE_STEPS):
+        previous, slope = slope, (analog.conj() * (pull - analog @ curvature)).imag
+        memory = ratio(_inner(slope, slope - previous), _inner(previous, previous)).clamp(min=0)
+        direction = slope + memory * direction
+        tangent = 1j * direction * analog
+        length = ratio(_inner(slope, direction), _inner(tangent, tangent @ curvature))
+        trial = unit_phase(analog + caution * length * tangent)
+        trial_value = cost(trial)
+        better = trial_value <= value
+        analog, value = torch.where(better, trial, analog), torch.where(better, trial_value, value)
+        caution = torch.where(better, 1.0, caution / 2)
+    return analog

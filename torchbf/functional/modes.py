@@ -1,0 +1,83 @@
+"""The singular values and vectors of a channel's subcarriers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchbf import kernels
+from torchbf.channels.multipath import Channel, Multipath, factored
+from torchbf.functional.linalg import leading_eigenpairs, safe_rsqrt
+from torchbf.functional.products import apply_digital
+from torchbf.kernels.thresholds import GAIN_TOLERANCE
+from torchbf.tensors import widen
+
+_ENTRIES_AT_ONCE = 2**22
+
+
+def mode_gains(channel: Channel, count: int, *, backend: str = "auto") -> Tensor:
+    """The ``count`` largest squared singular values, falling: float64 ``(..., subcarriers, count)``."""
+    channel = factored(channel)
+    core = _core(channel, count)[0] if isinstance(channel, Multipath) else channel
+    if twin := kernels.find("mode_gains", backend, core):
+        return twin(core, count)
+    core = widen(core if core.shape[-1] <= core.shape[-2] else core.mT)
+    return torch.linalg.eigvalsh(core.mH @ core)[..., -count:].flip(-1)
+
+
+def singular_modes(channel: Channel, count: int) -> tuple[Tensor, Tensor]:
+    """:func:`mode_gains`, and the right singular vectors ``(..., subcarriers, tx, count)``.
+
+    A vector whose value is zero up to rounding is arbitrary. Differentiable, up to each vector's phase.
+    """
+    channel = factored(channel)
+    if channel.ndim != 4:
+        return _modes(channel, count)
+    gains, vectors = zip(*(_modes(part, count) for part in _parts(channel)), strict=True)
+    return torch.cat(gains), torch.cat(vectors)
+
+
+def singular_vectors(channel: Channel, count: int) -> tuple[Tensor, Tensor]:
+    """The leading left and right singular vectors in double precision, zero beyond the channel's rank."""
+    gains, right = singular_modes(channel, count)
+    keep = gains > GAIN_TOLERANCE * gains[..., :1]
+    left = widen(apply_digital(channel, right.to(channel.dtype), backend="torch"))
+    return left * safe_rsqrt(gains, keep).unsqueeze(-2), right * keep.unsqueeze(-2)
+
+
+def _parts(channel: Channel) -> Iterator[Channel]:
+    """The decomposition copies its input in double precision, so a large batch goes in parts."""
+    batch, subcarriers, rx, tx = channel.shape
+    if isinstance(channel, Multipath):
+        rx = min(rx, channel.gains.shape[-1])
+    size = max(1, _ENTRIES_AT_ONCE // (subcarriers * rx * tx))
+    return (channel[start : start + size] for start in range(0, max(batch, 1), size))
+
+
+def _modes(channel: Channel, count: int) -> tuple[Tensor, Tensor]:
+    if isinstance(channel, Multipath):
+        core, tx_basis = _core(channel, count)
+        gains, directions = _modes(core, count)
+        return gains, tx_basis.unsqueeze(-3) @ directions
+    channel = widen(channel)
+    if channel.shape[-1] <= channel.shape[-2]:
+        return leading_eigenpairs(channel.mH @ channel, count)
+    gains, left = leading_eigenpairs(channel @ channel.mH, count)
+    return gains, channel.mH @ left * safe_rsqrt(gains, gains > 0).unsqueeze(-2)
+
+
+def _core(channel: Multipath, least: int) -> tuple[Tensor, Tensor]:
+    """The channel between orthonormal bases of its steering vectors, and the transmitter's basis."""
+    tx_basis, tx_factor = _span(channel.tx_steering, least)
+    _, rx_factor = _span(channel.rx_steering, least)
+    return channel.to(tx_basis.dtype).sum_paths(rx_factor, tx_factor.mH), tx_basis
+
+
+def _span(steering: Tensor, least: int) -> tuple[Tensor, Tensor]:
+    """``steering = basis @ factor``, where ``basis`` has at least ``least`` orthonormal columns."""
+    steering = widen(steering)
+    padded = torch.nn.functional.pad(steering.detach(), (0, max(0, least - steering.shape[-1])))
+    basis = torch.linalg.qr(padded).Q
+    return basis, basis.mH @ steering

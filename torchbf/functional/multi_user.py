@@ -1,0 +1,209 @@
+"""Digital precoders for single-antenna users (Section V).
+
+Every useful precoder is ``Gᴴ X`` for the users' channel ``G`` and a users × users matrix ``X``. The functions
+here find ``X`` from ``A = G Gᴴ`` at unit power and noise, so their cost does not grow with the antennas.
+"""
+
+from __future__ import annotations
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from torchbf import kernels
+from torchbf.checks import POWER_CONSTRAINTS, check_choice, check_count, check_number, describe_sample, first_index
+from torchbf.functional.linalg import identity_like, orthonormalizer, safe_rsqrt, safe_sqrt
+from torchbf.functional.metrics import link_rates, signal_and_disturbance
+from torchbf.functional.waterfilling import allocate_power
+from torchbf.tensors import has_values, none_left, per_sample, squared_magnitude, widen
+
+MULTI_USER_SCHEMES = ("wmmse", "zf", "rzf", "mrt")
+
+_DEPENDENT = 1e-10  # eigenvalues of the users' correlation below this share of the largest count as zero
+
+
+class ZeroForcingWarning(UserWarning):
+    """The users' channels are linearly dependent, so interference cannot be nulled."""
+
+
+def multi_user_precoder(
+    effective: Tensor,
+    analog_precoder: Tensor | None = None,
+    power: float | Tensor = 1.0,
+    noise: float | Tensor = 1.0,
+    weights: Tensor | None = None,
+    *,
+    scheme: str = "wmmse",
+    power_constraint: str = "subcarrier",
+    max_iterations: int = 200,
+    tolerance: float = 1e-5,
+    backend: str = "auto",
+) -> Tensor:
+    """The digital precoder with one column for each user, and ``‖V_RF V_D[k]‖² = power``. Differentiable.
+
+    Blocked users and users of weight zero get no power.
+
+    Args:
+        effective: ``H[k] V_RF``, ``(..., subcarriers, users, chains)``; without an analog stage, the channel.
+        analog_precoder: ``(..., tx, chains)``, or None.
+        power: A float or ``(...)``, per subcarrier.
+        noise: A float or ``(...)``.
+        weights: ``(..., users)``; None is all equal.
+        scheme: "wmmse" maximises the weighted sum rate, starting from "rzf". "zf" nulls all interference and
+            water-fills by weight. "rzf" (regularised by users · noise / power) and "mrt" share the power in
+            proportion to the weights.
+        power_constraint: "subcarrier", or "total" to bound only the mean over subcarriers.
+        max_iterations: Of WMMSE.
+        tolerance: WMMSE stops on a sample once an iteration gains no more than this share of its rate.
+        backend: "auto" or "torch".
+
+    Returns:
+        ``(..., subcarriers, chains, users)``.
+
+    Raises:
+        ValueError: For "zf" with more users to serve than chains. If there are enough chains but the users'
+            channels are dependent, "zf" warns and uses the pseudo-inverse.
+    """
+    check_choice("scheme", scheme, MULTI_USER_SCHEMES)
+    total = check_choice("power_constraint", power_constraint, POWER_CONSTRAINTS) == "total"
+    settings = (
+        total,
+        check_count("max_iterations", max_iterations, 0),
+        check_number("tolerance", tolerance, allow_zero=True),
+    )
+    power, noise = per_sample(power, effective, 0), per_sample(noise, effective, 0)
+    weights = per_sample(1.0 if weights is None else weights, effective, 0)
+    weights = weights.expand(*weights.shape[:-1], effective.shape[-2])
+    if scheme == "wmmse" and (
+        twin := kernels.find("wmmse", backend, effective, analog_precoder, power, noise, weights)
+    ):
+        return twin(effective, analog_precoder, power, noise, weights, *settings)
+    white = widen(effective) * (power / noise).sqrt()[..., None, None, None]
+    if analog_precoder is not None:
+        whitener = orthonormalizer(analog_precoder).unsqueeze(-3)
+        white = white @ whitener
+    gram = white @ white.mH
+    if scheme == "wmmse":
+        mixing = wmmse_mixing(gram, weights, *settings)
+    elif scheme == "zf":
+        mixing = _zero_forcing(gram, _served(gram, weights), effective.shape[-1], power_constraint)
+    else:
+        mixing = _linear(gram, _served(gram, weights), regularised=scheme == "rzf")
+    precoder = white.mH @ mixing
+    precoder = _normalize(precoder, squared_magnitude(precoder).sum((-2, -1)), total)
+    if analog_precoder is not None:
+        precoder = whitener @ precoder
+    return (precoder * power.sqrt()[..., None, None, None]).to(effective.dtype)
+
+
+def wmmse_mixing(gram: Tensor, weights: Tensor, total: bool, max_iterations: int, tolerance: float | None) -> Tensor:
+    """Iterate :func:`wmmse_step` from RZF. A ``tolerance`` of None runs every iteration, without a host sync."""
+    weights = _served(gram, weights)
+    mixing = _linear(gram, weights, regularised=True)
+    if total:
+        mixing = _normalize(mixing, _column_powers(gram, mixing).sum(-1), total)
+    if tolerance is None:
+        for _ in range(max_iterations):
+            mixing = wmmse_step(gram, mixing, weights, total)
+        return mixing
+    rate = weighted_rate(gram @ mixing, weights)
+    active = torch.ones_like(rate, dtype=torch.bool)
+    for _ in range(max_iterations):
+        if none_left(active):
+            break
+        stepped = wmmse_step(gram, mixing, weights, total)
+        previous, rate = rate, weighted_rate(gram @ stepped, weights)
+        active = active & (rate >= previous)
+        mixing = torch.where(active[..., None, None, None], stepped, mixing)
+        active = active & (rate - previous > tolerance * rate)
+    return mixing
+
+
+def wmmse_step(gram: Tensor, mixing: Tensor, weights: Tensor, total: bool = False) -> Tensor:
+    """Steps 2 to 4 of the paper's WMMSE, which never lower the weighted sum rate. Differentiable.
+
+    The multiplier is ``λ = Σ β_n t_n |w_n|²``, the value that the KKT conditions give it at full power, and the
+    result is scaled to that power. This is the exact minimiser when the receivers may rescale too, so it
+    needs no bisection and exists where ``J`` is singular.
+
+    Args:
+        gram: ``A``, ``(..., subcarriers, users, users)``.
+        mixing: ``X`` at unit power, of the same shape.
+        weights: ``(..., subcarriers, users)``.
+        total: Bound only the mean power over subcarriers.
+    """
+    signal, disturbance = signal_and_disturbance(gram @ mixing)
+    emphasis = weights * (1 + signal / disturbance)  # β t
+    loads = emphasis * signal / (signal + disturbance).square()  # β t |w|²
+    multiplier = loads.sum(-1, keepdim=True)
+    if total:
+        multiplier = multiplier.mean(-2, keepdim=True)
+    mixing = _regularised_inverse(gram, loads / torch.where(multiplier > 0, multiplier, 1.0))
+    mixing = mixing * safe_sqrt(emphasis).unsqueeze(-2)
+    # The paper's update has 1/λ here. It is the same for all that shares a power budget, and so cancels.
+    return _normalize(mixing, _column_powers(gram, mixing).sum(-1), total)
+
+
+def weighted_rate(received: Tensor, weights: Tensor) -> Tensor:
+    """The weighted sum rate of ``(..., subcarriers, users, streams)`` amplitudes in unit noise: ``(...)``."""
+    return (link_rates(received) * weights).sum(-1).mean(-1)
+
+
+def _served(gram: Tensor, weights: Tensor) -> Tensor:
+    """The weights on each subcarrier, zero where a user is blocked."""
+    return weights.unsqueeze(-2) * (gram.diagonal(dim1=-2, dim2=-1).real > 0)
+
+
+def _regularised_inverse(gram: Tensor, loads: Tensor) -> Tensor:
+    """``S (S A S + I)⁻¹`` with ``S = diag(√loads)``."""
+    roots = safe_sqrt(loads)
+    matrix = gram * (roots.unsqueeze(-1) * roots.unsqueeze(-2)) + identity_like(gram)
+    return roots.unsqueeze(-1) * torch.linalg.inv_ex(matrix).inverse
+
+
+def _column_powers(gram: Tensor, mixing: Tensor) -> Tensor:
+    return (mixing.conj() * (gram @ mixing)).real.sum(-2)
+
+
+def _normalize(matrix: Tensor, powers: Tensor, total: bool) -> Tensor:
+    powers = powers.mean(-1, keepdim=True) if total else powers
+    return matrix * safe_rsqrt(powers, powers > 0)[..., None, None]
+
+
+def _with_shares(gram: Tensor, mixing: Tensor, shares: Tensor) -> Tensor:
+    powers = _column_powers(gram, mixing)
+    return mixing * (safe_sqrt(shares) * safe_rsqrt(powers, powers > 0)).unsqueeze(-2)
+
+
+def _linear(gram: Tensor, weights: Tensor, regularised: bool) -> Tensor:
+    served = (weights > 0).to(weights.dtype)
+    loads = served / served.sum(-1, keepdim=True).clamp(min=1)
+    directions = _regularised_inverse(gram, loads) if regularised else identity_like(gram)
+    weight_sum = weights.sum(-1, keepdim=True)
+    return _with_shares(gram, directions, weights / torch.where(weight_sum > 0, weight_sum, 1.0))
+
+
+def _zero_forcing(gram: Tensor, weights: Tensor, chains: int, power_constraint: str) -> Tensor:
+    served = weights > 0
+    counts = served.sum(-1)
+    if has_values(gram) and (counts > chains).any():
+        index = first_index(counts > chains)
+        raise ValueError(
+            f"zero forcing does not exist for {counts[index]} users on {chains} RF chains"
+            f"{describe_sample(index[:-1])}; use 'rzf' or 'wmmse', or schedule fewer users"
+        )
+    scales = safe_rsqrt(gram.diagonal(dim1=-2, dim2=-1).real, served)
+    correlation = gram * (scales.unsqueeze(-1) * scales.unsqueeze(-2))
+    inverse = torch.linalg.pinv(correlation, rtol=_DEPENDENT, hermitian=True)
+    dependent = (correlation @ inverse).diagonal(dim1=-2, dim2=-1).real.sum(-1) < counts - 0.5
+    if has_values(gram) and dependent.any():
+        warnings.warn(
+            f"zero forcing does not exist{describe_sample(first_index(dependent)[:-1])}: the users' channels are "
+            "linearly dependent, and interference remains; use 'rzf' or 'wmmse'",
+            ZeroForcingWarning,
+            stacklevel=3,
+        )
+    directions = _with_shares(gram, scales.unsqueeze(-1) * inverse, served.to(scales.dtype))
+    gains = squared_magnitude((gram @ directions).diagonal(dim1=-2, dim2=-1))
+    return directions * safe_sqrt(allocate_power(gains, power_constraint, weights)).unsqueeze(-2)

@@ -1,0 +1,71 @@
+"""Reading YAML however an editor saved it."""
+
+from __future__ import annotations
+
+import codecs
+import re
+from typing import Any
+
+import yaml
+
+from torchbf.io.files import FileFormatError, PathLike, check_version, existing_file
+
+FORMAT_VERSION = 1
+
+_MARKS = (
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+)
+_INTEGER, _FLOAT, _DATE = (f"tag:yaml.org,2002:{name}" for name in ("int", "float", "timestamp"))
+
+
+class _Loader(yaml.SafeLoader):
+    """Numbers as people mean them (``1e-3`` is one, ``010`` is ten, ``1:30`` is none), and no key twice."""
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        seen = set()
+        for key in (key for key, _ in node.value if isinstance(key, yaml.ScalarNode)):
+            if key.value in seen:
+                raise yaml.MarkedYAMLError(problem=f"the key {key.value!r} appears twice", problem_mark=key.start_mark)
+            seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+_Loader.yaml_implicit_resolvers = {
+    first: [resolver for resolver in resolvers if resolver[0] not in (_INTEGER, _FLOAT, _DATE)]
+    for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
+}
+_Loader.add_implicit_resolver(_INTEGER, re.compile(r"^[-+]?\d[\d_]*$"), list("-+0123456789"))
+_Loader.add_implicit_resolver(
+    _FLOAT, re.compile(r"^[-+]?((\d[\d_]*\.?\d*|\.\d+)([eE][-+]?\d+)?|\.inf)$"), list("-+.0123456789")
+)
+_Loader.add_constructor(_INTEGER, lambda _, node: int(node.value))
+
+
+def read_config(path: PathLike) -> dict[str, Any]:
+    """A YAML mapping in UTF-8, UTF-16 or UTF-32. Its optional ``format_version`` is checked and removed."""
+    path = existing_file(path)
+    raw = path.read_bytes()
+    encoding = next((name for marks, name in _MARKS if raw.startswith(marks)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise FileFormatError(f"{path}, line {line}: the text is not {error.encoding}; save it as UTF-8") from None
+    # Pasted text brings no-break spaces and minus signs, and old editors end a file with Ctrl-Z.
+    text = text.replace("\u00a0", " ").replace("\u2212", "-").rstrip("\x1a")
+    try:
+        config = yaml.load(re.sub(r"[ \t]+(?=\r|\n|\Z)", "", text), _Loader)
+    except yaml.MarkedYAMLError as error:
+        place = "" if error.problem_mark is None else f", line {error.problem_mark.line + 1}"
+        hint = "; indent with spaces, not tabs" if "'\\t'" in str(error.problem) else ""
+        hint += "; put a Windows path in single quotes" if "escape" in str(error.problem) else ""
+        raise FileFormatError(f"{path}{place}: {error.problem}{hint}") from None
+    except yaml.YAMLError as error:
+        raise FileFormatError(f"{path} is not YAML text: {str(error).splitlines()[0]}") from None
+    if not isinstance(config, dict):
+        raise FileFormatError(f"{path} must hold 'key: value' lines, got {type(config).__name__}")
+    check_version(path, config.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
+    return config

@@ -1,0 +1,213 @@
+"""Saving and loading designs with their rates, as .npz, .mat or .h5. The format is in docs/files.md."""
+
+from __future__ import annotations
+
+import json
+import math
+import zipfile
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbf.design import Design
+from torchbf.frontend import Frontend
+from torchbf.functional.phases import phase_codes
+from torchbf.io.files import FileFormatError, PathLike, atomic_path, check_version, decoding
+from torchbf.io.formats import list_variables
+from torchbf.io.variables import Array
+
+FORMAT_VERSION = 1
+SUFFIXES = (".npz", ".mat", ".h5", ".hdf5")
+
+_MOST_MAT5_BYTES = 2**31 - 2**20
+
+
+@dataclass(frozen=True)
+class Results:
+    """A saved file, whole.
+
+    Attributes:
+        design: The beamformers.
+        arrays: Everything else that has a value per sample: rates, phase codes.
+        settings: How the design was made.
+    """
+
+    design: Design
+    arrays: dict[str, Tensor]
+    settings: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Column:
+    """An array whose first axis is the batch, delivered in chunks so that it need not fit in memory."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    chunks: Callable[[], Iterable[Array]]
+
+    @staticmethod
+    def of(array: Array) -> Column:
+        """The column of an array in memory."""
+        return Column(array.shape, array.dtype, lambda: [array])
+
+
+def save_design(
+    path: PathLike,
+    design: Design,
+    *,
+    tx: Frontend | None = None,
+    rx: Frontend | None = None,
+    settings: Mapping[str, Any] | None = None,
+    **arrays: Tensor,
+) -> None:
+    """Write a design atomically, in the format of the path's extension.
+
+    Args:
+        path: Ends in .npz, .mat or .h5.
+        design: The beamformers.
+        tx: If its phases are quantised, the precoder's integer codes are saved too.
+        rx: The same for the combiner.
+        settings: Plain values to keep with the design.
+        arrays: Further tensors that start with the design's batch shape, such as ``rate=rate``.
+    """
+    batch = design.batch_shape
+    columns = {}
+    for name, tensor in {**design_arrays(design, tx, rx), **arrays}.items():
+        if tensor.shape[: len(batch)] != batch:
+            raise ValueError(f"{name} has shape {tuple(tensor.shape)}, which does not start with {tuple(batch)}")
+        columns[name] = Column.of(tensor.numpy(force=True).reshape(batch.numel(), *tensor.shape[len(batch) :]))
+    write_columns(path, columns, settings or {}, batch)
+
+
+def design_arrays(design: Design, tx: Frontend | None, rx: Frontend | None) -> dict[str, Tensor]:
+    """A design's stages, and the codes of quantised ones, with −1 where there is no phase shifter."""
+    arrays = design.stages()
+    for name, frontend in (("analog_precoder", tx), ("analog_combiner", rx)):
+        if name in arrays and frontend is not None and frontend.phase_bits is not None:
+            codes = phase_codes(arrays[name], frontend.phase_bits)
+            arrays[f"{name}_codes"] = torch.where(arrays[name] == 0, -1, codes).int()
+    return arrays
+
+
+def check_output(path: PathLike) -> Path:
+    """The path, if results can be written in the format of its extension."""
+    path = Path(path)
+    if path.suffix.lower() not in SUFFIXES:
+        raise ValueError(f"output {path} must end in one of {', '.join(SUFFIXES)}")
+    if path.is_dir():
+        raise IsADirectoryError(f"output {path} is a directory")
+    return path
+
+
+def write_columns(
+    path: PathLike,
+    columns: Mapping[str, Column],
+    settings: Mapping[str, Any],
+    batch_shape: Iterable[int],
+    memory: float = math.inf,
+) -> None:
+    """Write a results file. A MAT file is v7.3 if v5 cannot hold it, or it is above ``memory`` bytes."""
+    path = check_output(path)
+    header = {
+        "batch_shape": list(batch_shape),
+        "arrays": {name: [column.shape[1:], column.dtype.name] for name, column in columns.items()},
+        "settings": settings,
+    }
+    extras: dict[str, Array] = {
+        "format_version": np.array([FORMAT_VERSION], np.int32),
+        "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
+    }
+    if clash := extras.keys() & columns.keys():
+        raise ValueError(f"the name {clash.pop()!r} is taken by the file format")
+    columns = {**columns, **{name: Column.of(array) for name, array in extras.items()}}
+    size = sum(math.prod(column.shape) * column.dtype.itemsize for column in columns.values())
+    suffix = path.suffix.lower()
+    with atomic_path(path) as temporary:
+        if suffix == ".npz":
+            _write_npz(temporary, columns)
+        elif suffix == ".mat" and size <= min(memory, _MOST_MAT5_BYTES):
+            _write_mat5(temporary, columns)
+        else:
+            _write_hdf5(temporary, columns, for_matlab=suffix == ".mat")
+
+
+def load_results(path: PathLike) -> Results:
+    """Read what :func:`save_design` or ``torchbf solve`` wrote, in our axis order."""
+    variables = {variable.name: variable for variable in list_variables(path)}
+    if not {"format_version", "header"} <= variables.keys():
+        raise FileFormatError(f"{path} is not a torchbf design: it has no format_version and header")
+    with decoding(path, "a torchbf design"):
+        check_version(path, int(variables["format_version"].read_all().item()), FORMAT_VERSION)
+        header = json.loads(variables["header"].read_all().astype(np.uint8).tobytes())
+        arrays = {}
+        for name, (sample, dtype) in header["arrays"].items():
+            values, shape = variables[name].read_all(), (math.prod(header["batch_shape"]), *sample)
+            if variables[name].from_matlab:
+                order = _matlab_order(len(shape))
+                values = values.reshape([shape[axis] for axis in order]).transpose(np.argsort(order))
+            arrays[name] = torch.from_numpy(np.array(values, dtype, order="C")).reshape(
+                (*header["batch_shape"], *sample)
+            )
+        stages: list[Any] = [arrays.pop(field.name, None) for field in fields(Design)]
+        return Results(Design(*stages), arrays, header["settings"])
+
+
+def load_design(path: PathLike) -> Design:
+    """The design of :func:`load_results`."""
+    return load_results(path).design
+
+
+def _matlab_order(axes: int) -> list[int]:
+    """Matrix axes first and the batch last, so that ``V(:, :, k, n)`` is one matrix."""
+    order = list(reversed(range(axes)))
+    return [order[1], order[0], *order[2:]] if axes > 2 else order
+
+
+def _write_npz(path: Path, columns: Mapping[str, Column]) -> None:
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, column in columns.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                header = {"descr": column.dtype.str, "fortran_order": False, "shape": column.shape}
+                np.lib.format.write_array_header_1_0(file, header)
+                for chunk in column.chunks():
+                    file.write(chunk.tobytes())
+
+
+def _write_mat5(path: Path, columns: Mapping[str, Column]) -> None:
+    import scipy.io
+
+    arrays = {name: np.concatenate([*c.chunks()]).transpose(_matlab_order(len(c.shape))) for name, c in columns.items()}
+    with path.open("wb") as file:
+        scipy.io.savemat(file, arrays, long_field_names=True)
+
+
+def _write_hdf5(path: Path, columns: Mapping[str, Column], for_matlab: bool) -> None:
+    import h5py
+
+    with h5py.File(path, "w", userblock_size=512 if for_matlab else None) as file:
+        for name, column in columns.items():
+            filled = 0
+            for chunk in column.chunks():
+                chunk = _as_matlab_stores(chunk) if for_matlab else chunk
+                dataset = file.require_dataset(name, (column.shape[0], *chunk.shape[1:]), chunk.dtype)
+                dataset[filled : filled + len(chunk)] = chunk
+                filled += len(chunk)
+            if for_matlab:
+                real = np.empty(0, column.dtype).real.dtype.name
+                classes = {"float32": "single", "float64": "double", "bool": "uint8"}
+                file[name].attrs["MATLAB_class"] = np.bytes_(classes.get(real, real))
+    if for_matlab:
+        with path.open("rb+") as raw:
+            raw.write(b"MATLAB 7.3 MAT-file, written by torchbf. HDF5 schema 1.00 .".ljust(116) + bytes(9) + b"\x02IM")
+
+
+def _as_matlab_stores(chunk: Array) -> Array:
+    stored = np.ascontiguousarray(chunk.transpose(_matlab_order(chunk.ndim)).T if chunk.ndim > 1 else chunk[:, None])
+    if stored.dtype.kind == "c":
+        return stored.view([("real", stored.real.dtype), ("imag", stored.real.dtype)])
+    return stored.view(np.uint8) if stored.dtype == bool else stored

@@ -1,0 +1,112 @@
+"""The multi-user precoders of Section V."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from torchbf import functional, kernels
+from torchbf.beamformer import MultiUserBeamformer, check_covariance, check_frontend
+from torchbf.channels.multipath import Channel, dense
+from torchbf.checks import POWER_CONSTRAINTS, check_choice, check_count, check_number
+from torchbf.design import Design
+from torchbf.frontend import Frontend
+from torchbf.functional.multi_user import MULTI_USER_SCHEMES
+
+
+class MultiUserDigital(MultiUserBeamformer):
+    """A fully digital precoder for single-antenna users. Differentiable.
+
+    Args:
+        digital: "wmmse", "zf", "rzf" or "mrt"; see ``functional.multi_user_precoder``.
+        max_iterations: Of WMMSE.
+        tolerance: WMMSE stops on a sample once an iteration gains no more than this share of its rate.
+        power_constraint: "subcarrier", or "total" to bound only the mean power over subcarriers.
+        backend: "auto" uses compiled kernels where it can; "torch" forces plain tensor operations.
+    """
+
+    def __init__(
+        self,
+        digital: str = "wmmse",
+        *,
+        max_iterations: int = 200,
+        tolerance: float = 1e-5,
+        power_constraint: str = "subcarrier",
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        self.digital = check_choice("digital", digital, MULTI_USER_SCHEMES)
+        self.max_iterations = check_count("max_iterations", max_iterations, minimum=0)
+        self.tolerance = check_number("tolerance", tolerance, allow_zero=True)
+        self.power_constraint = check_choice("power_constraint", power_constraint, POWER_CONSTRAINTS)
+        self.backend = check_choice("backend", backend, kernels.BACKENDS)
+
+    def solve(self, channel: Channel, power: Tensor, noise: Tensor, weights: Tensor) -> Design:
+        return self.behind(None, channel, power, noise, weights)
+
+    def behind(self, analog: Tensor | None, channel: Channel, power: Tensor, noise: Tensor, weights: Tensor) -> Design:
+        """The design with this digital stage behind a given analog precoder."""
+        effective = (
+            dense(channel) if analog is None else functional.effective_channel(channel, analog, backend=self.backend)
+        )
+        precoder = functional.multi_user_precoder(
+            effective,
+            analog,
+            power,
+            noise,
+            weights,
+            scheme=self.digital,
+            power_constraint=self.power_constraint,
+            max_iterations=self.max_iterations,
+            tolerance=self.tolerance,
+            backend=self.backend,
+        )
+        return Design(analog, precoder)
+
+
+class MultiUserHybrid(MultiUserDigital):
+    """The paper's multi-user design: an analog stage as if the users cooperated, then a digital precoder.
+
+    Gradients flow through the digital stage, with the analog one held constant.
+
+    Args:
+        tx: The base station's hardware.
+        digital: "wmmse", "zf", "rzf" or "mrt"; see ``functional.multi_user_precoder``.
+        max_sweeps: The most passes over the phase shifters.
+        max_iterations: Of WMMSE.
+        tolerance: WMMSE stops on a sample once an iteration gains no more than this share of its rate.
+        power_constraint: "subcarrier", or "total" to bound only the mean power over subcarriers.
+        backend: "auto" uses compiled kernels where it can; "torch" forces plain tensor operations.
+    """
+
+    scans_channel = False
+
+    def __init__(
+        self,
+        tx: Frontend,
+        digital: str = "wmmse",
+        *,
+        max_sweeps: int = 100,
+        max_iterations: int = 200,
+        tolerance: float = 1e-5,
+        power_constraint: str = "subcarrier",
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(
+            digital,
+            max_iterations=max_iterations,
+            tolerance=tolerance,
+            power_constraint=power_constraint,
+            backend=backend,
+        )
+        self.tx = check_frontend("tx", tx)
+        self.max_sweeps = check_count("max_sweeps", max_sweeps, minimum=0)
+
+    def check_sizes(self, rx: int, tx: int) -> None:
+        self.tx.check_antennas(tx, "tx")
+
+    def solve(self, channel: Channel, power: Tensor, noise: Tensor, weights: Tensor) -> Design:
+        gamma_squared = power / self.tx.num_phase_shifters(channel.shape[-1])
+        covariance = functional.transmit_covariance(channel.detach(), gamma_squared / noise, backend=self.backend)
+        check_covariance(channel, covariance)
+        analog = functional.coordinate_descent(covariance, self.tx, max_sweeps=self.max_sweeps, backend=self.backend)
+        return self.behind(analog, channel, power, noise, weights)

@@ -24,7 +24,9 @@ from torchbf.solvers import (
     FullyDigital,
     MultiUserDigital,
     MultiUserHybrid,
+    MultiUserRateAscent,
     OrthogonalMatchingPursuit,
+    RateAscent,
 )
 
 __version__ = "0.1.0"
@@ -45,8 +47,10 @@ __all__ = [
     "MultiUserBeamformer",
     "MultiUserDigital",
     "MultiUserHybrid",
+    "MultiUserRateAscent",
     "Multipath",
     "OrthogonalMatchingPursuit",
+    "RateAscent",
     "UniformArray",
     "as_channel",
     "functional",

@@ -48,7 +48,7 @@ class Cell(ChannelModel):
     num_clusters: int = 10
     num_rays: int = 10
     angular_spread_deg: float = 10.0
-    num_taps: int = 4
+    num_taps: int = 5
     population: int = 100
     radius_km: float = 0.2
     min_distance_km: float = 0.01

@@ -6,6 +6,7 @@ twin: "auto" uses it where it can, and "torch" forces the plain tensor operation
 
 from torchbf.functional.altmin import alternating_minimization
 from torchbf.functional.analog import analog_objective, coordinate_descent, coordinate_descent_history
+from torchbf.functional.ascent import RateObjective, ascent_step, climb, tabu_search
 from torchbf.functional.covariance import receive_covariance, transmit_covariance
 from torchbf.functional.digital import (
     capacity,
@@ -16,7 +17,10 @@ from torchbf.functional.digital import (
     transmit_stage,
 )
 from torchbf.functional.eigen_phase import eigen_phase
-from torchbf.functional.linalg import orthonormalizer
+from torchbf.functional.gradient import rate_gradient, receiver_view, sum_rate_gradient, transmitter_view
+from torchbf.functional.joint import ascend
+from torchbf.functional.linalg import orthonormal_basis, orthonormalizer
+from torchbf.functional.link import Link, complete_design
 from torchbf.functional.metrics import spectral_efficiency, transmit_power, user_rates
 from torchbf.functional.modes import mode_gains, singular_modes, singular_vectors
 from torchbf.functional.multi_user import ZeroForcingWarning, multi_user_precoder, wmmse_step
@@ -26,13 +30,19 @@ from torchbf.functional.pursuit import beam_dictionary, pursue_combiner, pursue_
 from torchbf.functional.waterfilling import water_filling
 
 __all__ = [
+    "Link",
+    "RateObjective",
     "ZeroForcingWarning",
     "alternating_minimization",
     "analog_objective",
     "apply_digital",
+    "ascend",
+    "ascent_step",
     "beam_dictionary",
     "capacity",
+    "climb",
     "combined_channel",
+    "complete_design",
     "coordinate_descent",
     "coordinate_descent_history",
     "digital_precoder",
@@ -42,20 +52,26 @@ __all__ = [
     "mmse_combiner",
     "mode_gains",
     "multi_user_precoder",
+    "orthonormal_basis",
     "orthonormalizer",
     "phase_codes",
     "precoded_channel",
     "project_analog",
     "pursue_combiner",
     "pursue_precoder",
+    "rate_gradient",
     "receive_covariance",
+    "receiver_view",
     "scale_to_power",
     "singular_modes",
     "singular_vectors",
     "spectral_efficiency",
+    "sum_rate_gradient",
+    "tabu_search",
     "transmit_covariance",
     "transmit_power",
     "transmit_stage",
+    "transmitter_view",
     "unit_phase",
     "user_rates",
     "water_filling",

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchbf.frontend import Frontend
-from torchbf.functional.linalg import align_phases, leading_eigenpairs
-from torchbf.functional.phases import project_analog
+from torchbf.functional.linalg import leading_eigenpairs
+from torchbf.functional.phases import project_analog, unit_phase
 from torchbf.tensors import widen
 
 
@@ -24,8 +24,14 @@ def eigen_phase(covariance: Tensor, frontend: Frontend) -> Tensor:
     wide = widen(covariance.detach())
     spans = frontend.spans(wide.shape[-1])
     if frontend.connection == "full":
-        vectors = leading_eigenpairs(wide, frontend.rf_chains)[1]
+        vectors = _leading(wide, frontend.rf_chains)
     else:
-        firsts = [leading_eigenpairs(wide[..., start:stop, start:stop], 1)[1] for start, stop in spans]
-        vectors = torch.cat(firsts, -2) * frontend.mask(wide.shape[-1], wide.device)
-    return project_analog(align_phases(vectors).to(covariance.dtype), frontend)
+        firsts = torch.cat([_leading(wide[..., start:stop, start:stop], 1) for start, stop in spans], -2)
+        vectors = firsts.expand(*firsts.shape[:-1], frontend.rf_chains)
+    return project_analog(vectors.to(covariance.dtype), frontend)
+
+
+def _leading(covariance: Tensor, count: int) -> Tensor:
+    """Eigenvectors with a real first entry, so that rounding does not depend on the routine that found them."""
+    vectors = leading_eigenpairs(covariance, count)[1]
+    return vectors * unit_phase(vectors[..., :1, :]).conj()

@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbf import kernels
 from torchbf.functional.phases import unit_phase
 from torchbf.kernels.thresholds import RANK_TOLERANCE
-from torchbf.tensors import widen
+from torchbf.tensors import per_sample, widen
 
 
 def identity_like(matrix: Tensor) -> Tensor:
@@ -69,6 +70,14 @@ def orthonormalizer(matrix: Tensor) -> Tensor:
     # eigenvalues repeat, as they always do for subarrays.
     factor = torch.linalg.cholesky_ex(whitener.mH @ gram @ whitener + torch.diag_embed(~keep)).L
     return torch.linalg.solve_triangular(factor.mH, whitener, upper=True, left=False)
+
+
+def orthonormal_basis(matrix: Tensor, energy: float | Tensor = 1.0, *, backend: str = "auto") -> Tensor:
+    """``√energy · matrix @ orthonormalizer(matrix)`` in the matrix's precision, up to a unitary factor."""
+    energy = per_sample(energy, matrix, 0)
+    if twin := kernels.find("orthonormal_basis", backend, matrix, energy):
+        return twin(matrix, energy)
+    return (widen(matrix) @ orthonormalizer(matrix) * energy.sqrt()[..., None, None]).to(matrix.dtype)
 
 
 def leading_eigenpairs(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:

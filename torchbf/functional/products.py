@@ -18,11 +18,13 @@ def effective_channel(channel: Channel, analog_precoder: Tensor, *, backend: str
     return (channel.flatten(-3, -2) @ analog_precoder).unflatten(-2, channel.shape[-3:-1])
 
 
-def combined_channel(channel: Channel, analog_combiner: Tensor) -> Tensor:
+def combined_channel(channel: Channel, analog_combiner: Tensor, *, backend: str = "auto") -> Tensor:
     """``W_RFᴴ H[k]`` for ``(..., rx, chains)``: ``(..., subcarriers, chains, tx)``."""
     channel = factored(channel)
     if isinstance(channel, Multipath):
         return channel.sum_paths(analog_combiner.mH @ channel.rx_steering, channel.tx_steering.mH)
+    if twin := kernels.find("combined_channel", backend, channel, analog_combiner):
+        return twin(channel, analog_combiner)
     return analog_combiner.mH.unsqueeze(-3) @ channel
 
 

@@ -12,3 +12,9 @@ LOADING_EPSILONS = 32
 
 NEGLIGIBLE_PULL = 1e-14
 """An ``η`` of eq. (21) below this share of the covariance's trace counts as zero."""
+
+COLUMN_FLOOR = 1e-6
+"""A gradient's column with less than this share of the mean energy is not scaled up to a full step."""
+
+IMPROVEMENT = 1e-9
+"""A rate must be higher by this share to count as better, so that equal designs do not swap on rounding."""

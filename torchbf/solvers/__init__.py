@@ -7,6 +7,7 @@ from torchbf.solvers.eigen_phase import EigenPhase
 from torchbf.solvers.fully_digital import FullyDigital
 from torchbf.solvers.multi_user import MultiUserDigital, MultiUserHybrid
 from torchbf.solvers.pursuit import OrthogonalMatchingPursuit
+from torchbf.solvers.rate_ascent import MultiUserRateAscent, RateAscent
 
 __all__ = [
     "AltMin",
@@ -17,5 +18,7 @@ __all__ = [
     "FullyDigital",
     "MultiUserDigital",
     "MultiUserHybrid",
+    "MultiUserRateAscent",
     "OrthogonalMatchingPursuit",
+    "RateAscent",
 ]

@@ -43,6 +43,21 @@ def mmse_combiner(received: Tensor, analog: Tensor | None, noise: Tensor) -> Ten
     return launch(_mmse_combiner, inputs, outputs, cost=16 * subcarriers * rx * streams**2)[0]
 
 
+def orthonormal_basis(matrix: Tensor, energy: Tensor) -> Tensor:
+    """Orthogonal columns of the given energy, or zero ones, with the matrix's range."""
+    cost = 40 * matrix.shape[-2] * matrix.shape[-1] ** 2
+    return launch(_orthonormal_basis, [(matrix, 2), (energy, 0)], [(matrix.shape[-2:], matrix.dtype)], cost=cost)[0]
+
+
+@kernel
+def _orthonormal_basis(matrix: Array, energy: Array, out: Array) -> None:
+    for sample in range(len(matrix)):
+        basis, amplitude = _basis(matrix[sample], orthonormalizer(matrix[sample])), np.sqrt(energy[sample])
+        for i in range(out.shape[1]):
+            for j in range(out.shape[2]):
+                out[sample, i, j] = basis[i, j] * amplitude
+
+
 @kernel
 def _digital_precoder(effective: Array, analog: Array, power: Array, noise: Array, out: Array, total: bool) -> None:
     _, subcarriers, rx, chains = effective.shape
@@ -130,7 +145,7 @@ def _pour(gains: Array, budget: float, across_lanes: bool, shares: Array) -> Non
 
 
 @routine
-def orthonormal_basis(analog: Array, whitener: Array) -> Array:
+def _basis(analog: Array, whitener: Array) -> Array:
     """``analog @ whitener``, as plain numbers."""
     basis = np.zeros(analog.shape, np.complex128)
     for i in range(len(analog)):
@@ -150,7 +165,7 @@ def _mmse_combiner(received: Array, analog: Array, noise: Array, out: Array) -> 
     result = zeros((chains, streams), 0j) if hybrid else raw
     for sample in range(len(received)):
         whitener = orthonormalizer(analog[sample])
-        basis = orthonormal_basis(analog[sample], whitener)
+        basis = _basis(analog[sample], whitener)
         for block in range(count_blocks(subcarriers)):
             gather(received[sample], block, raw)
             if hybrid:

@@ -72,7 +72,7 @@ def launch(
         settings: Arguments that all samples share.
         cost: A rough count of one sample's operations.
     """
-    given = [(tensor.numpy(force=True), axes) for tensor, axes in inputs]
+    given = [(_as_array(tensor), axes) for tensor, axes in inputs]
     batch = np.broadcast_shapes(*(array.shape[: array.ndim - axes] for array, axes in given))
     samples = math.prod(batch)
     arrays = []
@@ -85,3 +85,9 @@ def launch(
     arrays += [r.numpy().reshape(samples, *sample) for r, (sample, _) in zip(results, outputs, strict=True)]
     run_batch(lambda share: function(*(array[share] for array in arrays), *settings), samples, cost)
     return results
+
+
+def _as_array(tensor: Tensor) -> Array:
+    if tensor.is_conj():
+        return np.conjugate(tensor.conj().numpy(force=True), order="C")
+    return tensor.numpy(force=True)

@@ -67,7 +67,7 @@ def adjoint_product(a: Array, b: Array, out: Array) -> None:
 
 @routine
 def product_adjoint(a: Array, b: Array, out: Array) -> None:
-    """``out = a bᴴ``. Either factor may hold plain numbers."""
+    """``out = a bᴴ``, for as many columns as ``a`` has. Either factor may hold plain numbers."""
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
             total = fill(0.0, out)

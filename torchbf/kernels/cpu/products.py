@@ -8,16 +8,30 @@ from torch import Tensor
 
 from torchbf.kernels.cpu.launch import Array, kernel, launch
 from torchbf.kernels.cpu.packs import LANES, fill, fma, load, store
+from torchbf.kernels.cpu.tiles import TILE, accumulate, tiled
 
 
 def effective_channel(channel: Tensor, analog: Tensor) -> Tensor:
     """``H[k] V``."""
     subcarriers, rx, tx = channel.shape[-3:]
     chains = analog.shape[-1]
-    inputs = [(torch.view_as_real(channel.resolve_conj()).flatten(-2), 3), (analog, 2)]
+    inputs = [(_interleaved(channel), 3), (analog, 2)]
     outputs = [((subcarriers, rx, 2 * chains), channel.dtype.to_real())]
     (result,) = launch(_effective_channel, inputs, outputs, cost=subcarriers * rx * tx * chains)
     return torch.view_as_complex(result.unflatten(-1, (chains, 2)))
+
+
+def combined_channel(channel: Tensor, analog: Tensor) -> Tensor:
+    """``Wᴴ H[k]``."""
+    subcarriers, rx, tx = channel.shape[-3:]
+    chains = analog.shape[-1]
+    inputs = [(_interleaved(channel), 3), (_interleaved(analog), 2)]
+    outputs = [((subcarriers, chains, tx), channel.dtype)]
+    return launch(_combined_channel, inputs, outputs, cost=subcarriers * rx * tx * chains)[0]
+
+
+def _interleaved(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor.resolve_conj()).flatten(-2)
 
 
 def apply_digital(channel: Tensor, digital: Tensor) -> Tensor:
@@ -64,6 +78,29 @@ def _effective_channel(channel: Array, analog: Array, out: Array) -> None:
                         store(edge, 0, 0, total)
                         for m in range(columns - j):
                             y[row, j + m] = edge[0, m]
+
+
+@kernel
+def _combined_channel(channel: Array, analog: Array, out: Array) -> None:
+    """A real product on interleaved parts, whose 2×2 blocks are the four terms of each complex sum."""
+    rx, width, parts = channel.shape[2], channel.shape[3], analog.shape[2]
+    like = channel[0, 0, 0]
+    left, right, terms = tiled(1, rx, parts, like)[0], tiled(1, rx, width, like)[0], tiled(1, parts + 2, width, like)[0]
+    for sample in range(len(channel)):
+        for m in range(rx):
+            for j in range(parts):
+                left[m, j] = analog[sample, m, j]
+        for k in range(channel.shape[1]):
+            terms[:] = 0
+            if width % TILE:
+                for m in range(rx):
+                    for i in range(width):
+                        right[m, i] = channel[sample, k, m, i]
+            accumulate(left, right if width % TILE else channel[sample, k], rx, parts, width, False, terms)
+            for j in range(parts // 2):
+                for i in range(width // 2):
+                    real = terms[2 * j, 2 * i] + terms[2 * j + 1, 2 * i + 1]
+                    out[sample, k, j, i] = complex(real, terms[2 * j, 2 * i + 1] - terms[2 * j + 1, 2 * i])
 
 
 @kernel

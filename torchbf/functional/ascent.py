@@ -1,0 +1,140 @@
+"""Climbing the true rate on one analog matrix: gradient steps for free phases, tabu search for quantised ones."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchbf import kernels
+from torchbf.frontend import Frontend
+from torchbf.functional.gradient import WMMSE_ITERATIONS, rate_gradient, sum_rate_gradient
+from torchbf.functional.linalg import safe_rsqrt
+from torchbf.functional.phases import phase_alphabet, phase_codes, project_analog
+from torchbf.kernels.thresholds import COLUMN_FLOOR, IMPROVEMENT
+from torchbf.tensors import squared_magnitude, widen
+
+
+@dataclass(frozen=True, eq=False)
+class RateObjective:
+    """The rate of one end's analog matrix. Calling it gives the rate and its gradient.
+
+    Attributes:
+        view: The channel that this end sees, at unit power and noise; see ``rate_gradient``.
+        num_streams: For one user.
+        weights: Float64 ``(..., users)``, for the weighted sum rate of several users instead.
+        power_constraint: "subcarrier" or "total".
+        backend: "auto" or "torch".
+    """
+
+    view: Tensor
+    num_streams: int = 0
+    weights: Tensor | None = None
+    power_constraint: str = "subcarrier"
+    backend: str = "auto"
+
+    def __call__(self, analog: Tensor) -> tuple[Tensor, Tensor]:
+        constraint, backend = self.power_constraint, self.backend
+        if self.weights is None:
+            return rate_gradient(self.view, analog, self.num_streams, power_constraint=constraint, backend=backend)
+        return sum_rate_gradient(self.view, analog, self.weights, power_constraint=constraint, backend=backend)
+
+    def flatten(self) -> tuple[Tensor, Tensor | None, int, int, bool]:
+        """The objective as compiled twins take it."""
+        return self.view, self.weights, self.num_streams, WMMSE_ITERATIONS, self.power_constraint == "total"
+
+
+def ascent_step(
+    analog: Tensor,
+    previous: Tensor,
+    gradient: Tensor,
+    frontend: Frontend,
+    step_size: float | Tensor,
+    momentum: float | Tensor,
+) -> Tensor:
+    """One projected heavy-ball step, ``Π(V + momentum · (V − V_previous) + step_size · Ĝ)``. Differentiable.
+
+    Each column of ``Ĝ`` is the gradient's at unit RMS, so a step size is an angle of roughly that many radians,
+    whatever the SNR and however little the chain carries. The result is not quantised.
+
+    Args:
+        analog: ``(..., antennas, chains)``.
+        previous: The matrix one step earlier; ``analog`` itself at the start.
+        gradient: Of the rate by ``analog``.
+        frontend: Gives the subarrays.
+        step_size: A float, or a tensor that broadcasts to ``analog``.
+        momentum: Likewise.
+    """
+    moved = analog + momentum * (analog - previous) + step_size * _direction(gradient, frontend)
+    return project_analog(moved, Frontend(frontend.rf_chains, frontend.connection))
+
+
+def climb(
+    objective: RateObjective, analog: Tensor, frontend: Frontend, step_sizes: Sequence[float], momentum: float
+) -> tuple[Tensor, Tensor]:
+    """Take an :func:`ascent_step` of each size. Returns the best matrix met, the start included, and its rate."""
+    if twin := kernels.find("climb", objective.backend, objective.view, analog):
+        return twin(*objective.flatten(), analog, frontend, step_sizes, momentum)
+    rate, gradient = objective(analog)
+    best, previous = (analog, rate), analog
+    for step_size in step_sizes:
+        analog, previous = ascent_step(analog, previous, gradient, frontend, step_size, momentum), analog
+        rate, gradient = objective(analog)
+        best = keep_better(best, (analog, rate))
+    return best
+
+
+def tabu_search(
+    objective: RateObjective, analog: Tensor, frontend: Frontend, moves: int, tenure: int = 10
+) -> tuple[Tensor, Tensor]:
+    """Search the quantised matrices, one phase shifter and one setting at a time.
+
+    Each move is the one that the gradient favours most, even if it loses, and that phase shifter then rests for
+    ``tenure`` moves (at most a quarter of their number), so the search leaves local optima. Every matrix on the
+    way is scored by its true rate.
+
+    Returns:
+        The best matrix met, the rounded start included, and its rate.
+    """
+    if frontend.phase_bits is None:
+        raise ValueError("tabu_search needs a frontend with phase_bits")
+    tenure = min(tenure, frontend.num_phase_shifters(analog.shape[-2]) // 4)
+    if twin := kernels.find("tabu_search", objective.backend, objective.view, analog):
+        return twin(*objective.flatten(), analog, frontend, moves, tenure)
+    alphabet, mask = phase_alphabet(frontend.phase_bits, analog), frontend.mask(analog.shape[-2], analog.device)
+    codes = phase_codes(analog, frontend.phase_bits)
+    free_at = torch.where(mask, 0, moves + 1).expand_as(codes)
+    positions = torch.arange(mask.numel(), device=mask.device).reshape(mask.shape)
+    best = None
+    for move in range(moves + 1):
+        analog = alphabet[codes] * mask
+        rate, gradient = objective(analog)
+        best = (analog, rate) if best is None else keep_better(best, (analog, rate))
+        pull = analog.conj() * _direction(gradient, frontend)
+        gain = pull.real * (alphabet[1].real - 1) + pull.imag.abs() * alphabet[1].imag
+        chosen = torch.where(free_at <= move, gain, -torch.inf).flatten(-2).argmax(-1)[..., None, None] == positions
+        codes = (codes + chosen * torch.where(pull.imag > 0, 1, -1)) % len(alphabet)
+        free_at = torch.where(chosen, move + 1 + tenure, free_at)
+    assert best is not None
+    return best
+
+
+def keep_better(holder: tuple[Tensor, Tensor], challenger: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+    """For each sample, the better of two ``(analog, rate)`` pairs. Rounding error does not unseat the holder."""
+    wins = beats(challenger[1], holder[1])
+    return torch.where(wins[..., None, None], challenger[0], holder[0]), torch.where(wins, challenger[1], holder[1])
+
+
+def beats(rate: Tensor, other: Tensor) -> Tensor:
+    """Whether ``rate`` is above ``other`` by more than rounding."""
+    return rate > other * (1 + IMPROVEMENT)
+
+
+def _direction(gradient: Tensor, frontend: Frontend) -> Tensor:
+    mask = frontend.mask(gradient.shape[-2], gradient.device)
+    wide = widen(gradient) * mask
+    energy = squared_magnitude(wide).sum(-2, keepdim=True) / mask.sum(0)
+    energy = energy + COLUMN_FLOOR * energy.mean(-1, keepdim=True)
+    return (wide * safe_rsqrt(energy, energy > 0)).to(gradient.dtype)

@@ -1,0 +1,177 @@
+"""Solvers that climb the true rate instead of the paper's bound."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchbf import functional, kernels
+from torchbf.beamformer import HybridBeamformer, MultiUserBeamformer, check_frontend
+from torchbf.channels.multipath import Channel
+from torchbf.checks import POWER_CONSTRAINTS, check_choice, check_finite, check_number
+from torchbf.design import Design
+from torchbf.frontend import Frontend
+from torchbf.functional.joint import ascend
+from torchbf.functional.link import Link
+from torchbf.functional.multi_user import weighted_rate
+from torchbf.solvers.coordinate_descent import CoordinateDescent
+from torchbf.solvers.multi_user import MultiUserHybrid
+from torchbf.tensors import no_autocast, per_sample, widen
+
+
+class RateAscent(HybridBeamformer):
+    """Maximise the spectral efficiency over both ends together, from the paper's solution.
+
+    No channel ends below ``CoordinateDescent``. Gradients flow through the digital stages, with the analog ones
+    held constant.
+
+    Args:
+        num_streams: Data streams on each subcarrier.
+        tx: The transmitter's hardware.
+        rx: The receiver's hardware; None is a fully digital receiver.
+        effort: Trades time for rate: the number of steps grows in proportion. 0 takes none.
+        power_constraint: "subcarrier", or "total" to bound only the mean power over subcarriers.
+        backend: "auto" uses compiled kernels where it can; "torch" forces plain tensor operations.
+    """
+
+    scans_channel = False
+
+    def __init__(
+        self,
+        num_streams: int,
+        tx: Frontend,
+        rx: Frontend | None = None,
+        *,
+        effort: float = 1.0,
+        power_constraint: str = "subcarrier",
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(num_streams, tx, rx)
+        self.effort = check_number("effort", effort, allow_zero=True)
+        self.power_constraint = check_choice("power_constraint", power_constraint, POWER_CONSTRAINTS)
+        self.backend = check_choice("backend", backend, kernels.BACKENDS)
+
+    def forward(
+        self, channel: Channel, power: float | Tensor = 1.0, noise: float | Tensor = 1.0, *, start: Design | None = None
+    ) -> Design:
+        """As every beamformer's. ``start`` is a warm start, such as the design for a moment earlier.
+
+        The result is at least as good as its analog matrices are on this channel.
+        """
+        flat, power, noise = self._prepare(channel, power, noise)
+        warm = None
+        if start is not None:
+            combiner = None if self.rx is None else _warm_matrix(start, "analog_combiner", self.rx, channel)
+            warm = _warm_matrix(start, "analog_precoder", self.tx, channel), combiner
+        with no_autocast(flat.device):
+            return self.solve(flat, power, noise, warm).reshape_batch(channel.shape[:-3])
+
+    def solve(
+        self, channel: Channel, power: Tensor, noise: Tensor, warm: tuple[Tensor, Tensor | None] | None = None
+    ) -> Design:
+        constraint, backend = self.power_constraint, self.backend
+        paper = CoordinateDescent(self.num_streams, self.tx, self.rx, power_constraint=constraint, backend=backend)
+        link = Link(channel.detach(), (power / noise).detach(), self.num_streams, None, constraint, backend)
+        with torch.no_grad():
+            first = paper.solve(channel, power, noise)
+            assert first.analog_precoder is not None
+            rival = None if warm is None else link.score(*warm)
+            best = ascend(link, self.tx, self.rx, first.analog_precoder, first.analog_combiner, self.effort, rival)
+        return functional.complete_design(
+            channel,
+            best.precoder,
+            best.combiner,
+            self.num_streams,
+            power,
+            noise,
+            power_constraint=constraint,
+            backend=backend,
+        )
+
+
+class MultiUserRateAscent(MultiUserBeamformer):
+    """Maximise the weighted sum rate over the analog precoder too, with interference and weights in view.
+
+    No channel ends below ``MultiUserHybrid``. Gradients flow through the digital stage, with the analog one held
+    constant.
+
+    Args:
+        tx: The base station's hardware.
+        effort: Trades time for rate: the number of steps grows in proportion. 0 takes none.
+        power_constraint: "subcarrier", or "total" to bound only the mean power over subcarriers.
+        backend: "auto" uses compiled kernels where it can; "torch" forces plain tensor operations.
+    """
+
+    scans_channel = False
+
+    def __init__(
+        self, tx: Frontend, *, effort: float = 1.0, power_constraint: str = "subcarrier", backend: str = "auto"
+    ) -> None:
+        super().__init__()
+        self.tx = check_frontend("tx", tx)
+        self.effort = check_number("effort", effort, allow_zero=True)
+        self.power_constraint = check_choice("power_constraint", power_constraint, POWER_CONSTRAINTS)
+        self.backend = check_choice("backend", backend, kernels.BACKENDS)
+
+    def check_sizes(self, rx: int, tx: int) -> None:
+        self.tx.check_antennas(tx, "tx")
+
+    def forward(
+        self,
+        channel: Channel,
+        power: float | Tensor = 1.0,
+        noise: float | Tensor = 1.0,
+        weights: Tensor | None = None,
+        *,
+        start: Design | None = None,
+    ) -> Design:
+        """As every multi-user beamformer's. ``start`` is a warm start, as in :meth:`RateAscent.forward`."""
+        flat, power, noise = self._prepare(channel, power, noise)
+        warm = None if start is None else _warm_matrix(start, "analog_precoder", self.tx, channel)
+        with no_autocast(flat.device):
+            design = self.solve(flat, power, noise, self._prepare_weights(channel, weights), warm)
+        return design.reshape_batch(channel.shape[:-3])
+
+    def solve(
+        self, channel: Channel, power: Tensor, noise: Tensor, weights: Tensor, warm: Tensor | None = None
+    ) -> Design:
+        paper = MultiUserHybrid(self.tx, power_constraint=self.power_constraint, backend=self.backend)
+        link = Link(
+            channel.detach(), (power / noise).detach(), 0, weights.detach(), self.power_constraint, self.backend
+        )
+        designs = [paper.solve(channel, power, noise, weights)]
+        assert designs[0].analog_precoder is not None
+        with torch.no_grad():
+            rival = None if warm is None else link.score(warm, None)
+            best = ascend(link, self.tx, None, designs[0].analog_precoder, None, self.effort, rival)
+        # The ascent ranks by a short WMMSE. The converged one has the last word.
+        designs += [
+            paper.behind(analog, channel, power, noise, weights)
+            for analog in (best.precoder, warm)
+            if analog is not None
+        ]
+        with torch.no_grad():
+            amplitude = per_sample(noise, noise, 3).rsqrt()
+            received = (
+                functional.precoded_channel(channel, d.analog_precoder, d.digital_precoder, backend=self.backend)
+                for d in designs
+            )
+            winner = torch.stack([weighted_rate(widen(r) * amplitude, weights.unsqueeze(-2)) for r in received]).argmax(
+                0
+            )
+        return Design.cat(designs)[winner * len(winner) + torch.arange(len(winner), device=winner.device)]
+
+
+def _warm_matrix(start: Design, name: str, frontend: Frontend, channel: Channel) -> Tensor:
+    """A warm start's analog matrix, made feasible for this hardware, as a flat batch."""
+    if not isinstance(start, Design):
+        raise TypeError(f"start must be a Design, got {type(start).__name__}")
+    matrix, batch = getattr(start, name), channel.shape[:-3]
+    sample = (channel.shape[-1 if name == "analog_precoder" else -2], frontend.rf_chains)
+    if matrix is None or matrix.shape not in (sample, (*batch, *sample)):
+        raise ValueError(
+            f"start.{name} must have shape {(*batch, *sample)}, got {None if matrix is None else tuple(matrix.shape)}"
+        )
+    check_finite(f"start.{name}", matrix, 2)
+    feasible = functional.project_analog(matrix.detach().to(channel.device, channel.dtype), frontend)
+    return feasible.expand(*batch, *sample).reshape(-1, *sample)

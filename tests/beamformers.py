@@ -1,7 +1,8 @@
 """Every beamformer that the contract suite runs over. A new one joins by adding a line."""
 
 import torchbf
-from torchbf import Frontend
+from tests.helpers import randomized
+from torchbf import Frontend, networks
 
 FULL, PARTIAL = Frontend(3), Frontend(3, "partial")
 ONE_BIT, COARSE_PARTIAL = Frontend(3, phase_bits=1), Frontend(2, "partial", 2)
@@ -27,4 +28,13 @@ BEAMFORMERS = {
     "zf": lambda: torchbf.MultiUserHybrid(Frontend(5, "partial"), "zf"),
     "rzf": lambda: torchbf.MultiUserHybrid(ONE_BIT, "rzf"),
     "mrt": lambda: torchbf.MultiUserDigital("mrt"),
+    "ascent": lambda: torchbf.RateAscent(2, FULL, FULL, effort=0.2),
+    "ascent-torch": lambda: torchbf.RateAscent(2, ONE_BIT, PARTIAL, effort=0.03, backend="torch"),
+    "ascent-quantised": lambda: torchbf.RateAscent(2, COARSE_PARTIAL, effort=0.2, power_constraint="total"),
+    "multi-user-ascent": lambda: torchbf.MultiUserRateAscent(FULL, effort=0.2),
+    "multi-user-ascent-quantised": lambda: torchbf.MultiUserRateAscent(COARSE_PARTIAL, effort=0.2),
+    "unfolded": lambda: networks.UnfoldedAscent(2, PARTIAL, ONE_BIT, rounds=1, steps=2),
+    "unfolded-multi-user": lambda: networks.MultiUserUnfoldedAscent(FULL, steps=2),
+    "graph": lambda: randomized(networks.GraphNetwork(2, FULL, COARSE_PARTIAL, layers=2, width=8)),
+    "perceptron": lambda: networks.Perceptron(2, FULL, PARTIAL, num_tx=10, num_rx=4, width=16),
 }

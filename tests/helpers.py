@@ -56,3 +56,11 @@ def assert_same_design(actual, expected, tolerance=1e-8):
         torch.testing.assert_close(
             getattr(actual, name), stage, rtol=0, atol=tolerance * scale, msg=lambda m, n=name: f"{n}: {m}"
         )
+
+
+def randomized(network):
+    """The network with no layer left at its zero start."""
+    with torch.no_grad():
+        for parameter in network.parameters():
+            parameter += 0.1 * torch.randn(parameter.shape, generator=seeded())
+    return network

@@ -1,6 +1,6 @@
 """Hybrid analog/digital beamforming for mmWave MIMO-OFDM."""
 
-from torchbf import functional, units
+from torchbf import functional, networks, units
 from torchbf.beamformer import Beamformer, HybridBeamformer, MultiUserBeamformer
 from torchbf.channels import (
     Cell,
@@ -16,6 +16,7 @@ from torchbf.design import Design
 from torchbf.frontend import Frontend
 from torchbf.functional import spectral_efficiency, transmit_power, user_rates
 from torchbf.io import as_channel, load_channels, load_design, load_results, save_design
+from torchbf.networks import load_model, pretrained, save_model
 from torchbf.solvers import (
     AltMin,
     Asymptotic,
@@ -56,10 +57,14 @@ __all__ = [
     "functional",
     "load_channels",
     "load_design",
+    "load_model",
     "load_results",
     "multipath_from_rays",
+    "networks",
     "noisy_estimate",
+    "pretrained",
     "save_design",
+    "save_model",
     "spectral_efficiency",
     "subcarrier_frequencies",
     "transmit_power",

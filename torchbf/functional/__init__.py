@@ -16,6 +16,7 @@ from torchbf.functional.digital import (
     scale_to_power,
     transmit_stage,
 )
+from torchbf.functional.distillation import design_distance, subspace_distance
 from torchbf.functional.eigen_phase import eigen_phase
 from torchbf.functional.gradient import rate_gradient, receiver_view, sum_rate_gradient, transmitter_view
 from torchbf.functional.joint import ascend
@@ -24,6 +25,7 @@ from torchbf.functional.link import Link, complete_design
 from torchbf.functional.metrics import spectral_efficiency, transmit_power, user_rates
 from torchbf.functional.modes import mode_gains, singular_modes, singular_vectors
 from torchbf.functional.multi_user import ZeroForcingWarning, multi_user_precoder, wmmse_step
+from torchbf.functional.patterns import beam_pattern
 from torchbf.functional.phases import phase_codes, project_analog, unit_phase
 from torchbf.functional.products import apply_digital, combined_channel, effective_channel, precoded_channel
 from torchbf.functional.pursuit import beam_dictionary, pursue_combiner, pursue_precoder
@@ -39,12 +41,14 @@ __all__ = [
     "ascend",
     "ascent_step",
     "beam_dictionary",
+    "beam_pattern",
     "capacity",
     "climb",
     "combined_channel",
     "complete_design",
     "coordinate_descent",
     "coordinate_descent_history",
+    "design_distance",
     "digital_precoder",
     "effective_channel",
     "eigen_phase",
@@ -66,6 +70,7 @@ __all__ = [
     "singular_modes",
     "singular_vectors",
     "spectral_efficiency",
+    "subspace_distance",
     "sum_rate_gradient",
     "tabu_search",
     "transmit_covariance",

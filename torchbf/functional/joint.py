@@ -8,18 +8,15 @@ are taken on such a sketch, and only the last on all subcarriers.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from torch import Tensor
 
 from torchbf.frontend import Frontend
-from torchbf.functional.analog import coordinate_descent
 from torchbf.functional.ascent import RateObjective, climb, tabu_search
-from torchbf.functional.covariance import receive_covariance, transmit_covariance
 from torchbf.functional.link import Candidate, Link
 from torchbf.functional.phases import project_analog
-from torchbf.functional.products import effective_channel
+from torchbf.functional.starts import equalize_users, strongest_beams, subarray_starts
 
 SKETCH_SUBCARRIERS = 8
 
@@ -47,11 +44,11 @@ class _Stage:
 
 
 _SCOUT = _Stage(rounds=2, steps=6, first_step=1.2, last_step=0.2, momentum=0.6)
-_EXPLORE = _Stage(rounds=6, steps=24, first_step=0.8, last_step=0.05, momentum=0.82)
+_EXPLORE = _Stage(rounds=7, steps=26, first_step=0.8, last_step=0.05, momentum=0.82)
+_EXPLORE_USERS = _Stage(rounds=4, steps=16, first_step=1.2, last_step=0.1, momentum=0.65)
 _SETTLE = _Stage(rounds=2, steps=10, first_step=0.6, last_step=0.1, momentum=0.7)
 _SEARCH = _Stage(rounds=3, steps=8, first_step=0.3, last_step=0.05, momentum=0.7, moves=50)
 _POLISH = _Stage(rounds=1, steps=12, first_step=0.1, last_step=0.03, momentum=0.7, moves=12)
-_SINGLE_SUBCARRIER_STARTS = 3
 
 
 def ascend(
@@ -81,14 +78,17 @@ def ascend(
     ends = [end for end in (tx, rx) if end is not None]
     free_tx, free_rx = replace(tx, phase_bits=None), rx and replace(rx, phase_bits=None)
     has_subarrays, quantised = any(end.connection == "partial" for end in ends), any(end.phase_bits for end in ends)
+    sketch, stage = link.sketch(SKETCH_SUBCARRIERS), _SCOUT.scaled(effort)
+    starts = [] if link.weights is None else [strongest_beams(equalize_users(sketch), free_tx, None)]
     if has_subarrays:
         # Which subarray serves which cluster is a discrete choice that steps do not revisit, so try several.
-        sketch, stage = link.sketch(SKETCH_SUBCARRIERS), _SCOUT.scaled(effort)
+        starts += subarray_starts(sketch, free_tx, free_rx, effort)
+    if starts:
         current = _alternate(sketch, free_tx, free_rx, current, stage)
-        for precoder, combiner in _fresh_starts(sketch, free_tx, free_rx, effort):
+        for precoder, combiner in starts:
             start = Candidate(precoder, combiner, current.rate)
             current = current.or_better(_alternate(sketch, free_tx, free_rx, start, stage))
-    stage = _SETTLE if has_subarrays or quantised else _EXPLORE
+    stage = _SETTLE if has_subarrays or quantised else _EXPLORE if link.weights is None else _EXPLORE_USERS
     current = _alternate(link, free_tx, free_rx, current, stage.scaled(effort), sketched=True)
     if quantised:
         combiner = None if rx is None or current.combiner is None else project_analog(current.combiner, rx)
@@ -115,27 +115,3 @@ def _improve(
     if frontend.phase_bits is None:
         return climb(objective, analog, frontend, stage.step_sizes(turn), stage.momentum)
     return tabu_search(objective, analog, frontend, stage.moves)
-
-
-def strongest_beams(link: Link, tx: Frontend, rx: Frontend | None, sweeps: int = 3) -> tuple[Tensor, Tensor | None]:
-    """A quick start: a few sweeps of coordinate descent at each end, the receiver's behind the precoder."""
-    channel, backend = link.channel.detach(), link.backend
-    covariance = transmit_covariance(channel, link.snr / tx.num_phase_shifters(channel.shape[-1]), backend=backend)
-    precoder = coordinate_descent(covariance, tx, max_sweeps=sweeps, backend=backend)
-    if rx is None:
-        return precoder, None
-    scale = (
-        link.snr * rx.rf_chains / (tx.num_phase_shifters(channel.shape[-1]) * rx.num_phase_shifters(channel.shape[-2]))
-    )
-    covariance = receive_covariance(effective_channel(channel, precoder, backend=backend), scale, backend=backend)
-    return precoder, coordinate_descent(covariance, rx, max_sweeps=sweeps, backend=backend)
-
-
-def _fresh_starts(
-    sketch: Link, tx: Frontend, rx: Frontend | None, effort: float
-) -> Iterator[tuple[Tensor, Tensor | None]]:
-    """Each subarray on its own strongest beam, as at low SNR: over the band, then on single subcarriers."""
-    faint = replace(sketch, snr=sketch.snr * 1e-3)
-    yield strongest_beams(faint, tx, rx)
-    for turn in range(min(round(_SINGLE_SUBCARRIER_STARTS * effort), sketch.channel.shape[-3] - 1)):
-        yield strongest_beams(faint.sketch(1, turn), tx, rx)

@@ -72,7 +72,7 @@ def launch(
         settings: Arguments that all samples share.
         cost: A rough count of one sample's operations.
     """
-    given = [(_as_array(tensor), axes) for tensor, axes in inputs]
+    given = [(_memory(tensor), axes) for tensor, axes in inputs]
     batch = np.broadcast_shapes(*(array.shape[: array.ndim - axes] for array, axes in given))
     samples = math.prod(batch)
     arrays = []
@@ -80,14 +80,19 @@ def launch(
         sample = array.shape[array.ndim - axes :]
         if array.shape != batch + sample:
             array = np.broadcast_to(array, batch + sample).copy()
-        arrays.append(np.ascontiguousarray(array).reshape(samples, *sample))
+        arrays.append(array.reshape(samples, *sample))
     results = [torch.empty((*batch, *sample), dtype=dtype, device="cpu") for sample, dtype in outputs]
-    arrays += [r.numpy().reshape(samples, *sample) for r, (sample, _) in zip(results, outputs, strict=True)]
-    run_batch(lambda share: function(*(array[share] for array in arrays), *settings), samples, cost)
+    targets = [r.numpy().reshape(samples, *sample) for r, (sample, _) in zip(results, outputs, strict=True)]
+    arrange: list[Any] = [np.conjugate if tensor.is_conj() else np.asarray for tensor, _ in inputs]
+
+    def work(share: slice) -> None:
+        # Strided or conjugated input is copied a share at a time, which stays in cache.
+        sources = (copy(array[share], order="C") for copy, array in zip(arrange, arrays, strict=True))
+        function(*sources, *(target[share] for target in targets), *settings)
+
+    run_batch(work, samples, cost)
     return results
 
 
-def _as_array(tensor: Tensor) -> Array:
-    if tensor.is_conj():
-        return np.conjugate(tensor.conj().numpy(force=True), order="C")
-    return tensor.numpy(force=True)
+def _memory(tensor: Tensor) -> Array:
+    return (tensor.conj() if tensor.is_conj() else tensor).numpy(force=True)

@@ -1,0 +1,39 @@
+"""How the commands report bad input: one line, and a non-zero exit."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+
+@contextlib.contextmanager
+def command_context(program: str) -> Iterator[None]:
+    """Print warnings and errors in one line each, and let configs name modules in the working directory.
+
+    ``TORCHBF_TRACEBACK=1`` shows where an error came from.
+    """
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        print(f"{program}: warning: {message}", file=sys.stderr)
+
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # a legacy console has no × or ±
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show
+            yield
+    except (ValueError, TypeError, OSError, MemoryError, FloatingPointError) as error:
+        if os.environ.get("TORCHBF_TRACEBACK"):
+            raise
+        print(f"{program}: error: {' '.join(str(error).split()) or type(error).__name__}", file=sys.stderr)
+        raise SystemExit(1) from None
+    except KeyboardInterrupt:
+        print(f"{program}: interrupted; earlier output is intact", file=sys.stderr)
+        raise SystemExit(130) from None

@@ -1,0 +1,27 @@
+"""Running and scoring any beamformer, single-user or multi-user, ours or a user's."""
+
+from __future__ import annotations
+
+import inspect
+
+from torch import Tensor, nn
+
+from torchbf.channels.multipath import Channel
+from torchbf.design import Design
+from torchbf.functional import spectral_efficiency, user_rates
+from torchbf.solvers import FullyDigital, MultiUserDigital
+
+
+def is_multi_user(beamformer: nn.Module) -> bool:
+    """Whether a beamformer says that it serves several users, or else takes their ``weights``."""
+    return bool(getattr(beamformer, "multi_user", "weights" in inspect.signature(beamformer.forward).parameters))
+
+
+def sum_rate(channel: Channel, design: Design, noise: float | Tensor, multi_user: bool) -> Tensor:
+    """The spectral efficiency, or the users' rates added up: ``(...)``."""
+    return user_rates(channel, design, noise).sum(-1) if multi_user else spectral_efficiency(channel, design, noise)
+
+
+def fully_digital_counterpart(design: Design, multi_user: bool) -> nn.Module:
+    """The beamformer that does a design's job with an RF chain for every antenna."""
+    return MultiUserDigital() if multi_user else FullyDigital(design.digital_precoder.shape[-1])

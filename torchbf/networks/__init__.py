@@ -1,0 +1,34 @@
+"""Learned beamformers, the layers that make any network feasible, and saved models."""
+
+from torchbf.networks.graph import GraphNetwork
+from torchbf.networks.layers import (
+    AnalogOutput,
+    DigitalStage,
+    MultiUserDigitalStage,
+    PhaseQuantizer,
+    SubarrayMask,
+    UnitModulus,
+    covariance_features,
+)
+from torchbf.networks.perceptron import Perceptron
+from torchbf.networks.storage import PRETRAINED, load_model, open_model, pretrained, save_model
+from torchbf.networks.unfolded import MultiUserUnfoldedAscent, UnfoldedAscent
+
+__all__ = [
+    "PRETRAINED",
+    "AnalogOutput",
+    "DigitalStage",
+    "GraphNetwork",
+    "MultiUserDigitalStage",
+    "MultiUserUnfoldedAscent",
+    "Perceptron",
+    "PhaseQuantizer",
+    "SubarrayMask",
+    "UnfoldedAscent",
+    "UnitModulus",
+    "covariance_features",
+    "load_model",
+    "open_model",
+    "pretrained",
+    "save_model",
+]

@@ -1,0 +1,104 @@
+"""A module's class and constructor arguments as plain values, and the module back from them."""
+
+from __future__ import annotations
+
+import dataclasses
+import importlib
+import importlib.util
+import inspect
+import sys
+import sysconfig
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from torchbf.frontend import Frontend
+
+_RECORD = "_torchbf_arguments"
+
+
+def construct(class_type: type[Any], *args: Any, **kwargs: Any) -> Any:
+    """Instantiate a module and remember its arguments, so that :func:`describe` need not find them."""
+    module = class_type(*args, **kwargs)
+    vars(module)[_RECORD] = kwargs
+    return module
+
+
+def describe(module: nn.Module) -> dict[str, Any]:
+    """The recipe of a module that :func:`construct` made, or that keeps each argument as an attribute.
+
+    Raises:
+        TypeError: If an argument cannot be found or is not a plain value, a Frontend or such a module.
+    """
+    kind = type(module)
+    arguments = vars(module).get(_RECORD)
+    if arguments is None:
+        parameters = inspect.signature(kind).parameters.values()
+        names = [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+        if missing := [name for name in names if not hasattr(module, name)]:
+            raise TypeError(f"{kind.__name__} keeps no attribute for its argument {missing[0]!r}")
+        arguments = {name: getattr(module, name) for name in names}
+    return {
+        "class_path": _class_path(kind),
+        "init_args": {name: _plain(name, value) for name, value in arguments.items()},
+    }
+
+
+def rebuild(recipe: Mapping[str, Any]) -> Any:
+    """The module of a recipe. A recipe can name nothing but modules and Frontends."""
+    kind = _find_class(recipe["class_path"])
+    arguments = {name: _restore(value) for name, value in recipe["init_args"].items()}
+    return Frontend(**arguments) if kind is Frontend else construct(kind, **arguments)
+
+
+def _class_path(kind: type[Any]) -> str:
+    """Our own classes go by their public names, which do not move."""
+    for package in ("torchbf", "torchbf.networks"):
+        if getattr(sys.modules[package], kind.__name__, None) is kind:
+            return f"{package}.{kind.__name__}"
+    return f"{kind.__module__}.{kind.__name__}"
+
+
+def _plain(name: str, value: Any) -> Any:
+    if isinstance(value, Frontend):
+        return {"class_path": "torchbf.Frontend", "init_args": dataclasses.asdict(value)}
+    if isinstance(value, nn.Module):
+        return describe(value)
+    if type(value) in (list, tuple):
+        return type(value)(_plain(name, member) for member in value)
+    if type(value) is dict:
+        return {key: _plain(name, member) for key, member in value.items()}
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    raise TypeError(f"the argument {name!r} is a {type(value).__name__}, not a plain value")
+
+
+def _restore(value: Any) -> Any:
+    if isinstance(value, dict):
+        return rebuild(value) if "class_path" in value else {key: _restore(member) for key, member in value.items()}
+    return type(value)(map(_restore, value)) if isinstance(value, list | tuple) else value
+
+
+def _find_class(class_path: str) -> type[Any]:
+    module_name, _, name = class_path.rpartition(".")
+    if module_name not in sys.modules and not _is_users_own(module_name):
+        raise ValueError(f"the model's class is {class_path}; import {module_name} first, or run beside its file")
+    kind = vars(importlib.import_module(module_name)).get(name)
+    if kind is not Frontend and not (isinstance(kind, type) and issubclass(kind, nn.Module)):
+        raise ValueError(f"the model's class {class_path} is not an nn.Module here")
+    return kind
+
+
+def _is_users_own(module_name: str) -> bool:
+    """Importing runs code, so a file may ask for the user's own modules only, not for any that is installed."""
+    top = module_name.partition(".")[0]
+    spec = importlib.util.find_spec(top) if top.isidentifier() and "__main__" not in module_name else None
+    places = [] if spec is None else [spec.origin] if spec.has_location else spec.submodule_search_locations or []
+    installed = [Path(sysconfig.get_path(kind)).resolve() for kind in ("stdlib", "platstdlib", "purelib", "platlib")]
+    return bool(places) and not any(
+        parent in installed or parent.name in ("site-packages", "dist-packages")
+        for place in places
+        for parent in Path(str(place)).resolve().parents
+    )

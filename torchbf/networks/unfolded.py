@@ -1,0 +1,121 @@
+"""The rate ascent, cut to a few steps whose coefficients are learned."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from torchbf import functional
+from torchbf.beamformer import HybridBeamformer, MultiUserBeamformer, check_frontend
+from torchbf.channels.multipath import Channel
+from torchbf.checks import check_count
+from torchbf.design import Design
+from torchbf.frontend import Frontend
+from torchbf.functional.link import Link
+from torchbf.functional.starts import equalize_users, faint, strongest_beams
+from torchbf.networks.layers import AnalogOutput, Dense, DigitalStage, MultiUserDigitalStage
+
+_UNTRAINED_STEP = 0.3
+_UNTRAINED_MOMENTUM = 0.5
+
+
+class _LearnedSteps(nn.Module):
+    """Ascent steps on one end. A small network sets their sizes and momenta from the rate at the start.
+
+    The rate measures the SNR after beamforming, whatever the channel's units and the array's size.
+    """
+
+    def __init__(self, frontend: Frontend, steps: int) -> None:
+        super().__init__()
+        self.frontend, self.steps = frontend, steps
+        self.coefficients = nn.Sequential(Dense(1, 8), nn.Tanh(), Dense(8, 2 * steps).zeroed())
+
+    def forward(self, objective: functional.RateObjective, analog: Tensor) -> Tensor:
+        rate, gradient = objective(analog)
+        share = objective.num_streams if objective.weights is None else objective.weights.sum(-1).clamp(min=1e-30)
+        # Bounded, so that an SNR far from the training's gets the coefficients of the nearest one seen.
+        level = ((rate.detach() / share - 6) / 6).tanh().to(analog.dtype.to_real())
+        learned = self.coefficients(level[:, None]).T[..., None, None]
+        previous = analog
+        for step in range(self.steps):
+            if step:
+                _, gradient = objective(analog)
+            size, momentum = _UNTRAINED_STEP * learned[2 * step].exp(), _UNTRAINED_MOMENTUM + learned[2 * step + 1]
+            analog, previous = functional.ascent_step(analog, previous, gradient, self.frontend, size, momentum), analog
+        return analog
+
+
+class UnfoldedAscent(HybridBeamformer):
+    """``RateAscent``'s step with learned coefficients that depend on the SNR, for any array size.
+
+    It starts from three sweeps of coordinate descent. The ends then take turns, each turn on other subcarriers.
+    Quantised phases are rounded at the end.
+
+    Args:
+        num_streams: Data streams on each subcarrier.
+        tx: The transmitter's hardware.
+        rx: The receiver's hardware; None is a fully digital receiver.
+        rounds: Turns of each end.
+        steps: Steps in a turn.
+        subcarriers: The most subcarriers that a turn looks at.
+    """
+
+    def __init__(
+        self,
+        num_streams: int,
+        tx: Frontend,
+        rx: Frontend | None = None,
+        rounds: int = 3,
+        steps: int = 3,
+        subcarriers: int = 8,
+    ) -> None:
+        super().__init__(num_streams, tx, rx)
+        self.rounds, self.steps = check_count("rounds", rounds), check_count("steps", steps)
+        self.subcarriers = check_count("subcarriers", subcarriers)
+        self.tx_turns = nn.ModuleList(_LearnedSteps(tx, steps) for _ in range(rounds))
+        self.rx_turns = nn.ModuleList(_LearnedSteps(rx, steps) for _ in range(rounds)) if rx else None
+        self.tx_output, self.rx_output = AnalogOutput(tx), AnalogOutput(rx) if rx else None
+        self.digital = DigitalStage(num_streams)
+
+    def solve(self, channel: Channel, power: Tensor, noise: Tensor) -> Design:
+        link = Link(channel, power / noise, self.num_streams)
+        first = link.sketch(self.subcarriers, self.rounds)
+        free_tx, free_rx = replace(self.tx, phase_bits=None), self.rx and replace(self.rx, phase_bits=None)
+        precoder, combiner = strongest_beams(
+            faint(first) if self.tx.connection == "partial" else first, free_tx, free_rx
+        )
+        for turn, tx_turn in enumerate(self.tx_turns):
+            part = link.sketch(self.subcarriers, turn)
+            precoder = tx_turn(part.transmitter(combiner), precoder)
+            if self.rx_turns is not None:
+                combiner = self.rx_turns[turn](part.receiver(precoder), combiner)
+        combiner = None if self.rx_output is None else self.rx_output(combiner)
+        return self.digital(channel, self.tx_output(precoder), combiner, power, noise)
+
+
+class MultiUserUnfoldedAscent(MultiUserBeamformer):
+    """``MultiUserRateAscent``'s step with learned coefficients, for any array size and number of users.
+
+    Args:
+        tx: The base station's hardware.
+        steps: Ascent steps.
+        subcarriers: The most subcarriers that the steps look at.
+    """
+
+    def __init__(self, tx: Frontend, steps: int = 8, subcarriers: int = 8) -> None:
+        super().__init__()
+        self.tx = check_frontend("tx", tx)
+        self.steps, self.subcarriers = check_count("steps", steps), check_count("subcarriers", subcarriers)
+        self.turn = _LearnedSteps(tx, steps)
+        self.output, self.digital = AnalogOutput(tx), MultiUserDigitalStage()
+
+    def check_sizes(self, rx: int, tx: int) -> None:
+        self.tx.check_antennas(tx, "tx")
+
+    def solve(self, channel: Channel, power: Tensor, noise: Tensor, weights: Tensor) -> Design:
+        link = Link(channel, power / noise, 0, weights).sketch(self.subcarriers)
+        with torch.no_grad():
+            start, _ = strongest_beams(equalize_users(link), replace(self.tx, phase_bits=None), None)
+        return self.digital(channel, self.output(self.turn(link.transmitter(None), start)), power, noise, weights)

@@ -1,0 +1,8 @@
+"""Training beamforming networks with Lightning, with the solvers as teachers and baselines."""
+
+from .data import Batch, ChannelData
+from .labels import CachedTeacher
+from .module import BeamformingModule
+from .report import ComparisonReport
+
+__all__ = ["Batch", "BeamformingModule", "CachedTeacher", "ChannelData", "ComparisonReport"]

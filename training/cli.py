@@ -1,0 +1,175 @@
+"""The ``torchbf-train`` command."""
+
+from __future__ import annotations
+
+import json
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, SaveConfigCallback
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+from torch import nn
+
+from torchbf.cli.errors import command_context
+from torchbf.experiments.processes import choose_device
+from torchbf.experiments.shipped import find_config
+from torchbf.io.config import FORMAT_VERSION, read_config
+from torchbf.io.files import atomic_path, write_text
+from torchbf.io.formats import load_tensors
+from torchbf.networks import save_model
+from torchbf.networks.recipes import construct
+
+from .data import ChannelData
+from .module import BeamformingModule
+from .report import ComparisonReport
+
+_TRAINER_DEFAULTS = {
+    "default_root_dir": "runs/default",
+    "max_epochs": 10,
+    "gradient_clip_val": 1.0,
+    "num_sanity_val_steps": 0,
+    "log_every_n_steps": 5,
+    "enable_model_summary": False,
+}
+
+
+class _SafeCheckpoints(TorchCheckpointIO):
+    """Checkpoints that a kill cannot leave half written, and whose loading runs no pickled code."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        with atomic_path(path) as temporary:
+            torch.save(checkpoint, temporary)
+
+    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return load_tensors(path)
+
+
+class _SaveSettings(SaveConfigCallback):
+    """Writes the resolved config, and shows it as hyperparameters."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **{**kwargs, "save_to_log_dir": False})
+
+    def save_config(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        if stage != "fit":
+            return
+        text = f"format_version: {FORMAT_VERSION}\n{self.parser.dump(self.config)}"
+        write_text(Path(trainer.default_root_dir) / "config.yaml", text)
+        settings = json.loads(self.parser.dump(self.config, format="json"))
+        chosen = {"model": settings["model"], "data": settings["data"], "max_epochs": trainer.max_epochs}
+        for logger in trainer.loggers:
+            if isinstance(logger, TensorBoardLogger):
+                _log_hyperparameters(logger, dict(_flatten(chosen)))
+
+
+def _flatten(settings: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in settings.items():
+        if isinstance(value, dict):
+            yield from _flatten(value, prefix if key == "init_args" else f"{prefix}{key}.")
+        elif value is not None:
+            yield prefix + key, value if isinstance(value, int | float | str) else str(value)
+
+
+def _log_hyperparameters(logger: TensorBoardLogger, settings: dict[str, Any]) -> None:
+    """Name ``val/rate`` as the metric, without the placeholder point that the logger would add to its curve."""
+    from torch.utils.tensorboard.summary import hparams
+
+    for summary in hparams(settings, {"val/rate": 0.0}):
+        logger.experiment.file_writer.add_summary(summary)
+
+
+class TrainingCLI(LightningCLI):
+    """A LightningCLI in which a run lives in one directory, ``trainer.default_root_dir``."""
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument("--device", type=str | None, help="cpu, cuda or cuda:N; short for the trainer's options")
+
+    def before_instantiate_classes(self) -> None:
+        config = self.config[self.config.subcommand]
+        self.parser.add_instantiator(_construct_network, nn.Module)
+        if config.device is not None:
+            device = choose_device(config.device)
+            config.trainer.accelerator = device.type
+            if ":" in config.device and device.type != "cpu":
+                config.trainer.devices = [device.index]
+        last = Path(config.trainer.default_root_dir) / "last.ckpt"
+        if config.ckpt_path == "last" or (config.ckpt_path is None and self.config.subcommand != "fit"):
+            config.ckpt_path = str(last) if last.exists() or self.config.subcommand != "fit" else None
+        elif config.ckpt_path is None and last.exists():
+            raise FileExistsError(
+                f"{last} exists; resume with --ckpt_path last, or choose another --trainer.default_root_dir"
+            )
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        settings = self._get(self.config_init, "trainer")
+        root = settings["default_root_dir"]
+        if settings["logger"] in (None, True):
+            kwargs["logger"] = TensorBoardLogger(root, name="", version="student", default_hp_metric=False)
+        trainer = super().instantiate_trainer(**{**kwargs, "callbacks": self._callbacks(settings)})
+        trainer.strategy.checkpoint_io = _SafeCheckpoints()
+        return trainer
+
+    def after_fit(self) -> None:
+        if self.trainer.is_global_zero:
+            path = Path(self.trainer.default_root_dir) / "model.pt"
+            save_model(path, self.model.network)
+            print(f"Saved {path}. To compare: tensorboard --logdir {path.parent}")
+
+    def _parse_ckpt_path(self) -> None:
+        """The config alone describes the run; a checkpoint never overrides it."""
+
+    @staticmethod
+    def _callbacks(settings: Any) -> list[Any]:
+        given = settings["callbacks"] or []
+        callbacks = [*given] if isinstance(given, list) else [given]
+        if settings["enable_checkpointing"] is not False:
+            last = {"filename": "last", "enable_version_counter": False, "save_on_train_epoch_end": True}
+            callbacks.append(ModelCheckpoint(settings["default_root_dir"], **last))  # type: ignore[arg-type]
+        return [*callbacks, ComparisonReport()]
+
+
+def _construct_network(class_type: type[Any], *args: Any, **kwargs: Any) -> Any:
+    return (
+        class_type(*args, **kwargs)
+        if issubclass(class_type, BeamformingModule)
+        else construct(class_type, *args, **kwargs)
+    )
+
+
+def _inline_configs(arguments: Sequence[str]) -> list[str]:
+    """Read each ``--config`` here, so that shipped names and files from any editor work."""
+    words = [part for word in arguments for part in (word.split("=", 1) if word.startswith("--config=") else [word])]
+    follows_flag = [False, *(word in ("--config", "-c") for word in words)]
+    return [
+        json.dumps(read_config(find_config(word, "train"))) if inline else word
+        for word, inline in zip(words, follows_flag, strict=False)
+    ]
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run ``torchbf-train fit --config NAME_OR_FILE``, or ``validate`` or ``test``."""
+    with command_context("torchbf-train"):
+        for noise in (
+            "args parameter is intended",
+            "does not have many workers",
+            "exists and is not empty",
+            "LeafSpec",
+        ):
+            warnings.filterwarnings("ignore", f".*{noise}")
+        TrainingCLI(
+            BeamformingModule,
+            ChannelData,
+            save_config_callback=_SaveSettings,
+            trainer_defaults=_TRAINER_DEFAULTS,
+            seed_everything_default=0,
+            parser_kwargs={"prog": "torchbf-train"},
+            args=_inline_configs(sys.argv[1:] if arguments is None else arguments),
+            auto_configure_optimizers=False,
+        )

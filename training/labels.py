@@ -1,0 +1,73 @@
+"""A teacher's designs, kept on disk."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import inspect
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+import torchbf
+from torchbf.design import Design
+from torchbf.io.files import FileFormatError, PathLike
+from torchbf.networks.recipes import describe
+
+
+class CachedTeacher(nn.Module):
+    """A beamformer that solves each sample once.
+
+    A label's file name is a digest of the teacher (class, source, settings, weights and torchbf's version) and of
+    the sample (channel, power and noise). A changed teacher or data set therefore finds no stale label.
+
+    Args:
+        teacher: Any beamformer.
+        directory: Holds the labels. Processes may share it.
+    """
+
+    def __init__(self, teacher: nn.Module, directory: PathLike) -> None:
+        super().__init__()
+        self.teacher, self.directory = teacher, Path(directory) / fingerprint(teacher)
+
+    def forward(self, channel: Tensor, power: float | Tensor = 1.0, noise: float | Tensor = 1.0) -> Design:
+        """The teacher's design for a flat batch ``(batch, subcarriers, rx, tx)``."""
+        budget = torch.stack(
+            [torch.as_tensor(x, dtype=torch.float64).cpu().expand(len(channel)) for x in (power, noise)], 1
+        )
+        paths = [self.directory / f"{_digest(*sample)}.npz" for sample in zip(channel.cpu(), budget, strict=True)]
+        labels = {}
+        for index, path in enumerate(paths):
+            with contextlib.suppress(FileNotFoundError, FileFormatError):
+                labels[index] = torchbf.load_design(path)
+        if missing := [index for index in range(len(paths)) if index not in labels]:
+            solved = self.teacher(channel[missing], *budget[missing].T).detach().to("cpu")
+            for position, index in enumerate(missing):
+                labels[index] = solved[position : position + 1]
+                torchbf.save_design(paths[index], labels[index])
+        return Design.cat([labels[index] for index in range(len(paths))]).to(channel.device)
+
+
+def fingerprint(module: nn.Module) -> str:
+    """A digest that changes with the module's class, source, settings or weights."""
+    parts = [torchbf.__version__]
+    with contextlib.suppress(TypeError):
+        parts.append(repr(describe(module)))
+    for member in module.modules():
+        settings = {
+            name: value for name, value in vars(member).items() if not name.startswith("_") and name != "training"
+        }
+        parts += [type(member).__qualname__, repr(settings)]
+        with contextlib.suppress(OSError, TypeError):
+            parts.append(inspect.getsource(type(member)))
+    parts.append(_digest(*module.state_dict().values()))
+    return hashlib.sha256("\n".join(parts).encode()).hexdigest()[:32]
+
+
+def _digest(*tensors: Tensor) -> str:
+    digest = hashlib.sha256()
+    for tensor in tensors:
+        digest.update(f"{tensor.dtype}{tensor.shape}".encode())
+        digest.update(tensor.detach().cpu().resolve_conj().contiguous().reshape(-1).view(torch.uint8).numpy().data)
+    return digest.hexdigest()[:32]

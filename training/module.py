@@ -1,0 +1,130 @@
+"""The one LightningModule, around any beamforming network."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Literal
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+
+from torchbf.checks import check_choice, check_count, check_number
+from torchbf.design import Design
+from torchbf.experiments.scoring import is_multi_user, sum_rate
+from torchbf.functional import design_distance
+from torchbf.networks.storage import model_record
+
+from .data import Batch
+from .labels import CachedTeacher
+
+
+class BeamformingModule(LightningModule):
+    """Trains a network on the rate, on a teacher's designs, or on one and then the other.
+
+    The network designs on the estimate and is scored on the true channel. Adam's learning rate falls along a
+    cosine over the run. Only the network is trained and saved.
+
+    Args:
+        network: Any module with ``forward(channel, power, noise) -> Design``.
+        teacher: Any beamformer. It is needed for distillation, and is shown beside the network in any case.
+        baselines: Further beamformers to show, by name.
+        loss: "rate" is the negative mean rate. "distillation" is the distance between the spans of the network's
+            and the teacher's analog matrices. "mix" fades from that to the rate.
+        mix_steps: The steps over which "mix" fades.
+        label_cache: A directory for the teacher's designs; None solves every batch anew.
+        learning_rate: At the start.
+    """
+
+    def __init__(
+        self,
+        network: nn.Module,
+        teacher: nn.Module | None = None,
+        baselines: dict[str, nn.Module] | None = None,
+        loss: Literal["rate", "distillation", "mix"] = "rate",
+        mix_steps: int = 200,
+        label_cache: str | None = None,
+        learning_rate: float = 1e-3,
+    ) -> None:
+        super().__init__()
+        self.network, self.multi_user = network, is_multi_user(network)
+        self.loss = check_choice("loss", loss, ("rate", "distillation", "mix"))
+        self.mix_steps = check_count("mix_steps", mix_steps)
+        self.learning_rate = check_number("learning_rate", learning_rate)
+        if teacher is None and (loss != "rate" or label_cache is not None):
+            raise ValueError(f"{'label_cache' if loss == 'rate' else f'loss={loss!r}'} needs a teacher")
+        if not any(parameter.requires_grad for parameter in network.parameters()):
+            raise ValueError(f"network {type(network).__name__} has no parameters to train")
+        if taken := {"student", "teacher", "fully-digital"} & {*(baselines or {})}:
+            raise ValueError(f"the baseline name {taken.pop()!r} is reserved")
+        # A plain dict keeps these out of the optimiser, the checkpoint and DistributedDataParallel.
+        self.references = {**({} if teacher is None else {"teacher": teacher}), **(baselines or {})}
+        for name, reference in self.references.items():
+            if is_multi_user(reference.eval()) != self.multi_user:
+                raise ValueError(f"the network and {name} must both be single-user or both multi-user")
+        cached = teacher is not None and label_cache is not None
+        self._labeller: list[Any] = [CachedTeacher(self.references["teacher"], str(label_cache)) if cached else teacher]
+
+    def forward(self, *args: Any, **kwargs: Any) -> Design:
+        """The network's design."""
+        return self.network(*args, **kwargs)
+
+    def rates(self, beamformer: nn.Module, batch: Batch) -> Tensor:
+        """A beamformer's rate on the true channels, for designs made on the estimates."""
+        return sum_rate(batch.channel, beamformer(batch.estimate, batch.power, 1.0), 1.0, self.multi_user)
+
+    def distillation_weight(self) -> float:
+        """The share of distillation in the loss at this step."""
+        fading = max(0.0, 1 - self.global_step / self.mix_steps)
+        return {"rate": 0.0, "distillation": 1.0, "mix": fading}[self.loss]
+
+    def training_step(self, batch: Batch, batch_index: int) -> Tensor:
+        design, weight = self(batch.estimate, batch.power, 1.0), self.distillation_weight()
+        self._require_finite("design", [*design.stages().values()])
+        rate = sum_rate(batch.channel, design, 1.0, self.multi_user).mean()
+        loss, logged = -(1 - weight) * rate, {"train/rate": rate}
+        if weight > 0:
+            with torch.no_grad():
+                label = self._labeller[0](batch.estimate, batch.power, 1.0)
+            logged["train/distillation"] = design_distance(design, label).mean()
+            # Scaled by the rate, the two terms are in one unit: a missed share of the span costs about that share.
+            loss = loss + weight * (rate.detach() if self.loss == "mix" else 1.0) * logged["train/distillation"]
+        self._require_finite("loss", [loss])
+        self.log_dict({**logged, "train/loss": loss}, batch_size=len(batch.power))
+        return loss
+
+    def validation_step(self, batch: Batch, batch_index: int) -> None:
+        self._log_rate("val/rate", batch)
+
+    def test_step(self, batch: Batch, batch_index: int) -> None:
+        self._log_rate("test/rate", batch)
+
+    def on_fit_start(self) -> None:
+        for reference in self.references.values():
+            reference.to(self.device)
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        # A gradient scaler overflows on purpose, and skips those steps itself.
+        if getattr(self.trainer.precision_plugin, "scaler", None) is None:
+            self._require_finite("gradient", [p.grad for p in self.network.parameters() if p.grad is not None])
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["torchbf"] = model_record(self.network)
+
+    def configure_optimizers(self) -> Any:
+        optimizer = torch.optim.Adam(self.network.parameters(), self.learning_rate)
+        steps = max(1, self.trainer.estimated_stepping_batches)
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def _log_rate(self, name: str, batch: Batch) -> None:
+        self.log(
+            name, self.rates(self.network, batch).mean(), batch_size=len(batch.power), prog_bar=True, sync_dist=True
+        )
+
+    def _require_finite(self, what: str, tensors: list[Tensor]) -> None:
+        if tensors and not torch.stack([tensor.isfinite().all() for tensor in tensors]).all():
+            raise FloatingPointError(
+                f"the {what} is not finite at step {self.global_step}; the weights and the last checkpoint are as "
+                "they were before it. Try a lower learning_rate"
+            )

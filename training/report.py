@@ -1,0 +1,109 @@
+"""The student beside its teacher, the baselines and the bound, in TensorBoard."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from torch import nn
+from torch.utils.tensorboard import SummaryWriter
+
+from torchbf.experiments.plots import Curve, plot_beams, plot_curves
+from torchbf.experiments.scoring import fully_digital_counterpart
+from torchbf.units import db_to_linear
+
+from .data import Batch
+from .module import BeamformingModule
+
+_SNR_OFFSETS_DB = (-15, -10, -5, 0, 5, 10, 15)
+_CURVE_SAMPLES = 32
+
+
+class ComparisonReport(Callback):
+    """Logs every reference as a run beside the student's, under the same tags, so that the curves overlay.
+
+    All are scored on the same validation channels: ``val/rate`` at each validation, and at the end of training
+    ``rate_against_snr`` (whose step is the SNR in dB), its figure, and the beam patterns of the first channel.
+    """
+
+    def __init__(self) -> None:
+        self._beamformers: dict[str, nn.Module] = {}
+        self._writers: dict[str, SummaryWriter] = {}
+        self._rates: dict[str, float] = {}
+        self._first: Any = None
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        logger = next((logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)), None)
+        if logger is not None and trainer.is_global_zero:
+            assert isinstance(pl_module, BeamformingModule)
+            log_dir = Path(logger.log_dir)
+            prefix = "" if log_dir.name == "student" else f"{log_dir.name}-"
+            names = [*pl_module.references, "fully-digital"]
+            self._writers = {name: SummaryWriter(log_dir.with_name(prefix + name)) for name in names}
+            self._writers["student"] = logger.experiment
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not self._writers:
+            return
+        assert isinstance(pl_module, BeamformingModule)
+        sums, count = dict.fromkeys(self._writers, 0.0), 0
+        with torch.no_grad():
+            for batch in trainer.datamodule.val_dataloader():  # type: ignore[attr-defined]
+                batch = Batch(*(part.to(pl_module.device) for part in batch))
+                if self._first is None:
+                    self._first = Batch(*(part[:_CURVE_SAMPLES] for part in batch))
+                    bound = fully_digital_counterpart(
+                        pl_module(batch.estimate[:1], batch.power[:1], 1.0), pl_module.multi_user
+                    )
+                    self._beamformers = {"student": pl_module.network, **pl_module.references, "fully-digital": bound}
+                count += len(batch.power)
+                for name in sums:
+                    sums[name] += self._score(pl_module, name, batch) * len(batch.power)
+        self._rates = {name: total / count for name, total in sums.items()}
+        self._log_references(trainer.global_step)
+        del self._rates["student"]
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not trainer.sanity_checking:
+            self._log_references(max(0, trainer.global_step - 1))
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not self._writers:
+            return
+        assert isinstance(pl_module, BeamformingModule)
+        middle = round(sum(trainer.datamodule.snr_range) / 2)  # type: ignore[attr-defined]
+        levels, first, curves = [middle + offset for offset in _SNR_OFFSETS_DB], self._first, []
+        with torch.no_grad():
+            for name, writer in self._writers.items():
+                batches = (first._replace(power=torch.full_like(first.power, db_to_linear(float(db)))) for db in levels)
+                curves.append(Curve(name, levels, [self._score(pl_module, name, batch) for batch in batches]))
+                for level, rate in zip(levels, curves[-1].y, strict=True):
+                    writer.add_scalar("rate_against_snr", rate, level)
+                design = self._beamformers[name](first.estimate[:1], first.power[:1], 1.0)[0]
+                model = trainer.datamodule.model  # type: ignore[attr-defined]
+                arrays = getattr(model, "tx_array", None), getattr(model, "rx_array", None)
+                writer.add_figure("beam_patterns", plot_beams(design, *arrays), trainer.global_step, close=False)
+        figure = plot_curves({"": curves}, "SNR (dB)", "Rate (bit/s/Hz)")
+        self._writers["student"].add_figure("rate_against_snr/all", figure, trainer.global_step, close=False)
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        for writer in self._writers.values():
+            writer.close()
+        self._writers, self._rates, self._first = {}, {}, None
+
+    def _score(self, module: BeamformingModule, name: str, batch: Batch) -> float:
+        """The bound knows the true channel. The student is scored in evaluation mode."""
+        beamformer = self._beamformers[name]
+        was_training = beamformer.training
+        known = batch._replace(estimate=batch.channel) if name == "fully-digital" else batch
+        rate = module.rates(beamformer.eval(), known).mean().item()
+        beamformer.train(was_training)
+        return rate
+
+    def _log_references(self, step: int) -> None:
+        for name, rate in self._rates.items():
+            self._writers[name].add_scalar("val/rate", rate, step)
+            self._writers[name].flush()

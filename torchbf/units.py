@@ -41,3 +41,17 @@ def thermal_noise(bandwidth_hz: float, noise_figure_db: float = 0.0, temperature
     """``k T B F`` in watts. For ``noise``, the bandwidth is that of one subcarrier."""
     density = BOLTZMANN * check_number("temperature_k", temperature_k) * db_to_linear(noise_figure_db)
     return density * check_number("bandwidth_hz", bandwidth_hz)
+
+
+def link_budget(
+    snr_db: float | None = None, power_dbm: float | None = None, noise_dbm: float | None = None, default_db: float = 0.0
+) -> tuple[float, float]:
+    """Linear ``(power, noise)``, from their ratio in dB or from both in dBm."""
+    if (power_dbm is None) != (noise_dbm is None) or (snr_db is not None and power_dbm is not None):
+        raise ValueError("give either the SNR in dB (snr_db), or both power and noise in dBm (power_dbm, noise_dbm)")
+    for name, level in (("snr_db", snr_db), ("power_dbm", power_dbm), ("noise_dbm", noise_dbm)):
+        if level is not None and not abs(level) <= 300:
+            raise ValueError(f"{name} must be a level in dB between -300 and 300, got {level}")
+    if power_dbm is not None and noise_dbm is not None:
+        return dbm_to_watts(power_dbm), dbm_to_watts(noise_dbm)
+    return db_to_linear(default_db if snr_db is None else snr_db), 1.0

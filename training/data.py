@@ -13,10 +13,13 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from torchbf.channels import ChannelModel, Multipath, noisy_estimate
 from torchbf.checks import check_count
-from torchbf.experiments.sources import ChannelFile, FileSource, seeded_generator
+from torchbf.experiments.levels import report_levels
+from torchbf.experiments.scoring import channel_gain
+from torchbf.experiments.sources import ChannelFile, FileSource, chunk_size, describe_shape, seeded_generator
 from torchbf.units import db_to_linear
 
 _TRAIN, _VALIDATION, _TEST, _SPLIT, _TRAINING_DRAW = range(5)
+_INSPECTED_BYTES = 2**29
 
 
 class Batch(NamedTuple):
@@ -81,6 +84,9 @@ class ChannelData(LightningDataModule):
             total = self.source.shape[0]
             if total < 3:
                 raise ValueError(f"{self.source} has {total} samples, too few for training, validation and testing")
+            first = self.source.read(0, min(total, chunk_size(self.source, _INSPECTED_BYTES)))
+            print(f"{self.source}\n{describe_shape(self.source.shape, False)}. In the first {len(first):,}:")
+            report_levels(channel_gain(first, False).numpy(), [db_to_linear(low), db_to_linear(high)])
             held_out = min(held_out, max(1, total // 10))
             order = torch.randperm(total, generator=seeded_generator(seed, _SPLIT)).tolist()
             self.numbers = [order[2 * held_out :], order[:held_out], order[held_out : 2 * held_out]]

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import hashlib
-import inspect
 from pathlib import Path
 
 import torch
@@ -13,7 +11,7 @@ from torch import Tensor, nn
 import torchbf
 from torchbf.design import Design
 from torchbf.io.files import FileFormatError, PathLike
-from torchbf.networks.recipes import describe
+from torchbf.networks.recipes import fingerprint, tensor_digest
 
 
 class CachedTeacher(nn.Module):
@@ -36,7 +34,7 @@ class CachedTeacher(nn.Module):
         budget = torch.stack(
             [torch.as_tensor(x, dtype=torch.float64).cpu().expand(len(channel)) for x in (power, noise)], 1
         )
-        paths = [self.directory / f"{_digest(*sample)}.npz" for sample in zip(channel.cpu(), budget, strict=True)]
+        paths = [self.directory / f"{tensor_digest(*sample)}.npz" for sample in zip(channel.cpu(), budget, strict=True)]
         labels = {}
         for index, path in enumerate(paths):
             with contextlib.suppress(FileNotFoundError, FileFormatError):
@@ -47,27 +45,3 @@ class CachedTeacher(nn.Module):
                 labels[index] = solved[position : position + 1]
                 torchbf.save_design(paths[index], labels[index])
         return Design.cat([labels[index] for index in range(len(paths))]).to(channel.device)
-
-
-def fingerprint(module: nn.Module) -> str:
-    """A digest that changes with the module's class, source, settings or weights."""
-    parts = [torchbf.__version__]
-    with contextlib.suppress(TypeError):
-        parts.append(repr(describe(module)))
-    for member in module.modules():
-        settings = {
-            name: value for name, value in vars(member).items() if not name.startswith("_") and name != "training"
-        }
-        parts += [type(member).__qualname__, repr(settings)]
-        with contextlib.suppress(OSError, TypeError):
-            parts.append(inspect.getsource(type(member)))
-    parts.append(_digest(*module.state_dict().values()))
-    return hashlib.sha256("\n".join(parts).encode()).hexdigest()[:32]
-
-
-def _digest(*tensors: Tensor) -> str:
-    digest = hashlib.sha256()
-    for tensor in tensors:
-        digest.update(f"{tensor.dtype}{tensor.shape}".encode())
-        digest.update(tensor.detach().cpu().resolve_conj().contiguous().reshape(-1).view(torch.uint8).numpy().data)
-    return digest.hexdigest()[:32]

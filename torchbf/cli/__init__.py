@@ -1,1 +1,22 @@
 """The ``torchbf`` command."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+
+import torchbf
+from torchbf.cli import bench, compare, solve
+from torchbf.cli.errors import command_context
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a subcommand. Bad input ends in one line and a non-zero exit."""
+    parser = argparse.ArgumentParser("torchbf", description=torchbf.__doc__)
+    parser.add_argument("--version", action="version", version=f"torchbf {torchbf.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module in (solve, compare, bench):
+        module.register(commands)
+    options = parser.parse_args(arguments)
+    with command_context("torchbf"):
+        options.run(options)

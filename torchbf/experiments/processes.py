@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import datetime
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -32,6 +32,13 @@ class Team:
     def share(self, items: Sequence[Item]) -> Sequence[Item]:
         """This process's items."""
         return items[self.rank :: self.size]
+
+    def agree(self, look: Callable[[], Item]) -> Item:
+        """Look at the shared files while no process changes them, so that all find the same."""
+        self.wait()
+        found = look()
+        self.wait()
+        return found
 
     def wait(self) -> None:
         """Return once every process has come here."""

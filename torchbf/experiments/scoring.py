@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import inspect
 
+import torch
 from torch import Tensor, nn
 
 from torchbf.channels.multipath import Channel
 from torchbf.design import Design
 from torchbf.functional import spectral_efficiency, user_rates
 from torchbf.solvers import FullyDigital, MultiUserDigital
+from torchbf.tensors import widen
 
 
 def is_multi_user(beamformer: nn.Module) -> bool:
@@ -25,3 +27,9 @@ def sum_rate(channel: Channel, design: Design, noise: float | Tensor, multi_user
 def fully_digital_counterpart(design: Design, multi_user: bool) -> nn.Module:
     """The beamformer that does a design's job with an RF chain for every antenna."""
     return MultiUserDigital() if multi_user else FullyDigital(design.digital_precoder.shape[-1])
+
+
+def channel_gain(channel: Tensor, multi_user: bool) -> Tensor:
+    """``mean_k ‖H[k]‖²``: ``(...)``, or for each of several users ``(..., users)``. It is 0 only if blocked."""
+    rows = widen(torch.linalg.vector_norm(torch.view_as_real(channel).flatten(-2), dim=-1)).square().mean(-2)
+    return rows if multi_user else rows.sum(-1)

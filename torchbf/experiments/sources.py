@@ -119,9 +119,11 @@ class FileSource:
         return {"file": [str(path), status.st_size, status.st_mtime_ns], "read_as": read_as, "dtype": str(self.dtype)}
 
 
-def chunk_size(source: Source, memory: float) -> int:
+def chunk_size(source: Source, memory: float, num_paths: int | None = None) -> int:
     """How many samples to work on at once within ``memory`` bytes; solving takes a few times their size."""
-    return max(1, int(memory // (4 * math.prod(source.shape[1:]) * source.dtype.itemsize)))
+    _, subcarriers, rx, tx = source.shape
+    entries = subcarriers * (rx * tx if num_paths is None else (rx + tx) * num_paths)
+    return max(1, int(memory // (4 * entries * source.dtype.itemsize)))
 
 
 def describe_shape(shape: Sequence[int], multi_user: bool) -> str:

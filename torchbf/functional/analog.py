@@ -61,7 +61,7 @@ def coordinate_descent_history(
     check_count("max_sweeps", max_sweeps, minimum=0)
     check_number("tolerance", tolerance, allow_zero=True)
     covariance = covariance.detach()
-    descend = kernels.find("coordinate_descent", backend, covariance) or _descend
+    descend = kernels.find("coordinate_descent", backend, covariance, reference=_descend) or _descend
     return descend(covariance, frontend, max_sweeps, tolerance)
 
 

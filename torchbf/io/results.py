@@ -8,7 +8,7 @@ import zipfile
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import torch
@@ -172,10 +172,16 @@ def _write_npz(path: Path, columns: Mapping[str, Column]) -> None:
     with zipfile.ZipFile(path, "w") as archive:
         for name, column in columns.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
-                header = {"descr": column.dtype.str, "fortran_order": False, "shape": column.shape}
-                np.lib.format.write_array_header_1_0(file, header)
-                for chunk in column.chunks():
-                    file.write(chunk.tobytes())
+                write_npy(file, column)
+
+
+def write_npy(file: IO[bytes], column: Column) -> None:
+    """Write a column in NumPy's format, a chunk at a time."""
+    np.lib.format.write_array_header_1_0(
+        file, {"descr": column.dtype.str, "fortran_order": False, "shape": column.shape}
+    )
+    for chunk in column.chunks():
+        file.write(chunk.tobytes())
 
 
 def _write_mat5(path: Path, columns: Mapping[str, Column]) -> None:

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+import hashlib
 import importlib
 import importlib.util
 import inspect
+import re
 import sys
 import sysconfig
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from torchbf.frontend import Frontend
 
@@ -51,6 +55,31 @@ def rebuild(recipe: Mapping[str, Any]) -> Any:
     kind = _find_class(recipe["class_path"])
     arguments = {name: _restore(value) for name, value in recipe["init_args"].items()}
     return Frontend(**arguments) if kind is Frontend else construct(kind, **arguments)
+
+
+def fingerprint(module: nn.Module) -> str:
+    """A digest that changes with the module's class, source, settings or weights."""
+    parts = [sys.modules["torchbf"].__version__]
+    with contextlib.suppress(TypeError):
+        parts.append(repr(describe(module)))
+    for member in module.modules():
+        settings = {
+            name: value for name, value in vars(member).items() if not name.startswith("_") and name != "training"
+        }
+        parts += [type(member).__qualname__, re.sub(r" at 0x\w+", "", repr(settings))]  # addresses vary by run
+        with contextlib.suppress(OSError, TypeError):
+            parts.append(inspect.getsource(type(member)))
+    parts.append(tensor_digest(*module.state_dict().values()))
+    return hashlib.sha256("\n".join(parts).encode()).hexdigest()[:32]
+
+
+def tensor_digest(*tensors: Tensor) -> str:
+    """A digest of the tensors' dtypes, shapes and values."""
+    digest = hashlib.sha256()
+    for tensor in tensors:
+        digest.update(f"{tensor.dtype}{tensor.shape}".encode())
+        digest.update(tensor.detach().cpu().resolve_conj().contiguous().reshape(-1).view(torch.uint8).numpy().data)
+    return digest.hexdigest()[:32]
 
 
 def _class_path(kind: type[Any]) -> str:

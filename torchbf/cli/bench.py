@@ -1,0 +1,29 @@
+"""``torchbf bench``."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any
+
+from torchbf.cli.shared import add_command
+from torchbf.experiments.benchmarks import SECTIONS, Bench, describe_machine
+from torchbf.experiments.processes import choose_device
+
+
+def register(commands: Any) -> None:
+    """Add the subcommand."""
+    parser = add_command(commands, "bench", "measure speed, memory and rate, as ratios within one run", run)
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS), help="default: all")
+    parser.add_argument("--quick", action="store_true", help="tiny batches: a check that it runs, not a measurement")
+
+
+def run(options: argparse.Namespace) -> None:
+    """Print a Markdown table for each section, a row at a time."""
+    bench = Bench(choose_device(options.device), options.quick)
+    print(describe_machine(bench.device))
+    for name in options.only:
+        print(f"\n| {name} | measured | target | from |\n| --- | --- | --- | --- |", flush=True)
+        for row in SECTIONS[name](bench):
+            print(
+                f"| {row.name} | {row.shown()} | {row.verdict(judged=not options.quick)} | {row.detail} |", flush=True
+            )

@@ -1,0 +1,58 @@
+"""Options and output that the subcommands share."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from rich.console import Console
+from rich.progress import Progress, TimeElapsedColumn
+
+from torchbf.checks import check_number
+
+
+def add_command(
+    commands: Any, name: str, summary: str, run: Callable[[argparse.Namespace], None]
+) -> argparse.ArgumentParser:
+    """A subcommand, with the ``--device`` that every one takes."""
+    parser = commands.add_parser(
+        name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", allow_abbrev=False
+    )
+    parser.add_argument("--device", default="cpu", help="cpu (default), cuda or cuda:N")
+    parser.set_defaults(run=run)
+    return parser
+
+
+def add_job_options(parser: argparse.ArgumentParser) -> None:
+    """The options of work that is done in chunks and can resume."""
+    parser.add_argument(
+        "--memory", type=float, default=512, metavar="MIB", help="budget for a chunk of channels (default 512)"
+    )
+    parser.add_argument("--restart", action="store_true", help="discard unfinished work instead of resuming it")
+
+
+def memory_bytes(options: argparse.Namespace) -> float:
+    """The budget of ``--memory``."""
+    return check_number("--memory", options.memory) * 2**20
+
+
+@contextlib.contextmanager
+def progress_bar(description: str, total: float, shown: bool) -> Iterator[Callable[[float], None]]:
+    """A function to report the finished amount to. Work found finished at the first report is announced."""
+    console = Console(stderr=True)
+    columns = (*Progress.get_default_columns(), TimeElapsedColumn())
+    with Progress(*columns, console=console, disable=not (shown and console.is_terminal), transient=True) as bar:
+        task, tenths = bar.add_task(description, total=total), []
+
+        def report(finished: float) -> None:
+            bar.update(task, completed=finished)
+            tenth = int(10 * finished / total)
+            if shown and finished and not tenths:
+                console.print(f"Resuming: {finished / total:.0%} is already done", highlight=False)
+            elif shown and not console.is_terminal and tenths and tenth > tenths[-1]:
+                console.print(f"{description}: {finished / total:.0%}", highlight=False, markup=False)
+            tenths.append(tenth)
+
+        yield report

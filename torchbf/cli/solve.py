@@ -1,0 +1,121 @@
+"""``torchbf solve``."""
+
+from __future__ import annotations
+
+import argparse
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from torch import nn
+
+from torchbf.channels import Cell, ClusteredChannel
+from torchbf.cli import solvers
+from torchbf.cli.shared import add_command, add_job_options, memory_bytes, progress_bar
+from torchbf.experiments.batch_solve import SolveJob
+from torchbf.experiments.levels import report_levels
+from torchbf.experiments.processes import choose_device, join_team
+from torchbf.experiments.scoring import is_multi_user
+from torchbf.experiments.sources import ChannelFile, FileSource, ModelSource, describe_shape
+from torchbf.io import PRESETS
+from torchbf.io.results import check_output
+from torchbf.io.variables import Array
+from torchbf.units import linear_to_db, link_budget
+
+_CELL_SNR_DB = 94.0
+_MODEL_SIZES = ("num_tx", "num_rx", "num_subcarriers")
+_PRECISIONS = {"single": torch.complex64, "double": torch.complex128, None: None}
+
+
+def register(commands: Any) -> None:
+    """Add the subcommand."""
+    parser = add_command(commands, "solve", "design beamformers for a file's channels, or for drawn ones", run)
+    parser.add_argument("file", nargs="?", help=".mat, .npy, .npz, .h5 or .pt; without one, channels are drawn")
+    parser.add_argument("-o", "--output", type=Path, help="save the design and rates as .npz, .mat or .h5")
+    parser.add_argument("--precision", choices=("single", "double"), help="default: the file's")
+    add_job_options(parser)
+    group = parser.add_argument_group("reading the file")
+    group.add_argument("--layout", help=f"its axes, as in 'rx tx subcarrier batch', or one of {', '.join(PRESETS)}")
+    group.add_argument("--variable", help="its array: H, data.H, 'users{:}.h', or RE,IM")
+    group.add_argument("--users", type=int, help="group this many single-antenna users into each sample")
+    group.add_argument("--uplink", action="store_true", default=None, help="transpose uplink channels into downlink")
+    group = parser.add_argument_group("link budget, per subcarrier")
+    group.add_argument("--snr-db", type=float, help="transmit power over noise (default 0; 94 in a drawn cell)")
+    group.add_argument("--power-dbm", type=float, help="with --noise-dbm, instead of --snr-db")
+    group.add_argument("--noise-dbm", type=float)
+    solvers.add_options(parser)
+    group = parser.add_argument_group("drawn channels (the Fig. 4 setting, or the cell for several users)")
+    group.add_argument("--samples", type=int, help="default: 256")
+    group.add_argument("--seed", type=int, help="default: 0")
+    for size in _MODEL_SIZES:
+        group.add_argument(f"--{size.replace('_', '-')}", type=int)
+
+
+def run(options: argparse.Namespace) -> None:
+    """Solve, save, and print the table."""
+    device, memory = choose_device(options.device), memory_bytes(options)
+    if options.output is not None:
+        check_output(options.output)
+        if options.file is not None and options.output.resolve() == Path(options.file).resolve():
+            raise ValueError(f"--output would overwrite the channel file {options.file}")
+    network = None if options.model is None else solvers.open_network(options)
+    multi_user = options.multi_user or options.users is not None
+    if network is not None and multi_user and not is_multi_user(network):
+        raise ValueError(f"--model {options.model} is single-user")
+    multi_user = multi_user or (network is not None and is_multi_user(network))
+    source = _open_source(options, multi_user)
+    default_db = _CELL_SNR_DB if multi_user and options.file is None else 0.0
+    power, noise = link_budget(options.snr_db, options.power_dbm, options.noise_dbm, default_db)
+    rx, tx = source.shape[-2:]
+    beamformer = solvers.build(options, rx, tx, multi_user) if network is None else network
+    if getattr(beamformer, "needs_paths", False):
+        if not isinstance(source, ModelSource):
+            raise ValueError(f"{type(beamformer).__name__} needs a channel's paths, which a channel file does not hold")
+        source.as_paths = True
+    with join_team() as team:
+        if team.leads:
+            print(f"{source}\n{describe_shape(source.shape, multi_user)}, {str(source.dtype).removeprefix('torch.')}")
+            print(f"{solvers.describe(beamformer)}; power / noise: {linear_to_db(power / noise):.1f} dB", flush=True)
+        getattr(beamformer, "check_sizes", lambda *_: None)(rx, tx)
+        started = time.perf_counter()
+        with progress_bar("Solving", source.shape[0], team.leads) as report:
+            job = SolveJob(source, beamformer, power, noise, options.output, memory, device)
+            summary = job.run(team, report, options.restart)
+    if team.leads:
+        _print_summary(summary, beamformer, power / noise, multi_user)
+        saved = f"saved {options.output}" if options.output else "to save the design, add --output design.npz"
+        print(f"Done in {time.perf_counter() - started:.1f} s; {saved}")
+
+
+def _open_source(options: argparse.Namespace, multi_user: bool) -> FileSource | ModelSource:
+    dtype = _PRECISIONS[options.precision]
+    if options.file is not None:
+        solvers.reject(options, ["samples", "seed", *_MODEL_SIZES], "a channel file")
+        file = ChannelFile(options.file, options.layout, options.variable, options.users, bool(options.uplink))
+        return FileSource(file, dtype)
+    solvers.reject(options, ["layout", "variable", "uplink"], "drawn channels; give a file")
+    if multi_user:
+        solvers.reject(options, ["num_rx"], "several users; use --users")
+    given = {name: getattr(options, name) for name in _MODEL_SIZES} | {"num_users": options.users}
+    model = (Cell if multi_user else ClusteredChannel)(
+        **{name: size for name, size in given.items() if size is not None}
+    )
+    samples = 256 if options.samples is None else options.samples
+    return ModelSource(model, samples, options.seed or 0, dtype=dtype or torch.complex64)
+
+
+def _print_summary(summary: dict[str, Array], beamformer: nn.Module, snr: float, multi_user: bool) -> None:
+    table = Table(f"{'sum rate' if multi_user else 'rate'} (bit/s/Hz)", box=box.SIMPLE_HEAD)
+    for heading in ("mean", "5%", "median", "95%", "of digital"):
+        table.add_column(heading, justify="right")
+    bound = summary["fully_digital_rate"].mean(dtype=np.float64)
+    for name, rates in ((type(beamformer).__name__, summary["rate"]), ("fully digital", summary["fully_digital_rate"])):
+        mean, quantiles = rates.mean(dtype=np.float64), np.quantile(rates, [0.05, 0.5, 0.95])
+        table.add_row(name, f"{mean:.4f}", *(f"{q:.2f}" for q in quantiles), f"{mean / bound:.1%}" if bound else "-")
+    Console().print(table)
+    report_levels(summary["channel_gain"], [snr])

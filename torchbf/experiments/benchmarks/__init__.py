@@ -1,0 +1,19 @@
+"""What ``torchbf bench`` measures. Each section yields its rows as it gets them."""
+
+from collections.abc import Callable, Iterator
+
+from torchbf.experiments.benchmarks import memory, operations, speed
+from torchbf.experiments.benchmarks.bench import Bench, Row, describe_machine
+
+SECTIONS: dict[str, Callable[[Bench], Iterator[Row]]] = {
+    "solver": speed.solver,
+    "memory": memory.solver_memory,
+    "multi-user": speed.multi_user,
+    "multipath": speed.multipath,
+    "ascent": speed.ascent,
+    "operations": operations.operations,
+    "streaming": memory.streaming,
+    "scaling": speed.scaling,
+}
+
+__all__ = ["SECTIONS", "Bench", "Row", "describe_machine"]

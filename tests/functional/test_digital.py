@@ -74,3 +74,16 @@ def test_gradients_are_finite_on_singular_input(rank):
     combiner = functional.mmse_combiner(channel @ analog @ digital)
     spectral_efficiency(channel, Design(analog, digital, None, combiner)).backward()
     assert channel.grad.isfinite().all() and analog.grad.isfinite().all()
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize(("rx", "tx", "rank"), [(7, 12, 7), (9, 4, 4), (1, 5, 1), (6, 6, 2), (5, 5, 0), (2, 2, 2)])
+def test_mode_gains_and_capacity(rx, tx, rank, backend):
+    channel, count = gaussian(2, 11, rx, rank) @ gaussian(2, 11, rank, tx, seed=1), min(rx, tx, 3)
+    channel[0, 0] = torch.eye(rx, tx)
+    expected = np.linalg.svd(channel.numpy(), compute_uv=False)[..., :count] ** 2
+    np.testing.assert_allclose(
+        functional.mode_gains(channel * 1e-20, count, backend=backend) * 1e40, expected, atol=1e-11
+    )
+    rate = spectral_efficiency(channel, Design(None, functional.eigen_precoder(channel, count, 3.0)))
+    torch.testing.assert_close(functional.capacity(channel, count, 3.0, backend=backend), rate)

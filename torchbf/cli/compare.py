@@ -65,10 +65,7 @@ def _run(outputs: dict[Path, Path], options: argparse.Namespace) -> None:
                 shape = describe_shape(
                     (first.samples, *first.source.shape[1:]), is_multi_user(first.methods[0].beamformer)
                 )
-                print(
-                    f"{first.settings.title or path.stem}\n{first.source}\nFirst of {len(comparison.points)} points: {shape}",
-                    flush=True,
-                )
+                print(f"{first.settings.title or path.stem}\n{first.source}\nAt the first point: {shape}", flush=True)
             with progress_bar(path.stem, 1.0, team.leads) as report:
                 outcomes = run_comparison(comparison, outputs[path], device, memory, team, report, options.restart)
             if team.leads:

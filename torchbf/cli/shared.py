@@ -44,7 +44,8 @@ def progress_bar(description: str, total: float, shown: bool) -> Iterator[Callab
     console = Console(stderr=True)
     columns = (*Progress.get_default_columns(), TimeElapsedColumn())
     with Progress(*columns, console=console, disable=not (shown and console.is_terminal), transient=True) as bar:
-        task, tenths = bar.add_task(description, total=total), []
+        task = bar.add_task(description, total=total)
+        tenths: list[int] = []
 
         def report(finished: float) -> None:
             bar.update(task, completed=finished)

@@ -239,7 +239,10 @@ def _build(kind: Any, value: Any, where: str) -> tuple[Any, Any]:
 def _essence(message: str) -> str:
     """Of jsonargparse's report on every type that it tried, the lines that say what is wrong."""
     lines = [line.strip(" -:") for line in message.splitlines()]
-    noise = r"Parser key \"value\"$|Does not validate|Subtypes|Errors|Given value type|Expected a <class 'NoneType'>|Problem with given class_path"
+    noise = (
+        'Parser key "value"$|Does not validate|Subtypes|Errors|Given value type|Problem with given class_path'
+        "|Expected a <class 'NoneType'>"
+    )
     useful = dict.fromkeys(line for line in lines if line and not re.match(noise, line))
     return re.sub(r"(?<=['\"])value\.", "", "; ".join(useful))[:400]
 

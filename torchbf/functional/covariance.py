@@ -9,7 +9,7 @@ from torchbf import kernels
 from torchbf.channels.multipath import Channel, Multipath, factored
 from torchbf.tensors import no_autocast, per_sample
 
-_PIECES = 8
+_PIECES = 4
 
 
 def transmit_covariance(channel: Channel, scale: float | Tensor = 1.0, *, backend: str = "auto") -> Tensor:
@@ -46,6 +46,7 @@ def _covariance(channel: Channel, scale: float | Tensor, receive: bool, backend:
     # Pieces of the band keep the scaled copy small, at a number of operations that no batch size changes.
     with no_autocast(channel.device):
         pieces = (channel.mT if receive else channel).chunk(_PIECES, dim=-3)
+        amplitude = amplitude.reshape((*amplitude.shape, 1, 1, 1))
         gram = _real_gram(pieces[0], amplitude)
         for piece in pieces[1:]:
             gram += _real_gram(piece, amplitude)
@@ -56,7 +57,7 @@ def _covariance(channel: Channel, scale: float | Tensor, receive: bool, backend:
 
 def _real_gram(piece: Tensor, amplitude: Tensor) -> Tensor:
     """The Gram matrix of interleaved real and imaginary parts, which is faster than the complex one."""
-    rows = torch.view_as_real((piece * amplitude[..., None, None, None]).flatten(-3, -2)).flatten(-2)
+    rows = torch.view_as_real((piece * amplitude).flatten(-3, -2)).flatten(-2)
     return rows.mT @ rows
 
 

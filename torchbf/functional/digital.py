@@ -24,6 +24,7 @@ from torchbf.functional.metrics import transmit_power
 from torchbf.functional.modes import mode_gains, singular_modes
 from torchbf.functional.products import apply_digital, effective_channel
 from torchbf.functional.waterfilling import allocate_power
+from torchbf.kernels.thresholds import COMBINER_RANK_TOLERANCE
 from torchbf.tensors import per_sample, widen
 
 
@@ -156,7 +157,7 @@ def mmse_combiner(
     scale = noise.rsqrt()[..., None, None, None]
     white = widen(received) * scale
     if analog_combiner is not None:
-        whitener = orthonormalizer(analog_combiner)
+        whitener = orthonormalizer(analog_combiner, COMBINER_RANK_TOLERANCE)
         white = (widen(analog_combiner) @ whitener).mH.unsqueeze(-3) @ white
     factor = shifted_cholesky(white.mH @ white)
     combiner = torch.linalg.solve_triangular(factor.mH, white, upper=True, left=False)

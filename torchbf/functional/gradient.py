@@ -24,6 +24,7 @@ from torchbf.functional.metrics import signal_and_disturbance
 from torchbf.functional.multi_user import weighted_rate, wmmse_mixing
 from torchbf.functional.products import combined_channel, effective_channel
 from torchbf.functional.waterfilling import allocate_power
+from torchbf.kernels.thresholds import COMBINER_RANK_TOLERANCE
 from torchbf.tensors import per_sample, widen
 
 WMMSE_ITERATIONS = 4
@@ -38,7 +39,8 @@ def transmitter_view(
     Returns:
         ``(..., subcarriers, rx chains, tx)``.
     """
-    return combined_channel(channel, orthonormal_basis(analog_combiner, snr, backend=backend), backend=backend)
+    basis = orthonormal_basis(analog_combiner, snr, tolerance=COMBINER_RANK_TOLERANCE, backend=backend)
+    return combined_channel(channel, basis, backend=backend)
 
 
 def receiver_view(

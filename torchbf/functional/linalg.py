@@ -46,15 +46,15 @@ def align_phases(columns: Tensor) -> Tensor:
     return columns * unit_phase((columns * (1j * rows.square()).exp()).sum(-2, keepdim=True)).conj()
 
 
-def orthonormalizer(matrix: Tensor) -> Tensor:
+def orthonormalizer(matrix: Tensor, tolerance: float = RANK_TOLERANCE) -> Tensor:
     """``T`` such that the columns of ``matrix @ T`` are an orthonormal basis of its range, or zero.
 
-    This stands for the paper's ``Q^(−1/2)``, and exists when columns coincide too: directions whose
-    singular value is below 1/1000 of the largest are dropped. Differentiable, up to a unitary factor on
-    the right.
+    This stands for the paper's ``Q^(−1/2)``, and exists when columns coincide too. Differentiable, up to a
+    unitary factor on the right.
 
     Args:
         matrix: ``(..., rows, columns)``.
+        tolerance: Directions whose squared singular value is below this share of the largest are dropped.
 
     Returns:
         ``(..., columns, columns)`` in double precision.
@@ -62,7 +62,7 @@ def orthonormalizer(matrix: Tensor) -> Tensor:
     matrix = widen(matrix)
     gram = matrix.mH @ matrix
     values, vectors = torch.linalg.eigh(gram.detach())
-    keep = values > RANK_TOLERANCE * values[..., -1:]
+    keep = values > tolerance * values[..., -1:]
     whitener = vectors * safe_rsqrt(values, keep).unsqueeze(-2)
     if not gram.requires_grad:
         return whitener
@@ -72,12 +72,14 @@ def orthonormalizer(matrix: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.mH, whitener, upper=True, left=False)
 
 
-def orthonormal_basis(matrix: Tensor, energy: float | Tensor = 1.0, *, backend: str = "auto") -> Tensor:
+def orthonormal_basis(
+    matrix: Tensor, energy: float | Tensor = 1.0, *, tolerance: float = RANK_TOLERANCE, backend: str = "auto"
+) -> Tensor:
     """``√energy · matrix @ orthonormalizer(matrix)`` in the matrix's precision, up to a unitary factor."""
     energy = per_sample(energy, matrix, 0)
     if twin := kernels.find("orthonormal_basis", backend, matrix, energy):
-        return twin(matrix, energy)
-    return (widen(matrix) @ orthonormalizer(matrix) * energy.sqrt()[..., None, None]).to(matrix.dtype)
+        return twin(matrix, energy, tolerance)
+    return (widen(matrix) @ orthonormalizer(matrix, tolerance) * energy.sqrt()[..., None, None]).to(matrix.dtype)
 
 
 def leading_eigenpairs(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:

@@ -14,8 +14,7 @@ from torchbf.design import Design
 from torchbf.functional.ascent import RateObjective, beats
 from torchbf.functional.digital import digital_precoder, mmse_combiner
 from torchbf.functional.gradient import receiver_view, transmitter_view
-from torchbf.functional.linalg import orthonormal_basis
-from torchbf.functional.products import apply_digital, combined_channel, effective_channel
+from torchbf.functional.products import apply_digital, effective_channel
 
 
 def complete_design(
@@ -35,7 +34,7 @@ def complete_design(
     """
     effective = seen = effective_channel(channel, analog_precoder, backend=backend)
     if analog_combiner is not None:
-        seen = combined_channel(effective, orthonormal_basis(analog_combiner, backend=backend), backend=backend)
+        seen = transmitter_view(effective, analog_combiner, backend=backend)
     digital = digital_precoder(
         seen, analog_precoder, num_streams, power, noise, power_constraint=power_constraint, backend=backend
     )
@@ -104,9 +103,7 @@ class Link:
 
     def score(self, analog_precoder: Tensor, analog_combiner: Tensor | None) -> Candidate:
         """The pair with its rate."""
-        if analog_combiner is None:
-            return Candidate(analog_precoder, None, self.transmitter(None)(analog_precoder)[0])
-        return Candidate(analog_precoder, analog_combiner, self.receiver(analog_precoder)(analog_combiner)[0])
+        return Candidate(analog_precoder, analog_combiner, self.transmitter(analog_combiner)(analog_precoder)[0])
 
     def _objective(self, view: Tensor) -> RateObjective:
         return RateObjective(view, self.num_streams, self.weights, self.power_constraint, self.backend)

@@ -4,6 +4,10 @@ RANK_TOLERANCE = 1e-6
 """Eigenvalues of ``VᴴV`` below this share of the largest count as zero. Using such a direction would take
 digital weights so large that single precision could not hold the power constraint."""
 
+COMBINER_RANK_TOLERANCE = 1e-10
+"""The same for an analog combiner, which has no power to hold. At low SNR its columns nearly coincide, and their
+small differences still carry rate."""
+
 GAIN_TOLERANCE = 1e-13
 """Stream gains below this share of the largest are rounding error, and get no power."""
 

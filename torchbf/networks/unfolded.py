@@ -67,7 +67,7 @@ class UnfoldedAscent(HybridBeamformer):
         num_streams: int,
         tx: Frontend,
         rx: Frontend | None = None,
-        rounds: int = 3,
+        rounds: int = 4,
         steps: int = 3,
         subcarriers: int = 8,
     ) -> None:
@@ -81,11 +81,8 @@ class UnfoldedAscent(HybridBeamformer):
 
     def solve(self, channel: Channel, power: Tensor, noise: Tensor) -> Design:
         link = Link(channel, power / noise, self.num_streams)
-        first = link.sketch(self.subcarriers, self.rounds)
         free_tx, free_rx = replace(self.tx, phase_bits=None), self.rx and replace(self.rx, phase_bits=None)
-        precoder, combiner = strongest_beams(
-            faint(first) if self.tx.connection == "partial" else first, free_tx, free_rx
-        )
+        precoder, combiner = strongest_beams(faint(link) if self.tx.connection == "partial" else link, free_tx, free_rx)
         for turn, tx_turn in enumerate(self.tx_turns):
             part = link.sketch(self.subcarriers, turn)
             precoder = tx_turn(part.transmitter(combiner), precoder)

@@ -21,7 +21,7 @@ from torchbf.kernels.cpu.matrices import (
     solve_rows,
 )
 from torchbf.kernels.cpu.packs import LANES, abs2, conj, fill, fma, if_greater, lane, lane_sum, real, sqrt, zeros
-from torchbf.kernels.thresholds import GAIN_TOLERANCE
+from torchbf.kernels.thresholds import COMBINER_RANK_TOLERANCE, GAIN_TOLERANCE, RANK_TOLERANCE
 
 
 def digital_precoder(
@@ -43,16 +43,18 @@ def mmse_combiner(received: Tensor, analog: Tensor | None, noise: Tensor) -> Ten
     return launch(_mmse_combiner, inputs, outputs, cost=16 * subcarriers * rx * streams**2)[0]
 
 
-def orthonormal_basis(matrix: Tensor, energy: Tensor) -> Tensor:
+def orthonormal_basis(matrix: Tensor, energy: Tensor, tolerance: float) -> Tensor:
     """Orthogonal columns of the given energy, or zero ones, with the matrix's range."""
     cost = 40 * matrix.shape[-2] * matrix.shape[-1] ** 2
-    return launch(_orthonormal_basis, [(matrix, 2), (energy, 0)], [(matrix.shape[-2:], matrix.dtype)], cost=cost)[0]
+    return launch(
+        _orthonormal_basis, [(matrix, 2), (energy, 0)], [(matrix.shape[-2:], matrix.dtype)], tolerance, cost=cost
+    )[0]
 
 
 @kernel
-def _orthonormal_basis(matrix: Array, energy: Array, out: Array) -> None:
+def _orthonormal_basis(matrix: Array, energy: Array, out: Array, tolerance: float) -> None:
     for sample in range(len(matrix)):
-        basis, amplitude = _basis(matrix[sample], orthonormalizer(matrix[sample])), np.sqrt(energy[sample])
+        basis, amplitude = _basis(matrix[sample], orthonormalizer(matrix[sample], tolerance)), np.sqrt(energy[sample])
         for i in range(out.shape[1]):
             for j in range(out.shape[2]):
                 out[sample, i, j] = basis[i, j] * amplitude
@@ -67,7 +69,7 @@ def _digital_precoder(effective: Array, analog: Array, power: Array, noise: Arra
     directions = zeros((blocks, chains, streams), 0j)
     gains, shares = zeros((blocks, streams), 0.0), zeros((blocks, streams), 0.0)
     for sample in range(len(effective)):
-        whitener = orthonormalizer(analog[sample])
+        whitener = orthonormalizer(analog[sample], RANK_TOLERANCE)
         # The whitener takes the SNR for now, so that the Gram matrix is near unit scale.
         gain = np.sqrt(power[sample] / noise[sample])
         for i in range(chains):
@@ -164,7 +166,7 @@ def _mmse_combiner(received: Array, analog: Array, noise: Array, out: Array) -> 
     white = zeros((chains, streams), 0j) if hybrid else raw
     result = zeros((chains, streams), 0j) if hybrid else raw
     for sample in range(len(received)):
-        whitener = orthonormalizer(analog[sample])
+        whitener = orthonormalizer(analog[sample], COMBINER_RANK_TOLERANCE)
         basis = _basis(analog[sample], whitener)
         for block in range(count_blocks(subcarriers)):
             gather(received[sample], block, raw)

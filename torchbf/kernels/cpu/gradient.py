@@ -168,7 +168,7 @@ def _orthonormalize(analog: Array, antennas: int, basis: Array) -> Array:
         return whitener
     matrix = np.zeros((antennas, chains), np.complex128)
     transpose_out(analog, matrix)
-    whitener = orthonormalizer(matrix)
+    whitener = orthonormalizer(matrix, RANK_TOLERANCE)
     for j in range(chains):
         for block in range(basis.shape[1]):
             basis[j, block] = fill(0.0, basis)

@@ -6,7 +6,6 @@ import numpy as np
 
 from torchbf.kernels.cpu.launch import Array, routine
 from torchbf.kernels.cpu.packs import LANES, abs2, conj, fill, fma, get, if_greater, lane_sum, put, real, sqrt, zeros
-from torchbf.kernels.thresholds import RANK_TOLERANCE
 
 EXACT = 1e-30
 """The tolerance at which :func:`diagonalize` reaches double precision."""
@@ -190,7 +189,7 @@ def _rotate(matrix: Array, vectors: Array, p: int, q: int) -> None:
 
 
 @routine
-def orthonormalizer(analog: Array) -> Array:
+def orthonormalizer(analog: Array, tolerance: float) -> Array:
     """``T`` such that the columns of ``analog @ T`` are orthonormal or zero, as plain numbers."""
     size = analog.shape[1]
     inner = np.zeros((size, size), np.complex128)
@@ -206,7 +205,7 @@ def orthonormalizer(analog: Array) -> Array:
     diagonalize(matrix, vectors, EXACT)
     for j in range(size):
         value = get(matrix, j, j * LANES).real
-        scale = 1 / np.sqrt(value) if value > RANK_TOLERANCE * get(matrix, 0, 0).real else 0.0
+        scale = 1 / np.sqrt(value) if value > tolerance * get(matrix, 0, 0).real else 0.0
         for i in range(size):
             inner[i, j] = get(vectors, i, j * LANES) * scale
     return inner

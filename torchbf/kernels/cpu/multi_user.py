@@ -18,6 +18,7 @@ from torchbf.kernels.cpu.matrices import (
     solve_rows,
 )
 from torchbf.kernels.cpu.packs import abs2, conj, fill, if_greater, lane_sum, log1p, real, sqrt, zeros
+from torchbf.kernels.thresholds import RANK_TOLERANCE
 
 
 def wmmse(
@@ -57,7 +58,7 @@ def _wmmse(
     gram, mixing = zeros((blocks, users, users), 0j), zeros((blocks, users, users), 0j)
     precoder, result, used = zeros((blocks, chains, users), 0j), zeros((chains, users), 0j), zeros((blocks,), 0.0)
     for sample in range(len(effective)):
-        whitener = orthonormalizer(analog[sample])
+        whitener = orthonormalizer(analog[sample], RANK_TOLERANCE)
         for block in range(blocks):
             gather(effective[sample], block, raw if hybrid else white[block])
             if hybrid:

@@ -185,9 +185,9 @@ def descend(
                 v_re, v_im = tl.where(chain == j, x_re[None, :], v_re), tl.where(chain == j, x_im[None, :], v_im)
             swept = _deflate(v_re, v_im, image_re, image_im, chain, -1, chains)[4] * to_bits
             # Only rounding can make a sweep lose. Such a sweep is not stored.
-            kept = swept >= objective
-            tl.store(out, v_re, inside & kept)
-            tl.store(out + 1, v_im, inside & kept)
-            active = kept & (swept - objective > tolerance * swept)
-            objective = tl.where(kept, swept, objective)
+            active = swept - objective > tolerance * swept
+            if swept >= objective:
+                tl.store(out, v_re, inside)
+                tl.store(out + 1, v_im, inside)
+                objective = swept
         tl.store(history + sweep, objective)

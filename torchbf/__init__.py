@@ -14,7 +14,7 @@ from torchbf.channels import (
 )
 from torchbf.design import Design
 from torchbf.frontend import Frontend
-from torchbf.functional import spectral_efficiency, transmit_power, user_rates
+from torchbf.functional import spectral_efficiency, stream_sinr, transmit_power, user_rates
 from torchbf.io import as_channel, load_channels, load_design, load_results, save_design
 from torchbf.networks import load_model, pretrained, save_model
 from torchbf.solvers import (
@@ -66,6 +66,7 @@ __all__ = [
     "save_design",
     "save_model",
     "spectral_efficiency",
+    "stream_sinr",
     "subcarrier_frequencies",
     "transmit_power",
     "units",

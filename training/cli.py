@@ -161,6 +161,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             "does not have many workers",
             "exists and is not empty",
             "LeafSpec",
+            "smaller than the logging interval",
         ):
             warnings.filterwarnings("ignore", f".*{noise}")
         TrainingCLI(

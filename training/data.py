@@ -98,7 +98,8 @@ class ChannelData(LightningDataModule):
             raise ValueError(f"{len(self.numbers[_TRAIN])} training samples are too few for {size} processes")
         sampler = _Batches(self, _TRAIN, rank, size)
         # After a resume, workers start on their first batches before Lightning announces the epoch.
-        sampler.set_epoch(0 if trainer is None else trainer.current_epoch)
+        progress: Any = None if trainer is None else trainer.fit_loop.epoch_progress.current
+        sampler.set_epoch(0 if progress is None else progress.processed)
         return self._loader(sampler)
 
     def val_dataloader(self) -> DataLoader[Batch]:

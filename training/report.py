@@ -15,7 +15,7 @@ from torchbf.experiments.plots import Curve, plot_beams, plot_curves
 from torchbf.experiments.scoring import fully_digital_counterpart
 from torchbf.units import db_to_linear
 
-from .data import Batch
+from .data import Batch, ChannelData
 from .module import BeamformingModule
 
 _SNR_OFFSETS_DB = (-15, -10, -5, 0, 5, 10, 15)
@@ -34,11 +34,15 @@ class ComparisonReport(Callback):
         self._writers: dict[str, SummaryWriter] = {}
         self._rates: dict[str, float] = {}
         self._first: Any = None
+        self._data: Any = None
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         logger = next((logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)), None)
         if logger is not None and trainer.is_global_zero:
             assert isinstance(pl_module, BeamformingModule)
+            self._data = getattr(trainer, "datamodule", None)
+            if not isinstance(self._data, ChannelData):
+                raise TypeError("ComparisonReport needs a ChannelData as the datamodule")
             log_dir = Path(logger.log_dir)
             prefix = "" if log_dir.name == "student" else f"{log_dir.name}-"
             names = [*pl_module.references, "fully-digital"]
@@ -49,19 +53,23 @@ class ComparisonReport(Callback):
         if not self._writers:
             return
         assert isinstance(pl_module, BeamformingModule)
-        sums, count = dict.fromkeys(self._writers, 0.0), 0
+        sums, count, kept = dict.fromkeys(self._writers, 0.0), 0, []
         with torch.no_grad():
-            for batch in trainer.datamodule.val_dataloader():  # type: ignore[attr-defined]
+            for batch in self._data.val_dataloader():
                 batch = Batch(*(part.to(pl_module.device) for part in batch))
-                if self._first is None:
-                    self._first = Batch(*(part[:_CURVE_SAMPLES] for part in batch))
-                    bound = fully_digital_counterpart(
-                        pl_module(batch.estimate[:1], batch.power[:1], 1.0), pl_module.multi_user
-                    )
-                    self._beamformers = {"student": pl_module.network, **pl_module.references, "fully-digital": bound}
+                if count == 0:
+                    example = pl_module.network.eval()(batch.estimate[:1], batch.power[:1], 1.0)
+                    bound = fully_digital_counterpart(example, pl_module.multi_user)
+                    self._beamformers = {
+                        "student": pl_module.network.train(),
+                        **pl_module.references,
+                        "fully-digital": bound,
+                    }
+                kept += [batch] if count < _CURVE_SAMPLES else []
                 count += len(batch.power)
                 for name in sums:
                     sums[name] += self._score(pl_module, name, batch) * len(batch.power)
+        self._first = Batch(*(torch.cat(parts)[:_CURVE_SAMPLES] for parts in zip(*kept, strict=True)))
         self._rates = {name: total / count for name, total in sums.items()}
         self._log_references(trainer.global_step)
         del self._rates["student"]
@@ -74,7 +82,7 @@ class ComparisonReport(Callback):
         if not self._writers:
             return
         assert isinstance(pl_module, BeamformingModule)
-        middle = round(sum(trainer.datamodule.snr_range) / 2)  # type: ignore[attr-defined]
+        middle = round(sum(self._data.snr_range) / 2)
         levels, first, curves = [middle + offset for offset in _SNR_OFFSETS_DB], self._first, []
         with torch.no_grad():
             for name, writer in self._writers.items():
@@ -83,7 +91,7 @@ class ComparisonReport(Callback):
                 for level, rate in zip(levels, curves[-1].y, strict=True):
                     writer.add_scalar("rate_against_snr", rate, level)
                 design = self._beamformers[name](first.estimate[:1], first.power[:1], 1.0)[0]
-                model = trainer.datamodule.model  # type: ignore[attr-defined]
+                model = self._data.model
                 arrays = getattr(model, "tx_array", None), getattr(model, "rx_array", None)
                 writer.add_figure("beam_patterns", plot_beams(design, *arrays), trainer.global_step, close=False)
         figure = plot_curves({"": curves}, "SNR (dB)", "Rate (bit/s/Hz)")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 import difflib
+import functools
 import json
 import math
 import re
@@ -12,6 +13,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import torch
 from jsonargparse import ArgumentError, ArgumentParser
 from torch import nn
 
@@ -147,6 +149,7 @@ class _Builder:
 
     def __init__(self) -> None:
         self._built: dict[str, tuple[Any, Any]] = {}
+        self._open = functools.cache(FileSource)
 
     def build(self, kind: Any, value: Any, where: str) -> tuple[Any, Any]:
         """The object, and the plain value with its defaults filled in."""
@@ -170,7 +173,7 @@ class _Builder:
                 model, 100 if settings.samples is None else settings.samples, settings.seed, as_paths=True
             )
         else:
-            source = self._built.setdefault(repr(file), self._built.get(repr(file)) or (FileSource(file), None))[0]
+            source = self._open(file)
         samples = source.shape[0] if settings.samples is None else check_count("samples", settings.samples)
         if samples > source.shape[0]:
             raise ValueError(f"samples is {samples}, but {source} has {source.shape[0]}")
@@ -230,7 +233,10 @@ def _build(kind: Any, value: Any, where: str) -> tuple[Any, Any]:
     parser.add_argument("--value", type=kind)
     try:
         parsed = parser.parse_object({"value": value})
-        built = parser.instantiate(parsed).get("value")
+        # An untrained network gets the same random weights in every process and every resumed run.
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            built = parser.instantiate(parsed).get("value")
         return built, json.loads(parser.dump(parsed, format="json")).get("value")
     except (ArgumentError, TypeError, ValueError) as error:
         raise ValueError(f"{where or 'config'}: {_essence(str(error))}") from None

@@ -83,8 +83,9 @@ def markdown_tables(comparison: Comparison, outcomes: Sequence[Outcome]) -> str:
             for index, method in enumerate(group[0].point.methods)
         ]
         if comparison.sweep is None:
-            header = ["method", "rate", "ms per channel"]
-            rows = [[*row, f"{1e3 * seconds:.2f}"] for row, seconds in zip(rows, group[0].seconds.mean(0), strict=True)]
+            header, means = ["method", "rate", "of the first", "ms per channel"], group[0].means
+            for row, mean, seconds in zip(rows, means, group[0].seconds.mean(0), strict=True):
+                row += [f"{mean / means[0]:.1%}" if means[0] else "-", f"{1e3 * seconds:.2f}"]
         widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
         lines = [" | ".join(map(str.ljust, row, widths)) for row in (header, ["-" * width for width in widths], *rows)]
         caption = f"{panel}{': ' if panel else ''}{_rate_label(group[0].point)}, mean ± 95% confidence interval"

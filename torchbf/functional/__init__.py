@@ -22,7 +22,7 @@ from torchbf.functional.gradient import rate_gradient, receiver_view, sum_rate_g
 from torchbf.functional.joint import ascend
 from torchbf.functional.linalg import orthonormal_basis, orthonormalizer
 from torchbf.functional.link import Link, complete_design
-from torchbf.functional.metrics import spectral_efficiency, transmit_power, user_rates
+from torchbf.functional.metrics import spectral_efficiency, stream_sinr, transmit_power, user_rates
 from torchbf.functional.modes import mode_gains, singular_modes, singular_vectors
 from torchbf.functional.multi_user import ZeroForcingWarning, multi_user_precoder, wmmse_step
 from torchbf.functional.patterns import beam_pattern
@@ -70,6 +70,7 @@ __all__ = [
     "singular_modes",
     "singular_vectors",
     "spectral_efficiency",
+    "stream_sinr",
     "subspace_distance",
     "sum_rate_gradient",
     "tabu_search",

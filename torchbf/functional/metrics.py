@@ -30,10 +30,8 @@ def spectral_efficiency(channel: Channel, design: Design, noise: float | Tensor 
         ``(...)``.
     """
     received = _received(channel, design, noise)
-    combiner = _wide_combiner(design)
+    combiner = _unit_combiner(design)
     if combiner is not None:
-        norms = squared_magnitude(combiner).sum(-2, keepdim=True)
-        combiner = combiner * safe_rsqrt(norms, norms > 0)
         received = orthonormalizer(combiner).mH @ (combiner.mH @ received)
     return shifted_log2det(received.mH @ received).mean(-1).to(channel.dtype.to_real())
 
@@ -56,6 +54,23 @@ def user_rates(channel: Channel, design: Design, noise: float | Tensor = 1.0) ->
     return link_rates(received).mean(-2).to(channel.dtype.to_real())
 
 
+def stream_sinr(channel: Channel, design: Design, noise: float | Tensor = 1.0) -> Tensor:
+    """Each stream's linear SINR at the combiner's output, with the other streams as interference.
+
+    Without a combiner, stream ``n`` is read at row ``n``, as by several users. A switched-off stream has 0.
+
+    Returns:
+        ``(..., subcarriers, streams)``.
+    """
+    received, combiner = _received(channel, design, noise), _unit_combiner(design)
+    if combiner is not None:
+        received = combiner.mH @ received
+    if received.shape[-2] != received.shape[-1]:
+        raise ValueError(f"design has {received.shape[-1]} streams, but its receiver has {received.shape[-2]} outputs")
+    signal, disturbance = signal_and_disturbance(received)
+    return (signal / disturbance).to(channel.dtype.to_real())
+
+
 def link_rates(received: Tensor) -> Tensor:
     """``log2(1 + SINR)``, ``(..., users)``, from the ``(..., users, streams)`` amplitudes in unit noise."""
     signal, disturbance = signal_and_disturbance(received)
@@ -74,11 +89,16 @@ def transmit_power(design: Design) -> Tensor:
     return squared_magnitude(design.precoder).sum((-2, -1))
 
 
-def _wide_combiner(design: Design) -> Tensor | None:
+def _unit_combiner(design: Design) -> Tensor | None:
+    """The combiner in double precision, with columns of norm 1 or 0."""
     wide = design.map(widen)
-    if wide.digital_combiner is None and wide.analog_combiner is not None:
-        return wide.analog_combiner.unsqueeze(-3)
-    return wide.combiner
+    combiner = wide.combiner
+    if combiner is None and wide.analog_combiner is not None:
+        combiner = wide.analog_combiner.unsqueeze(-3)
+    if combiner is None:
+        return None
+    norms = squared_magnitude(combiner).sum(-2, keepdim=True)
+    return combiner * safe_rsqrt(norms, norms > 0)
 
 
 def _received(channel: Channel, design: Design, noise: float | Tensor) -> Tensor:

@@ -51,6 +51,11 @@ def _head(path: Path) -> bytes:
         return file.read(128)
 
 
+def _is_v73(head: bytes) -> bool:
+    """The text of the header may say 7.0; its version field does not."""
+    return head.startswith(b"MATLAB 7.3") or (head.startswith(b"MATLAB") and head[124:] in (b"\0\2IM", b"\2\0MI"))
+
+
 def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     major, _ = np.lib.format.read_magic(file)
     return (np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0)(file)
@@ -138,12 +143,12 @@ def tensor_to_array(tensor: torch.Tensor) -> Array:
 def _hdf5(path: Path) -> Iterator[Variable]:
     from torchbf.io.hdf5 import hdf5_variables
 
-    return hdf5_variables(path, from_matlab=_head(path).startswith(b"MATLAB 7.3"))
+    return hdf5_variables(path, from_matlab=_is_v73(_head(path)))
 
 
 def _mat(path: Path) -> Iterator[Variable]:
     head = _head(path)
-    if head.startswith((_HDF5, b"MATLAB 7.3")):
+    if head.startswith(_HDF5) or _is_v73(head):
         return _hdf5(path)
     if head.startswith((b"# Created by Octave", b"Octave-1-")):
         raise FileFormatError(f"{path} is in Octave's own format; write it with save -v7")

@@ -25,7 +25,7 @@ def hdf5_variables(path: Path, from_matlab: bool) -> Iterator[Variable]:
 
 
 def _walk(path: Path, node: Any, name: str, from_matlab: bool, depth: int) -> Iterator[Variable]:
-    from_matlab = from_matlab or "MATLAB_class" in node.attrs or "OCTAVE_NEW_FORMAT" in node.attrs
+    from_matlab = from_matlab or "MATLAB_class" in node.attrs or _is_octaves(node)
     skipped = node.attrs.get("MATLAB_class") in (b"char", b"logical") or {"MATLAB_empty", "MATLAB_sparse"} & {
         *node.attrs
     }
@@ -38,6 +38,13 @@ def _walk(path: Path, node: Any, name: str, from_matlab: bool, depth: int) -> It
             yield from _walk(path, member, member_name, from_matlab, depth + 1)
 
 
+def _is_octaves(node: Any) -> bool:
+    """Octave wraps each variable in a group of its type's name and its value."""
+    if not isinstance(node, h5py.Group) or set(node) != {"type", "value"}:
+        return False
+    return isinstance(node["type"], h5py.Dataset) and node["type"].dtype.kind == "S" and node["type"].shape == ()
+
+
 def _members(node: Any, name: str, from_matlab: bool) -> Iterator[tuple[str, Any]]:
     if isinstance(node, h5py.Dataset):
         # References without a class of their own are one field of a struct array.
@@ -46,7 +53,7 @@ def _members(node: Any, name: str, from_matlab: bool) -> Iterator[tuple[str, Any
         for index, reference in enumerate(np.ravel(node[()]), 1):
             if reference:
                 yield f"{parent}({index}).{field}" if is_field else f"{name}{{{index}}}", node.file[reference]
-    elif "OCTAVE_NEW_FORMAT" in node.attrs:
+    elif _is_octaves(node):
         kind, value = node["type"][()], node["value"]
         if kind == b"cell":
             keys = sorted((key for key in value if key.startswith("_")), key=lambda key: int(key[1:]))

@@ -42,9 +42,23 @@ class _LearnedSteps(nn.Module):
         for step in range(self.steps):
             if step:
                 _, gradient = objective(analog)
+            gradient = _tamed(gradient, analog, rate)
             size, momentum = _UNTRAINED_STEP * learned[2 * step].exp(), _UNTRAINED_MOMENTUM + learned[2 * step + 1]
             analog, previous = functional.ascent_step(analog, previous, gradient, self.frontend, size, momentum), analog
         return analog
+
+
+def _tamed(gradient: Tensor, analog: Tensor, rate: Tensor) -> Tensor:
+    """The same gradient, held constant in training on the samples where its own derivative has no bound.
+
+    That is where columns nearly coincide or nothing is left to gain, as with line of sight or at low SNR.
+    """
+    if not gradient.requires_grad:
+        return gradient
+    with torch.no_grad():
+        spread = torch.linalg.eigvalsh(analog.mH @ analog)
+        regular = (spread[:, 0] > 1e-3 * spread[:, -1]) & (gradient.abs().sum(-2).amin(-1) > 1e-4 * rate)
+    return torch.where(regular[:, None, None], gradient, gradient.detach())
 
 
 class UnfoldedAscent(HybridBeamformer):

@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# The development environment's torch. The package itself takes a wide range.
+TORCH ?= torch==2.13.0
+
+.PHONY: demo test lint wheel-check bench
+
+demo: .venv/.run
+	$(BIN)/torchbf solve --output results/demo.npz
+
+test: .venv/.dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy torchbf training
+
+wheel-check: .venv/.dev
+	bash .ci/check-install
+
+bench: .venv/.run
+	$(BIN)/torchbf bench
+
+.venv/.run: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet "$(TORCH)" --editable .
+	touch $@
+
+.venv/.dev: .venv/.run
+	$(BIN)/pip install --quiet "$(TORCH)" --editable ".[dev]"
+	touch $@

@@ -1,0 +1,42 @@
+import math
+import re
+
+import pytest
+import torch
+
+from tests.commands import torchbf
+from torchbf.experiments.benchmarks import Row
+from torchbf.experiments.benchmarks.operations import count
+from torchbf.experiments.timing import timed
+
+
+def test_the_sections_run_and_compare_equal_rates(capsys):
+    torchbf(
+        "bench", "--quick", "--only", "solver", "memory", "multi-user", "multipath", "ascent", "streaming", "scaling"
+    )
+    output = capsys.readouterr().out
+    ratios = [float(value) for value in re.findall(r"\| rate ÷ [^|]+\| ([\d.]+)", output)]
+    assert ratios == pytest.approx([1, 1, 1], abs=0.02)
+    assert output.count(": gain") == 7 and "peak memory" in output
+
+
+def test_verdicts():
+    rows = [
+        Row("", 1.4, at_most=1.5),
+        Row("", 1.6, at_most=1.5),
+        Row("", 24, at_least=25),
+        Row("", math.nan, at_least=25),
+    ]
+    assert [row.verdict() for row in rows] == ["≤ 1.5, met", "≤ 1.5, **missed**", "≥ 25, **missed**", "≥ 25"]
+
+
+def test_counting():
+    values = torch.ones(3)
+    assert count(lambda: (values + 1).sum().item()) == (3, 1)
+
+
+def test_timing_waits_for_a_gpu_before_and_after(monkeypatch):
+    events = []
+    monkeypatch.setattr(torch.accelerator, "synchronize", lambda device: events.append(device.type))
+    timed(lambda: events.append("work"), torch.device("cuda"))
+    assert events == ["cuda", "work", "cuda"]

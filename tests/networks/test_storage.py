@@ -1,0 +1,97 @@
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchbf
+from tests.commands import python
+from tests.helpers import assert_same_design, clustered, randomized, seeded
+from torchbf import Cell, ClusteredChannel, CoordinateDescent, Frontend, MultiUserHybrid, networks
+from torchbf.experiments.scoring import sum_rate
+from torchbf.experiments.shipped import shipped_configs
+from torchbf.io.config import read_config
+from torchbf.networks.recipes import describe
+
+
+@pytest.mark.parametrize(
+    ("name", "snr_db", "share"),
+    [
+        ("unfolded-full", 0, 1.02),
+        ("unfolded-full", -10, 1.0),
+        ("unfolded-full", 10, 1.0),
+        ("unfolded-partial", 0, 1.13),
+        ("graph-full", 0, 0.99),
+        ("unfolded-multi-user", 94, 1.03),
+    ],
+)
+@torch.no_grad()
+def test_shipped_weights_reach_their_share_of_the_papers_rate(name, snr_db, share):
+    network = torchbf.pretrained(name)
+    model, paper = (
+        (Cell(), MultiUserHybrid(network.tx))
+        if network.multi_user
+        else (ClusteredChannel(), CoordinateDescent(2, network.tx, network.rx))
+    )
+    channel = model.sample(200, seeded())
+    ours, theirs = (
+        sum_rate(channel, solver(channel, 10 ** (snr_db / 10)), 1.0, network.multi_user).mean()
+        for solver in (network, paper)
+    )
+    assert ours >= share * theirs
+
+
+def test_shipped_weights_are_small_and_have_their_configs():
+    assert sum(path.stat().st_size for path in Path(networks.__file__).with_name("weights").iterdir()) < 2e6
+    for name in networks.PRETRAINED:
+        configured, recipe = (
+            read_config(shipped_configs("train")[name])["model"]["network"],
+            describe(torchbf.pretrained(name)),
+        )
+        assert configured["class_path"] == recipe["class_path"]
+        assert Frontend(**configured["init_args"]["tx"]) == Frontend(**recipe["init_args"]["tx"]["init_args"])
+
+
+def test_a_saved_model_loads_whole_without_lightning(tmp_path):
+    network = randomized(networks.GraphNetwork(2, Frontend(3, "partial", 2), layers=2, width=5))
+    torchbf.save_model(tmp_path / "m.pt", network)
+    state = torch.get_rng_state()
+    assert_same_design(torchbf.load_model(tmp_path / "m.pt")(clustered()), network(clustered()), 0)
+    assert torch.equal(state, torch.get_rng_state())
+    assert (
+        python("-c", "import sys, torchbf; torchbf.load_model('m.pt'); print('lightning' in sys.modules)", cwd=tmp_path)
+        == "False\n"
+    )
+
+
+class Forgetful(torch.nn.Linear):
+    def __init__(self, size):
+        super().__init__(size, size)
+
+
+def test_a_model_without_a_recipe_loads_into_an_instance(tmp_path):
+    network = Forgetful(2)
+    torchbf.save_model(tmp_path / "m.pt", network)
+    with pytest.raises(ValueError, match=r"argument 'size'.*into="):
+        torchbf.load_model(tmp_path / "m.pt")
+    assert torch.equal(torchbf.load_model(tmp_path / "m.pt", Forgetful(2)).weight, network.weight)
+
+
+@pytest.mark.parametrize(
+    ("class_path", "version", "message"),
+    [
+        ("this.Poem", 1, "import this first"),
+        ("pathlib.Path", 1, "is not an nn.Module"),
+        ("torchbf.networks.GraphNetwork", 2, "format version 2"),
+    ],
+)
+def test_a_file_can_name_only_modules_at_hand(class_path, version, message, tmp_path):
+    record = {"format_version": version, "state_dict": {}, "recipe": {"class_path": class_path, "init_args": {}}}
+    torch.save({"torchbf": record}, tmp_path / "m.pt")
+    with pytest.raises(ValueError, match=message):
+        torchbf.load_model(tmp_path / "m.pt")
+
+
+def test_a_pickled_module_is_refused(tmp_path):
+    torch.save(torch.nn.Linear(2, 2), tmp_path / "m.pt")
+    with pytest.raises(ValueError, match="pickled objects are never loaded"):
+        torchbf.load_model(tmp_path / "m.pt")

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
+from collections.abc import Iterator
 from typing import ClassVar
 
-import torch
 from torch import Tensor, nn
 
 from torchbf.channels.multipath import Channel, Multipath, check_channel, check_channel_finite, factored
@@ -37,7 +39,7 @@ class _Checked(nn.Module):
         batch = channel.shape[:-3]
         power = broadcast_positive("power", power, batch, channel.device)
         noise = broadcast_positive("noise", noise, batch, channel.device)
-        if self.scans_channel or len(batch) != 1:
+        if self.scans_channel:
             check_channel_finite(channel)
         if isinstance(channel, Multipath):
             channel = channel.reshape_batch((batch.numel(),))
@@ -45,6 +47,16 @@ class _Checked(nn.Module):
         else:
             channel = channel.reshape(batch.numel(), *channel.shape[-3:]).resolve_conj().contiguous()
         return channel, power.reshape(-1), noise.reshape(-1)
+
+    @contextlib.contextmanager
+    def _solving(self, channel: Channel) -> Iterator[None]:
+        """Around a solve: autocast is off, and NaN that it finds is named by the caller's own indices."""
+        try:
+            with no_autocast(channel.device):
+                yield
+        except ValueError:
+            check_channel_finite(channel)
+            raise
 
     def extra_repr(self) -> str:
         settings = {name: value for name, value in vars(self).items() if not name.startswith("_")}
@@ -65,7 +77,7 @@ class Beamformer(_Checked):
             noise: Noise variance, in the same form and unit.
         """
         flat, power, noise = self._prepare(channel, power, noise)
-        with no_autocast(flat.device):
+        with self._solving(channel):
             return self.solve(flat, power, noise).reshape_batch(channel.shape[:-3])
 
     def solve(self, channel: Channel, power: Tensor, noise: Tensor) -> Design:
@@ -115,7 +127,7 @@ class MultiUserBeamformer(_Checked):
             weights: Non-negative priorities that broadcast to ``(..., users)``; None is all equal.
         """
         flat, power, noise = self._prepare(channel, power, noise)
-        with no_autocast(flat.device):
+        with self._solving(channel):
             design = self.solve(flat, power, noise, self._prepare_weights(channel, weights))
         return design.reshape_batch(channel.shape[:-3])
 
@@ -145,8 +157,8 @@ def check_streams(num_streams: int, rx: int, tx: int) -> None:
 
 def check_covariance(channel: Channel, covariance: Tensor) -> None:
     """Raise for a flat batch whose covariance shows NaN or Inf in the channel, or an overflow."""
-    finite = torch.isfinite(covariance.detach().diagonal(dim1=-2, dim2=-1).real)
-    if has_values(finite) and not finite.all():
+    traces = covariance.detach().diagonal(dim1=-2, dim2=-1).real.sum(-1)
+    if has_values(traces) and not (finite := traces < math.inf).all():
         check_channel_finite(channel)
         raise ValueError(
             f"|channel|² · power / noise overflows {channel.dtype}{describe_sample(first_index(~finite)[:1])}; "

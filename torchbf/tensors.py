@@ -48,6 +48,6 @@ def none_left(active: Tensor) -> bool:
 
 def no_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     """A context in which autocast leaves operations on ``device`` alone."""
-    if torch.amp.is_autocast_available(device.type):
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()

@@ -113,9 +113,12 @@ class BeamformingModule(LightningModule):
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.network.parameters(), self.learning_rate)
-        steps = max(1, self.trainer.estimated_stepping_batches)
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2)
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._cosine(step))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def _cosine(self, step: int) -> float:
+        # Counting the steps starts the data loader, which must not happen before a resumed run knows its epoch.
+        return (1 + math.cos(math.pi * step / self.trainer.estimated_stepping_batches)) / 2 if step else 1.0
 
     def _log_rate(self, name: str, batch: Batch) -> None:
         self.log(

@@ -106,7 +106,11 @@ class FileSource:
     def read(self, start: int, stop: int) -> torch.Tensor:
         """The samples from ``start`` up to ``stop``. NaN or Inf is reported by its number in the file."""
         channel = self.reader.read(start, stop)
-        faulty = [number for number, sample in enumerate(channel.numpy(), start) if not np.isfinite(sample).all()]
+        faulty = [
+            number
+            for number, sample in enumerate(channel.numpy(), start)
+            if not np.isfinite(sample.view(sample.real.dtype)).all()
+        ]
         if faulty:
             raise ValueError(f"{self.file.path} has NaN or Inf in sample {faulty[0]} (counted from 0)")
         return channel

@@ -13,7 +13,7 @@ from torchbf.frontend import Frontend
 from torchbf.functional.linalg import identity_like, shifted_cholesky, shifted_log2det
 from torchbf.functional.phases import phase_alphabet, phase_codes
 from torchbf.kernels.thresholds import LOADING_EPSILONS, NEGLIGIBLE_PULL
-from torchbf.tensors import none_left, widen
+from torchbf.tensors import has_values, widen
 
 
 def analog_objective(covariance: Tensor, analog: Tensor) -> Tensor:
@@ -66,32 +66,37 @@ def coordinate_descent_history(
 
 
 def _descend(covariance: Tensor, frontend: Frontend, max_sweeps: int, tolerance: float) -> tuple[Tensor, Tensor]:
-    loaded = widen(covariance)
-    trace = loaded.diagonal(dim1=-2, dim2=-1).real.sum(-1)[..., None, None]
+    batch, antennas = covariance.shape[:-2], covariance.shape[-1]
+    loaded = widen(covariance).reshape(-1, antennas, antennas)
+    trace = loaded.diagonal(dim1=-2, dim2=-1).real.sum(-1)[:, None, None]
     loaded = loaded + LOADING_EPSILONS * torch.finfo(covariance.dtype).eps * trace * identity_like(loaded)
-    choose = _phase_rule(frontend, loaded, NEGLIGIBLE_PULL * trace)
-    analog = frontend.mask(loaded.shape[-1], loaded.device).to(loaded.dtype).expand(*loaded.shape[:-1], -1)
-    history = [analog_objective(loaded, analog)]
-    active = torch.ones_like(history[0], dtype=torch.bool)
-    while len(history) <= max_sweeps and not none_left(active):
-        swept = _sweep(loaded, analog, frontend, choose)
-        objective = analog_objective(loaded, swept)
+    analog = frontend.mask(antennas, loaded.device).to(loaded.dtype).repeat(len(loaded), 1, 1)
+    history = analog_objective(loaded, analog)[:, None].repeat(1, max_sweeps + 1)
+    live = torch.arange(len(loaded), device=loaded.device)  # the samples that have not stopped
+    for sweep in range(1, max_sweeps + 1):
+        if len(live) == 0:
+            break
+        swept = _sweep(loaded, analog[live], frontend, _phase_rule(frontend, loaded, NEGLIGIBLE_PULL * trace[live]))
+        previous, objective = history[live, sweep], analog_objective(loaded, swept)
         # Only rounding can make a sweep lose. Such a sweep is undone.
-        active = active & (objective >= history[-1])
-        analog = torch.where(active[..., None, None], swept, analog)
-        history.append(torch.where(active, objective, history[-1]))
-        active = active & (objective - history[-2] > tolerance * objective)
-    history += history[-1:] * (max_sweeps + 1 - len(history))
-    return analog.to(covariance.dtype).contiguous(), torch.stack(history, -1).to(covariance.dtype.to_real())
+        kept = objective >= previous
+        analog[live] = torch.where(kept[:, None, None], swept, analog[live])
+        history[live, sweep:] = torch.where(kept, objective, previous)[:, None]
+        if has_values(loaded):
+            going = (objective - previous > tolerance * objective).nonzero().squeeze(1)
+            live, loaded = live[going], loaded[going]
+    analog = analog.to(covariance.dtype).reshape(*batch, antennas, frontend.rf_chains)
+    return analog, history.to(covariance.dtype.to_real()).reshape(*batch, max_sweeps + 1)
 
 
 def _phase_rule(frontend: Frontend, like: Tensor, negligible: Tensor) -> Callable[[Tensor], Tensor]:
     """Eq. (21): the best setting of a phase shifter, given its ``η``."""
     bits = frontend.phase_bits
     alphabet = phase_alphabet(bits or 1, like)
+    one = alphabet[0]
 
     def choose(pull: Tensor) -> Tensor:
-        pull = torch.where(pull.abs() > negligible, pull, alphabet[0])
+        pull = torch.where(pull.abs() > negligible, pull, one)
         return pull.sgn() if bits is None else alphabet[phase_codes(pull, bits)]
 
     return choose

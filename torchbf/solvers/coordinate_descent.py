@@ -12,7 +12,6 @@ from torchbf.channels.multipath import Channel
 from torchbf.checks import POWER_CONSTRAINTS, check_choice, check_count, check_number
 from torchbf.design import Design
 from torchbf.frontend import Frontend
-from torchbf.tensors import no_autocast
 
 
 class ConvergenceHistory(NamedTuple):
@@ -65,7 +64,7 @@ class CoordinateDescent(HybridBeamformer):
     def history(self, channel: Channel, power: float | Tensor = 1.0, noise: float | Tensor = 1.0) -> ConvergenceHistory:
         """Solve as ``forward`` does, and return how the analog objectives rose."""
         flat, power, noise = self._prepare(channel, power, noise)
-        with no_autocast(flat.device):
+        with self._solving(channel):
             tx, rx = self._run(flat, power, noise)[1]
         shape = (*channel.shape[:-3], self.max_sweeps + 1)
         return ConvergenceHistory(tx.reshape(shape), None if rx is None else rx.reshape(shape))

@@ -16,7 +16,7 @@ from torchbf.functional.link import Link
 from torchbf.functional.multi_user import weighted_rate
 from torchbf.solvers.coordinate_descent import CoordinateDescent
 from torchbf.solvers.multi_user import MultiUserHybrid
-from torchbf.tensors import no_autocast, per_sample, widen
+from torchbf.tensors import per_sample, widen
 
 
 class RateAscent(HybridBeamformer):
@@ -63,7 +63,7 @@ class RateAscent(HybridBeamformer):
         if start is not None:
             combiner = None if self.rx is None else _warm_matrix(start, "analog_combiner", self.rx, channel)
             warm = _warm_matrix(start, "analog_precoder", self.tx, channel), combiner
-        with no_autocast(flat.device):
+        with self._solving(channel):
             return self.solve(flat, power, noise, warm).reshape_batch(channel.shape[:-3])
 
     def solve(
@@ -128,7 +128,7 @@ class MultiUserRateAscent(MultiUserBeamformer):
         """As every multi-user beamformer's. ``start`` is a warm start, as in :meth:`RateAscent.forward`."""
         flat, power, noise = self._prepare(channel, power, noise)
         warm = None if start is None else _warm_matrix(start, "analog_precoder", self.tx, channel)
-        with no_autocast(flat.device):
+        with self._solving(channel):
             design = self.solve(flat, power, noise, self._prepare_weights(channel, weights), warm)
         return design.reshape_batch(channel.shape[:-3])
 

@@ -19,6 +19,7 @@ from torchbf.experiments.benchmarks.bench import Bench, Row, in_fresh_process, p
 from torchbf.experiments.processes import Team
 from torchbf.experiments.sources import ChannelFile, FileSource
 from torchbf.experiments.timing import timed
+from torchbf.io.files import atomic_path
 from torchbf.io.results import Column, write_columns, write_npy
 
 _STREAMING_BUDGET = 2**28
@@ -78,7 +79,8 @@ def streaming(bench: Bench) -> Iterator[Row]:
         for copies in (repeats, 10 * repeats):
             with tempfile.TemporaryDirectory() as scratch:
                 path = Path(scratch) / f"channels{suffix}"
-                _write_copies(path, block, copies)
+                with atomic_path(path) as temporary:  # which waits for the disk, so that it is idle for the run
+                    _write_copies(temporary, block, copies)
                 figures.append(in_fresh_process(measure_stream, str(path), str(bench.device), bench.count(3)))
         (short, small), (long, large) = figures
         counts = f"{10 * repeats * len(block):,} ÷ {repeats * len(block):,} channels"

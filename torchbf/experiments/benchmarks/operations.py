@@ -63,14 +63,14 @@ def count_kernel_path(samples: int, device_name: str, max_sweeps: int) -> tuple[
 
 
 def operations(bench: Bench) -> Iterator[Row]:
-    """The kernel path, which the CPU runs in Triton's interpreter, and the torch path."""
+    """The kernel path and the torch path. The CPU interprets one sweep: they all happen within one launch."""
     on_gpu = bench.device.type == "cuda"
     for samples in sorted({1, bench.count(256 if on_gpu else 3)}):
         name = f"operations on the Triton path, batch of {samples}"
         if importlib.util.find_spec("triton") is None:
             yield Row(name, math.nan, "Triton is not installed", at_most=500)
             continue
-        arguments = (samples, str(bench.device) if on_gpu else "cpu", bench.count(100))
+        arguments = (samples, str(bench.device) if on_gpu else "cpu", 100 if on_gpu else 1)
         launched, waits = in_fresh_process(count_kernel_path, *arguments, TRITON_INTERPRET=str(int(not on_gpu)))
         yield Row(name, launched, f"{waits} host synchronisations{'' if on_gpu else '; interpreted'}", at_most=500)
     channel = bench.channels(256)

@@ -73,7 +73,8 @@ def launch(
         cost: A rough count of one sample's operations.
     """
     given = [(_memory(tensor), axes) for tensor, axes in inputs]
-    batch = np.broadcast_shapes(*(array.shape[: array.ndim - axes] for array, axes in given))
+    batches = {array.shape[: array.ndim - axes] for array, axes in given}
+    batch = batches.pop() if len(batches) == 1 else np.broadcast_shapes(*batches)
     samples = math.prod(batch)
     arrays = []
     for array, axes in given:

@@ -17,7 +17,7 @@ def refusal(capsys, *arguments, command=torchbf):
     """The one line with which a command refuses."""
     with pytest.raises(SystemExit) as caught:
         command(*arguments)
-    (line,) = [line for line in capsys.readouterr().err.splitlines() if "%" not in line]
+    (line,) = [line for line in capsys.readouterr().err.splitlines() if "%" not in line and "Seed set" not in line]
     assert caught.value.code != 0
     return line
 

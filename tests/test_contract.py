@@ -129,6 +129,14 @@ def test_units_do_not_matter(case, dtype):
         torch.testing.assert_close(actual, expected, rtol=tolerance, atol=0)
 
 
+@pytest.mark.filterwarnings("ignore::torchbf.functional.ZeroForcingWarning")
+def test_units_do_not_matter_on_degenerate_channels(case):
+    paths = degenerate_paths(case, torch.complex64)
+    channel = paths if case.needs_paths else paths.dense()
+    rates = case.solved_rate(channel * 1e-9, 0.01, 1e-18), case.solved_rate(channel, 0.01)
+    torch.testing.assert_close(*rates, rtol=0.02, atol=0)
+
+
 def test_input_is_not_modified(case):
     channel, power, noise = (case.channel(), torch.full((3,), 2.0, dtype=torch.float64), torch.tensor(3.0).double())
     before = copy.deepcopy(channel)

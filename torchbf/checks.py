@@ -32,6 +32,13 @@ def check_number(name: str, value: float, *, allow_zero: bool = False) -> float:
     return float(value)
 
 
+def check_level(name: str, db: float) -> float:
+    """Return a level in dB, if it is one: a larger number is a linear value in the wrong place."""
+    if not abs(db) <= 300:
+        raise ValueError(f"{name} must be a level in dB between -300 and 300, got {db}")
+    return db
+
+
 def check_choice(name: str, value: str, choices: Collection[str]) -> str:
     """Return ``value``, if it is one of ``choices``."""
     if value not in choices:

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from torch import Tensor
 
-from torchbf.checks import check_number
+from torchbf.checks import check_level, check_number
 
 BOLTZMANN = 1.380649e-23
 """In J/K."""
@@ -50,8 +50,8 @@ def link_budget(
     if (power_dbm is None) != (noise_dbm is None) or (snr_db is not None and power_dbm is not None):
         raise ValueError("give either the SNR in dB (snr_db), or both power and noise in dBm (power_dbm, noise_dbm)")
     for name, level in (("snr_db", snr_db), ("power_dbm", power_dbm), ("noise_dbm", noise_dbm)):
-        if level is not None and not abs(level) <= 300:
-            raise ValueError(f"{name} must be a level in dB between -300 and 300, got {level}")
+        if level is not None:
+            check_level(name, level)
     if power_dbm is not None and noise_dbm is not None:
         return dbm_to_watts(power_dbm), dbm_to_watts(noise_dbm)
     return db_to_linear(default_db if snr_db is None else snr_db), 1.0

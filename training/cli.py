@@ -9,23 +9,20 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, SaveConfigCallback
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import nn
 
 from torchbf.cli.errors import command_context
 from torchbf.experiments.processes import choose_device
 from torchbf.experiments.shipped import find_config
 from torchbf.io.config import FORMAT_VERSION, read_config
-from torchbf.io.files import atomic_path, write_text
-from torchbf.io.formats import load_tensors
+from torchbf.io.files import write_text
 from torchbf.networks import save_model
 from torchbf.networks.recipes import construct
 
+from .checkpoints import SETTINGS_KEY, LastCheckpoint, SafeCheckpoints, check_checkpoint
 from .data import ChannelData
 from .module import BeamformingModule
 from .report import ComparisonReport
@@ -40,17 +37,6 @@ _TRAINER_DEFAULTS = {
 }
 
 
-class _SafeCheckpoints(TorchCheckpointIO):
-    """Checkpoints that a kill cannot leave half written, and whose loading runs no pickled code."""
-
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        with atomic_path(path) as temporary:
-            torch.save(checkpoint, temporary)
-
-    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        return load_tensors(path)
-
-
 class _SaveSettings(SaveConfigCallback):
     """Writes the resolved config, and shows it as hyperparameters."""
 
@@ -62,18 +48,25 @@ class _SaveSettings(SaveConfigCallback):
             return
         text = f"format_version: {FORMAT_VERSION}\n{self.parser.dump(self.config)}"
         write_text(Path(trainer.default_root_dir) / "config.yaml", text)
-        settings = json.loads(self.parser.dump(self.config, format="json"))
-        chosen = {"model": settings["model"], "data": settings["data"], "max_epochs": trainer.max_epochs}
         for logger in trainer.loggers:
             if isinstance(logger, TensorBoardLogger):
-                _log_hyperparameters(logger, dict(_flatten(chosen)))
+                _log_hyperparameters(logger, _settings(self.parser, self.config))
+
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint[SETTINGS_KEY] = _settings(self.parser, self.config)
+
+
+def _settings(parser: Any, config: Any) -> dict[str, Any]:
+    """What defines a run, as plain values under dotted names."""
+    plain = json.loads(parser.dump(config, format="json", skip_unset=False))
+    return dict(_flatten({"model": plain["model"], "data": plain["data"], "max_epochs": config.trainer.max_epochs}))
 
 
 def _flatten(settings: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in settings.items():
         if isinstance(value, dict):
             yield from _flatten(value, prefix if key == "init_args" else f"{prefix}{key}.")
-        elif value is not None:
+        else:
             yield prefix + key, value if isinstance(value, int | float | str) else str(value)
 
 
@@ -106,6 +99,12 @@ class TrainingCLI(LightningCLI):
             raise FileExistsError(
                 f"{last} exists; resume with --ckpt_path last, or choose another --trainer.default_root_dir"
             )
+        if config.ckpt_path is not None:
+            check_checkpoint(
+                config.ckpt_path,
+                _settings(self._parser(self.config.subcommand), config),
+                self.config.subcommand == "fit",
+            )
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         settings = self._get(self.config_init, "trainer")
@@ -113,7 +112,7 @@ class TrainingCLI(LightningCLI):
         if settings["logger"] in (None, True):
             kwargs["logger"] = TensorBoardLogger(root, name="", version="student", default_hp_metric=False)
         trainer = super().instantiate_trainer(**{**kwargs, "callbacks": self._callbacks(settings)})
-        trainer.strategy.checkpoint_io = _SafeCheckpoints()
+        trainer.strategy.checkpoint_io = SafeCheckpoints()
         return trainer
 
     def after_fit(self) -> None:
@@ -130,8 +129,7 @@ class TrainingCLI(LightningCLI):
         given = settings["callbacks"] or []
         callbacks = [*given] if isinstance(given, list) else [given]
         if settings["enable_checkpointing"] is not False:
-            last = {"filename": "last", "enable_version_counter": False, "save_on_train_epoch_end": True}
-            callbacks.append(ModelCheckpoint(settings["default_root_dir"], **last))  # type: ignore[arg-type]
+            callbacks.append(LastCheckpoint(settings["default_root_dir"]))
         return [*callbacks, ComparisonReport()]
 
 

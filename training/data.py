@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch import LightningDataModule
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from torchbf.channels import ChannelModel, Multipath, noisy_estimate
-from torchbf.checks import check_count
+from torchbf.channels import Channel, ChannelModel, Multipath, noisy_estimate
+from torchbf.checks import check_count, check_level
 from torchbf.experiments.levels import report_levels
 from torchbf.experiments.scoring import channel_gain
 from torchbf.experiments.sources import ChannelFile, FileSource, chunk_size, describe_shape, seeded_generator
@@ -29,11 +29,21 @@ class Batch(NamedTuple):
         channel: The truth that a design is scored on, ``(batch, subcarriers, rx, tx)``.
         estimate: What it is designed on: the same tensor with perfect knowledge.
         power: ``(batch,)``.
+        paths: The channel as its paths, if it comes from a model and is known perfectly.
     """
 
     channel: Tensor
     estimate: Tensor
     power: Tensor
+    paths: Multipath | None = None
+
+    def known_to(self, beamformer: nn.Module) -> Channel:
+        """What a beamformer designs on: the estimate, or the paths if it needs them."""
+        if not getattr(beamformer, "needs_paths", False):
+            return self.estimate
+        if self.paths is None:
+            raise ValueError(f"{type(beamformer).__name__} needs paths: data must be a model, without csi_error_db")
+        return self.paths
 
 
 class ChannelData(LightningDataModule):
@@ -72,7 +82,9 @@ class ChannelData(LightningDataModule):
         if (model is None) == (file is None):
             raise ValueError("data needs either a model or a file, and not both")
         low, high = snr_db if isinstance(snr_db, Sequence) else (snr_db, snr_db)
-        if not (math.isfinite(low + high) and low <= high):
+        if csi_error_db is not None:
+            check_level("csi_error_db", csi_error_db)
+        if check_level("snr_db", low) > check_level("snr_db", high):
             raise ValueError(f"snr_db must be a number or [low, high], got {snr_db}")
         self.model, self.source = model, None if file is None else FileSource(file)
         self.snr_range, self.csi_error_db, self.fresh = (low, high), csi_error_db, fresh and file is None
@@ -107,6 +119,10 @@ class ChannelData(LightningDataModule):
 
     def test_dataloader(self) -> DataLoader[Batch]:
         return self._loader(_Batches(self, _TEST))
+
+    def examples(self, count: int) -> Batch:
+        """The first validation samples, as one batch."""
+        return self.val_dataloader().dataset[list(self.numbers[_VALIDATION][:count])]
 
     def _loader(self, sampler: _Batches) -> DataLoader[Batch]:
         samples = _Samples(self.model, self.source, self.snr_range, self.csi_error_db, (self.seed, sampler.split))
@@ -150,11 +166,13 @@ class _Samples(Dataset[Batch]):
     def __getitem__(self, numbers: list[int]) -> Batch:
         # The tag keeps these draws apart from those of `solve` and `compare` at the same seed.
         generators = [seeded_generator(*self.keys, number, _TRAINING_DRAW) for number in numbers]
+        paths = None
         if self.source is not None:
             channel = torch.cat([self.source.read(number, number + 1) for number in numbers])
         else:
             assert self.model is not None
-            channel = Multipath.cat([self.model.sample_paths(1, generator) for generator in generators]).dense()
+            paths = Multipath.cat([self.model.sample_paths(1, generator) for generator in generators])
+            channel = paths.dense()
         low, high = self.snr_range
         position = torch.stack([torch.rand((), generator=generator) for generator in generators])
         estimate = channel
@@ -163,4 +181,6 @@ class _Samples(Dataset[Batch]):
             estimate = torch.stack(
                 [noisy_estimate(sample, self.csi_error_db, generator) for sample, generator in pairs]
             )
-        return Batch(channel, estimate, db_to_linear(low + (high - low) * position))
+        return Batch(
+            channel, estimate, db_to_linear(low + (high - low) * position), paths if estimate is channel else None
+        )

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 import torchbf
+from torchbf.channels.multipath import Channel, dense
 from torchbf.design import Design
 from torchbf.io.files import FileFormatError, PathLike
 from torchbf.networks.recipes import fingerprint, tensor_digest
@@ -29,12 +30,15 @@ class CachedTeacher(nn.Module):
         super().__init__()
         self.teacher, self.directory = teacher, Path(directory) / fingerprint(teacher)
 
-    def forward(self, channel: Tensor, power: float | Tensor = 1.0, noise: float | Tensor = 1.0) -> Design:
+    def forward(self, channel: Channel, power: float | Tensor = 1.0, noise: float | Tensor = 1.0) -> Design:
         """The teacher's design for a flat batch ``(batch, subcarriers, rx, tx)``."""
         budget = torch.stack(
             [torch.as_tensor(x, dtype=torch.float64).cpu().expand(len(channel)) for x in (power, noise)], 1
         )
-        paths = [self.directory / f"{tensor_digest(*sample)}.npz" for sample in zip(channel.cpu(), budget, strict=True)]
+        paths = [
+            self.directory / f"{tensor_digest(*sample)}.npz"
+            for sample in zip(dense(channel).cpu(), budget, strict=True)
+        ]
         labels = {}
         for index, path in enumerate(paths):
             with contextlib.suppress(FileNotFoundError, FileFormatError):

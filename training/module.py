@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from typing import Any, Literal
 
 import torch
@@ -11,9 +12,9 @@ from torch import Tensor, nn
 
 from torchbf.checks import check_choice, check_count, check_number
 from torchbf.design import Design
-from torchbf.experiments.scoring import is_multi_user, sum_rate
+from torchbf.experiments.scoring import check_feasible, is_multi_user, sum_rate
 from torchbf.functional import design_distance
-from torchbf.networks.storage import model_record
+from torchbf.networks.storage import load_model, model_record
 
 from .data import Batch
 from .labels import CachedTeacher
@@ -34,6 +35,7 @@ class BeamformingModule(LightningModule):
         mix_steps: The steps over which "mix" fades.
         label_cache: A directory for the teacher's designs; None solves every batch anew.
         learning_rate: At the start.
+        initial_weights: A model file or checkpoint to start from, for fine-tuning.
     """
 
     def __init__(
@@ -45,8 +47,11 @@ class BeamformingModule(LightningModule):
         mix_steps: int = 200,
         label_cache: str | None = None,
         learning_rate: float = 1e-3,
+        initial_weights: str | None = None,
     ) -> None:
         super().__init__()
+        if initial_weights is not None:
+            load_model(initial_weights, into=network).train()
         self.network, self.multi_user = network, is_multi_user(network)
         self.loss = check_choice("loss", loss, ("rate", "distillation", "mix"))
         self.mix_steps = check_count("mix_steps", mix_steps)
@@ -71,7 +76,7 @@ class BeamformingModule(LightningModule):
 
     def rates(self, beamformer: nn.Module, batch: Batch) -> Tensor:
         """A beamformer's rate on the true channels, for designs made on the estimates."""
-        return sum_rate(batch.channel, beamformer(batch.estimate, batch.power, 1.0), 1.0, self.multi_user)
+        return sum_rate(batch.channel, beamformer(batch.known_to(beamformer), batch.power, 1.0), 1.0, self.multi_user)
 
     def distillation_weight(self) -> float:
         """The share of distillation in the loss at this step."""
@@ -79,13 +84,14 @@ class BeamformingModule(LightningModule):
         return {"rate": 0.0, "distillation": 1.0, "mix": fading}[self.loss]
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
-        design, weight = self(batch.estimate, batch.power, 1.0), self.distillation_weight()
+        design, weight = self(batch.known_to(self.network), batch.power, 1.0), self.distillation_weight()
         self._require_finite("design", [*design.stages().values()])
+        check_feasible(self.network, design, batch.power)
         rate = sum_rate(batch.channel, design, 1.0, self.multi_user).mean()
         loss, logged = -(1 - weight) * rate, {"train/rate": rate}
         if weight > 0:
             with torch.no_grad():
-                label = self._labeller[0](batch.estimate, batch.power, 1.0)
+                label = self._labeller[0](batch.known_to(self.references["teacher"]), batch.power, 1.0)
             logged["train/distillation"] = design_distance(design, label).mean()
             # Scaled by the rate, the two terms are in one unit: a missed share of the span costs about that share.
             loss = loss + weight * (rate.detach() if self.loss == "mix" else 1.0) * logged["train/distillation"]
@@ -100,6 +106,11 @@ class BeamformingModule(LightningModule):
         self._log_rate("test/rate", batch)
 
     def on_fit_start(self) -> None:
+        fresh = getattr(getattr(self.trainer, "datamodule", None), "fresh", False)
+        if fresh and isinstance(self._labeller[0], CachedTeacher):
+            warnings.warn(
+                "no sample repeats within this run, so label_cache only grows; set data.fresh to false", stacklevel=1
+            )
         for reference in self.references.values():
             reference.to(self.device)
 

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities import move_data_to_device
 from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
@@ -33,7 +34,6 @@ class ComparisonReport(Callback):
         self._beamformers: dict[str, nn.Module] = {}
         self._writers: dict[str, SummaryWriter] = {}
         self._rates: dict[str, float] = {}
-        self._first: Any = None
         self._data: Any = None
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -53,23 +53,17 @@ class ComparisonReport(Callback):
         if not self._writers:
             return
         assert isinstance(pl_module, BeamformingModule)
-        sums, count, kept = dict.fromkeys(self._writers, 0.0), 0, []
+        sums, count = dict.fromkeys(self._writers, 0.0), 0
         with torch.no_grad():
+            one = self._examples(pl_module, 1)
+            design = pl_module.network.eval()(one.known_to(pl_module.network), one.power, 1.0)
+            bound = fully_digital_counterpart(design, pl_module.multi_user)
+            self._beamformers = {"student": pl_module.network.train(), **pl_module.references, "fully-digital": bound}
             for batch in self._data.val_dataloader():
-                batch = Batch(*(part.to(pl_module.device) for part in batch))
-                if count == 0:
-                    example = pl_module.network.eval()(batch.estimate[:1], batch.power[:1], 1.0)
-                    bound = fully_digital_counterpart(example, pl_module.multi_user)
-                    self._beamformers = {
-                        "student": pl_module.network.train(),
-                        **pl_module.references,
-                        "fully-digital": bound,
-                    }
-                kept += [batch] if count < _CURVE_SAMPLES else []
+                batch = move_data_to_device(batch, pl_module.device)
                 count += len(batch.power)
                 for name in sums:
                     sums[name] += self._score(pl_module, name, batch) * len(batch.power)
-        self._first = Batch(*(torch.cat(parts)[:_CURVE_SAMPLES] for parts in zip(*kept, strict=True)))
         self._rates = {name: total / count for name, total in sums.items()}
         self._log_references(trainer.global_step)
         del self._rates["student"]
@@ -83,14 +77,18 @@ class ComparisonReport(Callback):
             return
         assert isinstance(pl_module, BeamformingModule)
         middle = round(sum(self._data.snr_range) / 2)
-        levels, first, curves = [middle + offset for offset in _SNR_OFFSETS_DB], self._first, []
+        levels, first, curves = (
+            [middle + offset for offset in _SNR_OFFSETS_DB],
+            self._examples(pl_module, _CURVE_SAMPLES),
+            [],
+        )
         with torch.no_grad():
             for name, writer in self._writers.items():
                 batches = (first._replace(power=torch.full_like(first.power, db_to_linear(float(db)))) for db in levels)
                 curves.append(Curve(name, levels, [self._score(pl_module, name, batch) for batch in batches]))
                 for level, rate in zip(levels, curves[-1].y, strict=True):
                     writer.add_scalar("rate_against_snr", rate, level)
-                design = self._beamformers[name](first.estimate[:1], first.power[:1], 1.0)[0]
+                design = self._beamformers[name](first.known_to(self._beamformers[name])[:1], first.power[:1], 1.0)[0]
                 model = self._data.model
                 arrays = getattr(model, "tx_array", None), getattr(model, "rx_array", None)
                 writer.add_figure("beam_patterns", plot_beams(design, *arrays), trainer.global_step, close=False)
@@ -100,7 +98,10 @@ class ComparisonReport(Callback):
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         for writer in self._writers.values():
             writer.close()
-        self._writers, self._rates, self._first = {}, {}, None
+        self._writers, self._rates = {}, {}
+
+    def _examples(self, module: LightningModule, count: int) -> Batch:
+        return move_data_to_device(self._data.examples(count), module.device)
 
     def _score(self, module: BeamformingModule, name: str, batch: Batch) -> float:
         """The bound knows the true channel. The student is scored in evaluation mode."""

@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.stats
+import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tests.commands import refusal, torchbf, two_processes
@@ -11,6 +12,7 @@ from tests.helpers import clustered
 from torchbf import ClusteredChannel, CoordinateDescent, Frontend, spectral_efficiency
 from torchbf.experiments import compare
 from torchbf.experiments.config import parse_comparison
+from torchbf.experiments.report import plot_comparison
 from torchbf.experiments.shipped import shipped_configs
 from torchbf.experiments.sources import ModelSource
 from torchbf.io.config import read_config
@@ -97,6 +99,10 @@ def test_every_output_holds_the_right_values(capsys):
         ("CoordinateDescent", "CoordinateDecent", "CoordinateDecent"),
         ("rf_chains: 2", "rf_chains: 9", "method 'paper': tx has rf_chains=9"),
         ("samples: 11", "samples: many", "many"),
+        ("samples: 11", "quick: {smaples: 2}", "quick has the unknown key 'smaples'"),
+        ("samples: 11", "panels: {a: , b: {seed: 3}}", "every panel must set the same keys"),
+        ("samples: 11", "panels: {a: {snr_db: 3}}", "which the sweep sets too"),
+        ("parameter: snr_db", "parameter: []", "sweep needs a parameter"),
     ],
 )
 def test_a_mistake_is_named_before_any_work(old, new, message, capsys):
@@ -175,3 +181,19 @@ def test_quick_figures_have_the_papers_orderings():
         table = rows(f"results/{figure}-quick/results.csv")
         totals = [sum(float(row["rate"]) for row in table if row["method"] == method) for method in order]
         assert totals[0] > 0 and (np.diff(totals) > 0).all(), figure
+
+
+def test_a_design_above_the_power_is_not_scored(capsys):
+    Path("greedy.py").write_text(OWN_CLASS.replace("power**0.5", "3 * power**0.5"))
+    Path("c.yaml").write_text(CONFIG.replace("first_antenna", "greedy"))
+    assert "FirstAntenna transmits 9 times the power" in refusal(capsys, "compare", "c.yaml")
+
+
+def test_without_a_sweep_the_plot_is_rate_against_time():
+    config = read_config("c.yaml") | {"sweep": None, "title": "$ per_bit_x $"}
+    comparison = parse_comparison(config)
+    outcomes = compare.run_comparison(comparison, Path("out"), torch.device("cpu"))
+    points = np.concatenate([line.get_xydata() for line in plot_comparison(comparison, outcomes).axes[0].lines])
+    np.testing.assert_allclose(
+        points.T, [[float(row["ms_per_channel"]) for row in rows("out/timing.csv")], rates("out")], rtol=1e-3
+    )

@@ -165,3 +165,13 @@ def test_a_killed_run_resumes_without_redoing_work(tmp_path, monkeypatch):
     assert solved == list(range(done, 500))
     torchbf(*job, "-o", tmp_path / "unbroken.npz")
     assert_same_results(tmp_path / "d.npz", tmp_path / "unbroken.npz")
+
+
+def test_a_user_axis_means_separate_users_and_warnings_count_in_the_file(channel, capsys):
+    channel[7, :, 1] = channel[7, :, 0]
+    np.save("z.npy", channel[:, :, :3].real)
+    torchbf(
+        "solve", "z.npy", "--layout", "batch subcarrier user tx", "--digital", "zf", "--snr-db", 140, "--memory", 0.012
+    )
+    output = capsys.readouterr()
+    assert "3 users" in output.out and "does not exist in sample 7" in output.err and "is real" in output.err

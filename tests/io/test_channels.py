@@ -239,3 +239,8 @@ def test_a_size_beyond_memory_is_refused(tmp_path):
     with pytest.raises(MemoryError, match="which are read in chunks"):
         open_channels(tmp_path / "a.npz", "torchbf").read(0, 1)
     assert open_channels(tmp_path / "a.h5", "torchbf").read(7, 9).shape == (2, 64, 32, 64)
+
+
+def test_a_preset_is_not_padded_onto_too_few_axes():
+    with pytest.raises(ValueError, match="names 7 axes"):
+        load_channels(OCTAVE / "nested_v7.mat", "sionna", "one")

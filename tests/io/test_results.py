@@ -81,3 +81,8 @@ def test_foreign_and_newer_files_are_named(tmp_path, monkeypatch):
         save_design(tmp_path / "a.npz", FullyDigital(1)(clustered()))
     with pytest.raises(ValueError, match=r"format version 2, .* upgrade torchbf"):
         load_design(tmp_path / "a.npz")
+
+
+def test_an_unquantised_design_has_no_codes(tmp_path):
+    with pytest.raises(ValueError, match="analog_precoder is not a setting of"):
+        save_design(tmp_path / "a.npz", CoordinateDescent(2, Frontend(2))(clustered()), tx=RX)

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from tests.helpers import BACKENDS, DTYPES, FRONTENDS, clustered, gaussian, seeded
-from torchbf import ClusteredChannel, CoordinateDescent, Frontend, FullyDigital, spectral_efficiency
+from torchbf import ClusteredChannel, CoordinateDescent, Design, Frontend, FullyDigital, spectral_efficiency
 from torchbf.experiments import literal
 
 
@@ -90,3 +90,10 @@ def test_impossible_requests_are_named():
         CoordinateDescent(2, Frontend(4), backend="fast")
     with pytest.raises(ValueError, match=r"overflows torch\.complex64 in sample 0"):
         CoordinateDescent(2, Frontend(4))(gaussian(1, 3, 8, dtype=torch.complex64), 1e60)
+
+
+def test_rates_stay_finite_at_an_absurd_snr():
+    channel = clustered(8, dtype=torch.complex64)
+    design = CoordinateDescent(2, Frontend(3))(channel, 1e20)
+    repeated = Design(design.analog_precoder, design.digital_precoder[..., [0, 0]])
+    assert (spectral_efficiency(channel, repeated) > 60).all()

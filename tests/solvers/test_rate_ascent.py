@@ -6,6 +6,7 @@ from torchbf import (
     Cell,
     ClusteredChannel,
     CoordinateDescent,
+    EigenPhase,
     Frontend,
     MultiUserHybrid,
     MultiUserRateAscent,
@@ -106,3 +107,12 @@ def test_backends_agree(frontend):
     assert_same_design(
         *(MultiUserRateAscent(frontend, effort=0.05, backend=b)(channel) for b in ("auto", "torch")), 1e-6
     )
+
+
+def test_coinciding_columns_at_low_snr_do_not_hold_it_back():
+    channel = ClusteredChannel(32, 8, 4, 5, 1).sample(32, seeded())
+    ours, phases = (
+        spectral_efficiency(channel, kind(2, Frontend(4), Frontend(4))(channel, 1e-3))
+        for kind in (RateAscent, EigenPhase)
+    )
+    assert (ours > 0.995 * phases).all()

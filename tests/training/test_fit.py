@@ -169,3 +169,28 @@ def test_a_misspelt_key_is_named(capsys):
     with pytest.raises(SystemExit):
         train("fit", "--config", "c.yaml")
     assert "mix_stpes" in capsys.readouterr().err
+
+
+def test_only_the_same_run_resumes_and_another_starts_from_its_weights(capsys):
+    run = ["fit", "--config", "c.yaml"]
+    train(*run, "--trainer.callbacks+=ModelCheckpoint")
+    before = {name: Path("run", name).read_bytes() for name in ("config.yaml", "model.pt")}
+    for change, message in [
+        ("--model.learning_rate=0.5", "model.learning_rate=0.01, not 0.5"),
+        ("--model.network.init_args.tx.phase_bits=1", "phase_bits=None, not 1"),
+        ("--trainer.max_epochs=1", "has 2 epochs"),
+        ("--ckpt_path=run/model.pt", "no training checkpoint"),
+    ]:
+        capsys.readouterr()
+        assert message in commands.refusal(capsys, *run, "--ckpt_path=last", change, command=train)
+    assert before == {name: Path("run", name).read_bytes() for name in before}
+    train(*run, "--model.initial_weights=run/model.pt", "--trainer.default_root_dir=tuned")
+    assert scalars("tuned/student", "val/rate")[0].value == pytest.approx(scalars("run/student", "val/rate")[-1].value)
+
+
+def test_a_teacher_that_needs_paths_gets_them():
+    Path("c.yaml").write_text(CONFIG.replace("CoordinateDescent", "Asymptotic").replace("-5", "null"))
+    train("fit", "--config", "c.yaml", "--model.label_cache=labels", "--data.fresh=false")
+    (batch,) = ChannelData(ClusteredChannel(6, 2, 2), held_out_samples=6).val_dataloader()
+    expected = spectral_efficiency(batch.channel, torchbf.Asymptotic(1, Frontend(2))(batch.paths)).mean().item()
+    assert scalars("run/teacher", "val/rate")[0].value == pytest.approx(expected, rel=1e-5)

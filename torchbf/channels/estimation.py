@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbf.channels.multipath import Channel, check_channel, dense
+from torchbf.checks import check_level
 from torchbf.tensors import squared_magnitude, widen
 
 
@@ -15,6 +16,7 @@ def noisy_estimate(channel: Channel, error_db: float, generator: torch.Generator
     A row is a receive antenna or a user, so every user's estimate has the same normalised error.
     """
     check_channel(channel)
+    check_level("error_db", error_db)
     channel = dense(channel)
     deviation = (squared_magnitude(widen(channel)).mean((-3, -1), keepdim=True) * 10 ** (error_db / 10)).sqrt()
     source = channel.device if generator is None else generator.device

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -65,10 +66,13 @@ def run(options: argparse.Namespace) -> None:
             raise ValueError(f"--output would overwrite the channel file {options.file}")
     network = None if options.model is None else solvers.open_network(options)
     multi_user = options.multi_user or options.users is not None
-    if network is not None and multi_user and not is_multi_user(network):
-        raise ValueError(f"--model {options.model} is single-user")
     multi_user = multi_user or (network is not None and is_multi_user(network))
     source = _open_source(options, multi_user)
+    multi_user = multi_user or (isinstance(source, FileSource) and source.reader.rows_are_users)
+    if network is not None and multi_user and not is_multi_user(network):
+        raise ValueError(f"--model {options.model} is single-user, but the channel's rows are separate users")
+    if multi_user and source.shape[-2] == 1 and options.users is None:
+        warnings.warn("each sample has one user; --users N groups them", stacklevel=1)
     default_db = _CELL_SNR_DB if multi_user and options.file is None else 0.0
     power, noise = link_budget(options.snr_db, options.power_dbm, options.noise_dbm, default_db)
     rx, tx = source.shape[-2:]

@@ -65,6 +65,8 @@ def build(options: argparse.Namespace, rx: int, tx: int, multi_user: bool) -> nn
     for option, solvers in _TUNING.items():
         if name not in solvers:
             reject(options, [option], f"--solver {name}")
+    if name == "fully-digital":
+        reject(options, _HARDWARE[1:], "--solver fully-digital")
     tuning: dict[str, Any] = {key: getattr(options, key) for key in _TUNING if getattr(options, key) is not None}
     transmitter = Frontend(_first(options.chains, min(4, tx)), options.connection or "full", options.phase_bits)
     if multi_user:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
+import re
 import shutil
 import tempfile
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,7 +19,7 @@ import torchbf
 from torchbf import functional
 from torchbf.channels.multipath import dense
 from torchbf.experiments.processes import Team
-from torchbf.experiments.scoring import channel_gain, is_multi_user
+from torchbf.experiments.scoring import channel_gain, check_feasible, is_multi_user
 from torchbf.experiments.sources import Source, chunk_size
 from torchbf.io.parts import Parts, claim_directory
 from torchbf.io.results import check_output, design_arrays, write_columns
@@ -100,7 +103,9 @@ class SolveJob:
         """What the output holds for the samples from ``start`` up to ``stop``."""
         beamformer = self.beamformer.to(self.device).eval()
         given = self.source.read(start, stop).to(self.device)
-        design, channel = beamformer(given, self.power, self.noise), dense(given)
+        with _numbered_from(start):
+            design, channel = beamformer(given, self.power, self.noise), dense(given)
+        check_feasible(beamformer, design, self.power)
         arrays = design_arrays(design, getattr(beamformer, "tx", None), getattr(beamformer, "rx", None))
         constraint = getattr(beamformer, "power_constraint", "subcarrier")
         if is_multi_user(beamformer):
@@ -114,3 +119,19 @@ class SolveJob:
         arrays["rate"], arrays["fully_digital_rate"] = rates
         arrays["channel_gain"] = channel_gain(channel, is_multi_user(beamformer))
         return arrays
+
+
+@contextlib.contextmanager
+def _numbered_from(start: int) -> Iterator[None]:
+    """A beamformer's errors and warnings count samples within the chunk. Make them count in the source."""
+
+    def renumber(message: object) -> str:
+        return re.sub(r"(?<=in sample )\d+", lambda number: str(start + int(number[0])), str(message))
+
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            yield
+    except ValueError as error:
+        raise ValueError(renumber(error)) from error
+    for warning in caught:
+        warnings.warn(renumber(warning.message), warning.category, stacklevel=1)

@@ -15,7 +15,7 @@ from torchbf.channels.multipath import Channel, dense
 from torchbf.experiments.config import Comparison, Method, Point
 from torchbf.experiments.processes import Team
 from torchbf.experiments.report import Outcome, write_report
-from torchbf.experiments.scoring import channel_gain, is_multi_user, sum_rate
+from torchbf.experiments.scoring import channel_gain, check_feasible, is_multi_user, sum_rate
 from torchbf.experiments.sources import FileSource, chunk_size, seeded_generator
 from torchbf.experiments.timing import timed
 from torchbf.functional import user_rates
@@ -152,7 +152,9 @@ class _Runner:
             self._warm.add(id(beamformer))
             beamformer.to(self.device)(channel[:1], point.power, point.noise)
         options = {} if weights is None else {"weights": weights}
-        return timed(lambda: beamformer(channel, point.power, point.noise, **options), self.device)
+        design, seconds = timed(lambda: beamformer(channel, point.power, point.noise, **options), self.device)
+        check_feasible(beamformer, design, point.power)
+        return design, seconds
 
 
 def _cut(channel: Channel, method: Method) -> Channel:

@@ -7,7 +7,6 @@ import dataclasses
 import difflib
 import functools
 import json
-import math
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
@@ -18,7 +17,7 @@ from jsonargparse import ArgumentError, ArgumentParser
 from torch import nn
 
 from torchbf.channels import Cell, ChannelModel
-from torchbf.checks import check_count
+from torchbf.checks import check_count, check_level
 from torchbf.experiments.scoring import is_multi_user
 from torchbf.experiments.sources import ChannelFile, FileSource, ModelSource
 from torchbf.networks import open_model
@@ -121,25 +120,29 @@ def parse_comparison(config: Mapping[str, Any], quick: bool = False) -> Comparis
     """Build every point of a config, or raise an error that names the key at fault."""
     _check_keys(config, _KEYS, "config")
     shortened = _overridden(config, _mapping(config.get("quick") or {}, "quick"))
+    _check_keys(shortened, _KEYS, "quick")
     config = shortened if quick else config
     builder = _Builder()
     sweep, _ = builder.build(Sweep | None, config.get("sweep"), "sweep")
-    if sweep is not None and not sweep.values:
-        raise ValueError("sweep.values is empty")
+    if sweep is not None and not (sweep.values and sweep.parameter):
+        raise ValueError("sweep needs a parameter and at least one value")
     comparison = Comparison(sweep)
     swept = [] if sweep is None else [sweep.parameter] if isinstance(sweep.parameter, str) else sweep.parameter
-    panels = _mapping(config.get("panels") or {"": {}}, "panels")
+    given = _mapping(config.get("panels") or {"": {}}, "panels")
+    panels = {name: _mapping(changes or {}, f"panels.{name}") for name, changes in given.items()}
+    # The resolved values are those of the first panel, so what it changes must not leak into the others.
+    if len({frozenset(changes) for changes in panels.values()}) > 1:
+        raise ValueError("every panel must set the same keys")
     for panel, changes in panels.items():
+        if clash := changes.keys() & swept:
+            raise ValueError(f"panels.{panel} sets {clash.pop()!r}, which the sweep sets too")
         for value in [None] if sweep is None else sweep.values:
-            variant = _overridden(config, {**_mapping(changes or {}, f"panels.{panel}"), **dict.fromkeys(swept, value)})
+            variant = _overridden(config, {**changes, **dict.fromkeys(swept, value)})
             point, resolved = builder.point(variant, str(panel), value)
             comparison.points.append(point)
             comparison.resolved = comparison.resolved or resolved
     if len({len(point.methods) for point in comparison.points}) > 1:
         raise ValueError("panels and sweep must not change the number of methods")
-    # The resolved values are those of the first panel, so what it changed must not leak into the others.
-    if any(changes.keys() != next(iter(panels.values())).keys() for changes in panels.values()):
-        raise ValueError("every panel must set the same keys")
     comparison.resolved |= {"sweep": sweep and dataclasses.asdict(sweep), "panels": config.get("panels")}
     return comparison
 
@@ -181,6 +184,10 @@ class _Builder:
             raise ValueError("config needs methods, a list of at least one beamformer")
         built = [self._method(entry, f"methods.{index}") for index, entry in enumerate(config["methods"])]
         resolved["methods"] = [entry for _, entry in built]
+        if isinstance(model, Cell) and settings.snr_db is None and settings.power_dbm is None:
+            raise ValueError(
+                "a Cell has path loss, so config needs snr_db (the paper's is 94), or power_dbm and noise_dbm"
+            )
         budget = link_budget(settings.snr_db, settings.power_dbm, settings.noise_dbm)
         point = Point(panel, value, settings, source, samples, *budget, scheduling, [method for method, _ in built])
         _check_point(point)
@@ -206,8 +213,8 @@ def _check_point(point: Point) -> None:
     has_paths = isinstance(point.source, ModelSource) and point.settings.csi_error_db is None
     if point.settings.paths and not has_paths:
         raise ValueError("paths: true needs a channel model, and no csi_error_db")
-    if point.settings.csi_error_db is not None and not math.isfinite(point.settings.csi_error_db):
-        raise ValueError(f"csi_error_db must be finite, got {point.settings.csi_error_db}")
+    if point.settings.csi_error_db is not None:
+        check_level("csi_error_db", point.settings.csi_error_db)
     if point.scheduling is not None:
         check_count("scheduling.slots", point.scheduling.slots)
         if not isinstance(getattr(point.source, "model", None), Cell):

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import matplotlib
 import torch
 from matplotlib.figure import Figure
 
@@ -29,6 +30,7 @@ class Curve:
     extra: bool = False
 
 
+@matplotlib.rc_context({"text.parse_math": False})  # names come from configs, and may hold dollar signs
 def plot_curves(
     panels: Mapping[str, Sequence[Curve]], x_label: str, y_label: str, title: str = "", log_x: bool = False
 ) -> Figure:
@@ -43,9 +45,9 @@ def plot_curves(
             (line,) = axes.plot(
                 curve.x,
                 curve.y,
-                linestyle=style,
+                linestyle=style if len(curve.x) > 1 else "",
                 marker=marker,
-                markersize=7 if curve.extra else 4,
+                markersize=7 if curve.extra or len(curve.x) == 1 else 4,
                 linewidth=1.2,
                 label=label,
             )
@@ -54,6 +56,9 @@ def plot_curves(
                 axes.fill_between(curve.x, low, high, color=line.get_color(), alpha=0.12, linewidth=0)
         axes.set(xlabel=x_label, ylabel=y_label, title=name, **({"xscale": "log"} if log_x else {}))
         axes.grid(alpha=0.3)
+        if log_x:
+            axes.xaxis.set_major_formatter("{x:g}")
+            axes.xaxis.set_minor_formatter("")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2, fontsize=8, frameon=False)
     figure.suptitle(title)
     return figure

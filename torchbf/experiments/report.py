@@ -68,7 +68,7 @@ def write_report(comparison: Comparison, outcomes: Sequence[Outcome], directory:
     write_text(directory / "table.md", markdown_tables(comparison, outcomes))
     resolved = {"format_version": FORMAT_VERSION, **comparison.resolved}
     write_text(directory / "config.yaml", yaml.safe_dump(resolved, sort_keys=False, allow_unicode=True))
-    figure = _plot(comparison, outcomes)
+    figure = plot_comparison(comparison, outcomes)
     save_figure(figure, directory / "plot.png")
     _log(outcomes, figure, directory / "tensorboard")
 
@@ -79,7 +79,7 @@ def markdown_tables(comparison: Comparison, outcomes: Sequence[Outcome]) -> str:
     for panel, group in _by_panel(outcomes).items():
         header = [_sweep_label(comparison), *(str(outcome.point.value) for outcome in group)]
         rows = [
-            [method.name, *(f"{o.means[index]:.2f} ± {o.intervals[index]:.2f}" for o in group)]
+            [method.name, *(f"{o.means[index]:.2f} ± {o.intervals[index]:.2f}".removesuffix(" ± nan") for o in group)]
             for index, method in enumerate(group[0].point.methods)
         ]
         if comparison.sweep is None:
@@ -118,7 +118,7 @@ def _write_csv(path: Path, columns: list[str], rows: Iterable[list[Any]]) -> Non
     write_text(path, text.getvalue())
 
 
-def _plot(comparison: Comparison, outcomes: Sequence[Outcome]) -> Figure:
+def plot_comparison(comparison: Comparison, outcomes: Sequence[Outcome]) -> Figure:
     """Rate over the sweep. Without one: the users' distribution if they are scheduled, or rate against time."""
     first, sweep = outcomes[0], comparison.sweep
 
@@ -129,7 +129,7 @@ def _plot(comparison: Comparison, outcomes: Sequence[Outcome]) -> Figure:
             return Curve(
                 method.name, ranked.tolist(), (np.arange(1, len(ranked) + 1) / len(ranked)).tolist(), None, method.extra
             )
-        x: list[Any] = [1e3 * only.seconds[:, index].mean()] if sweep is None else [o.point.value for o in group]
+        x: list[Any] = [1e3 * float(only.seconds[:, index].mean())] if sweep is None else [o.point.value for o in group]
         x = x if all(isinstance(value, int | float) for value in x) else [str(value) for value in x]
         return Curve(method.name, x, [o.means[index] for o in group], [o.intervals[index] for o in group], method.extra)
 

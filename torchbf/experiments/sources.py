@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -99,6 +100,9 @@ class FileSource:
         )
         self.shape: tuple[int, ...] = self.reader.shape
         self.dtype = self.reader.dtype
+        if self.reader.variable.dtype.kind != "c" and self.reader.layout.parts is None:
+            advice = "if it has imaginary parts, name their axis 'complex', or their array as in 'RE,IM'"
+            warnings.warn(f"{self.reader.variable} is real; {advice}", stacklevel=2)
 
     def __str__(self) -> str:
         return str(self.reader)

@@ -16,7 +16,7 @@ from torchbf.frontend import Frontend
 from torchbf.functional.ascent import RateObjective, climb, tabu_search
 from torchbf.functional.link import Candidate, Link
 from torchbf.functional.phases import project_analog
-from torchbf.functional.starts import equalize_users, strongest_beams, subarray_starts
+from torchbf.functional.starts import equalize_users, loud, strongest_beams, subarray_starts
 
 SKETCH_SUBCARRIERS = 8
 
@@ -88,6 +88,10 @@ def ascend(
         for precoder, combiner in starts:
             start = Candidate(precoder, combiner, current.rate)
             current = current.or_better(_alternate(sketch, free_tx, free_rx, start, stage))
+    else:
+        # At low SNR the paper's columns coincide, and a repeated column has no gradient that would move it.
+        distinct = sketch.score(*strongest_beams(loud(sketch), free_tx, free_rx))
+        current = sketch.score(current.precoder, current.combiner).or_better(distinct)
     stage = _SETTLE if has_subarrays or quantised else _EXPLORE if link.weights is None else _EXPLORE_USERS
     current = _alternate(link, free_tx, free_rx, current, stage.scaled(effort), sketched=True)
     if quantised:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchbf.channels.multipath import Channel, check_channel, check_channel_finite
 from torchbf.checks import broadcast_positive, check_finite
 from torchbf.design import Design
-from torchbf.functional.linalg import orthonormalizer, safe_rsqrt, shifted_log2det
+from torchbf.functional.linalg import identity_like, orthonormalizer, safe_rsqrt, shifted_log2det
 from torchbf.functional.products import precoded_channel
 from torchbf.tensors import has_values, squared_magnitude, widen
 
@@ -33,7 +33,10 @@ def spectral_efficiency(channel: Channel, design: Design, noise: float | Tensor 
     combiner = _unit_combiner(design)
     if combiner is not None:
         received = orthonormalizer(combiner).mH @ (combiner.mH @ received)
-    return shifted_log2det(received.mH @ received).mean(-1).to(channel.dtype.to_real())
+    gram = received.mH @ received
+    # Above 150 dB rounding could make a singular matrix indefinite.
+    gram = gram * (1 + 16 * torch.finfo(gram.dtype).eps * identity_like(gram))
+    return shifted_log2det(gram).mean(-1).to(channel.dtype.to_real())
 
 
 def user_rates(channel: Channel, design: Design, noise: float | Tensor = 1.0) -> Tensor:

@@ -49,6 +49,11 @@ def faint(link: Link) -> Link:
     return replace(link, snr=link.snr * 1e-3)
 
 
+def loud(link: Link) -> Link:
+    """The link 40 dB stronger, where coordinate descent gives each chain a beam of its own."""
+    return replace(link, snr=link.snr * 1e4)
+
+
 def subarray_starts(
     sketch: Link, tx: Frontend, rx: Frontend | None, effort: float
 ) -> Iterator[tuple[Tensor, Tensor | None]]:

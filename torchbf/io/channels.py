@@ -115,6 +115,12 @@ class ChannelReader:
         subcarriers, rx, tx = (1 if axis is None else self.layout.shape[axis] for axis in self.layout.matrix)
         self.shape = (math.prod(self._grid), subcarriers, rx * self._group, tx)
 
+    @property
+    def rows_are_users(self) -> bool:
+        """Whether the layout, or grouping, makes each row a user."""
+        rows = self.layout.matrix[1]
+        return self._group > 1 or (rows is not None and self.layout.names[rows] == "user")
+
     def __len__(self) -> int:
         return self.shape[0]
 

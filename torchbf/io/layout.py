@@ -58,7 +58,7 @@ def resolve(variable: Variable, layout: str | None, uplink: bool, grouped: bool)
     rows = find("rx_ant", "rx") if grouped else find("rx_ant", "rx", "user")
     matrix, parts = (find("subcarrier"), rows, find("tx_ant", "tx")), find("complex")
     if matrix[2] is None:
-        raise ValueError(f"layout {' '.join(given)!r} names no {'rx' if uplink else 'tx'} axis")
+        raise ValueError(f"layout {' '.join(given)!r} names no {'rx' if uplink else 'tx'} axis for the base station")
     if parts is not None and (shape[parts] != 2 or variable.dtype.kind == "c"):
         raise ValueError(f"the 'complex' axis must have size 2 in a real array, but the array is {variable}")
     batch = [axis for axis in range(len(names)) if axis not in (*matrix, parts)]
@@ -98,9 +98,10 @@ def _parse(layout: str) -> list[str]:
 
 
 def _fit(variable: Variable, names: list[str]) -> tuple[int, ...]:
-    """MATLAB drops any trailing axis of size 1. Other arrays may lack only trailing batch-like ones."""
+    """Trailing batch-like axes may be absent, and so may the others of size 1 that MATLAB plausibly dropped."""
     missing, extra = names[len(variable.shape) :], variable.shape[len(names) :]
-    may_lack = variable.from_matlab or all(name in _BATCH_LIKE for name in missing)
+    droppable = (*_BATCH_LIKE, "subcarrier", "user") if variable.from_matlab else _BATCH_LIKE
+    may_lack = all(name in droppable for name in missing) or (variable.from_matlab and len(missing) == 1)
     if not may_lack or any(size != 1 for size in extra):
         raise ValueError(
             f"layout {' '.join(names)!r} names {len(names)} axes, but {variable} has {len(variable.shape)}"

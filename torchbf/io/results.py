@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchbf.design import Design
 from torchbf.frontend import Frontend
-from torchbf.functional.phases import phase_codes
+from torchbf.functional.phases import phase_codes, project_analog
 from torchbf.io.files import FileFormatError, PathLike, atomic_path, check_version, decoding
 from torchbf.io.formats import list_variables
 from torchbf.io.variables import Array
@@ -90,6 +90,8 @@ def design_arrays(design: Design, tx: Frontend | None, rx: Frontend | None) -> d
     for name, frontend in (("analog_precoder", tx), ("analog_combiner", rx)):
         if name in arrays and frontend is not None and frontend.phase_bits is not None:
             codes = phase_codes(arrays[name], frontend.phase_bits)
+            if ((project_analog(arrays[name], frontend) - arrays[name]).abs() > 1e-5).any():
+                raise ValueError(f"{name} is not a setting of {frontend}, so it has no codes")
             arrays[f"{name}_codes"] = torch.where(arrays[name] == 0, -1, codes).int()
     return arrays
 

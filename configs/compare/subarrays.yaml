@@ -1,0 +1,18 @@
+format_version: 1
+title: The partially connected designs at the Fig. 4 setting, 0 dB
+channel:
+  class_path: torchbf.ClusteredChannel
+samples: 1000
+methods:
+  - class_path: torchbf.CoordinateDescent
+    init_args: &link
+      num_streams: 2
+      tx: {rf_chains: 4, connection: partial}
+      rx: {rf_chains: 4, connection: partial}
+  - class_path: torchbf.AltMin
+    init_args: *link
+  - class_path: torchbf.EigenPhase
+    init_args: *link
+  - class_path: torchbf.RateAscent
+    init_args: *link
+quick: {samples: 4}

@@ -16,7 +16,7 @@ model:
       init_args: *link
   loss: mix
   mix_steps: 150
-  learning_rate: 0.005
+  learning_rate: 0.004
 data:
   model:
     class_path: torchbf.ClusteredChannel

@@ -1,5 +1,6 @@
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -86,3 +87,15 @@ def test_foreign_and_newer_files_are_named(tmp_path, monkeypatch):
 def test_an_unquantised_design_has_no_codes(tmp_path):
     with pytest.raises(ValueError, match="analog_precoder is not a setting of"):
         save_design(tmp_path / "a.npz", CoordinateDescent(2, Frontend(2))(clustered()), tx=RX)
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat", ".h5"])
+def test_version_1_files_open_whole(suffix):
+    """These files stay as they are: they stand for what users have stored."""
+    loaded = load_results(Path(__file__).with_name("data") / f"design_v1{suffix}")
+    assert loaded.design.precoder.tolist() == [[[[0.5], [0.5j]], [[0.25j], [-0.25]]]]
+    assert {name: array.tolist() for name, array in loaded.arrays.items()} == {
+        "analog_precoder_codes": [[[0], [1]]],
+        "rate": [1.5],
+    }
+    assert loaded.settings == {"power": 0.5}

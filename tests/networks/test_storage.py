@@ -95,3 +95,11 @@ def test_a_pickled_module_is_refused(tmp_path):
     torch.save(torch.nn.Linear(2, 2), tmp_path / "m.pt")
     with pytest.raises(ValueError, match="pickled objects are never loaded"):
         torchbf.load_model(tmp_path / "m.pt")
+
+
+@pytest.mark.parametrize("name", ["graph-full", "unfolded-full"])
+@pytest.mark.parametrize("scale", [1.0, 1e-9])
+def test_shipped_networks_solve_line_of_sight_in_any_units(name, scale):
+    channel = ClusteredChannel(32, 8, 4, 1, 1).sample(16, seeded())
+    rate = torchbf.spectral_efficiency(channel, torchbf.pretrained(name)(channel * scale, 0.01, scale**2))
+    torch.testing.assert_close(rate, torchbf.functional.capacity(channel, 2, 0.01), rtol=0.02, atol=0)

@@ -6,11 +6,11 @@ from torchbf import (
     Cell,
     ClusteredChannel,
     CoordinateDescent,
-    EigenPhase,
     Frontend,
     MultiUserHybrid,
     MultiUserRateAscent,
     RateAscent,
+    functional,
     spectral_efficiency,
     user_rates,
 )
@@ -111,8 +111,5 @@ def test_backends_agree(frontend):
 
 def test_coinciding_columns_at_low_snr_do_not_hold_it_back():
     channel = ClusteredChannel(32, 8, 4, 5, 1).sample(32, seeded())
-    ours, phases = (
-        spectral_efficiency(channel, kind(2, Frontend(4), Frontend(4))(channel, 1e-3))
-        for kind in (RateAscent, EigenPhase)
-    )
-    assert (ours > 0.995 * phases).all()
+    rate = spectral_efficiency(channel, RateAscent(2, Frontend(4), Frontend(4))(channel, 1e-3))
+    assert rate.mean() > 0.99 * functional.capacity(channel, 2, 1e-3).mean()

@@ -19,6 +19,7 @@ from torchbf.tensors import squared_magnitude, widen
 
 _MESSAGES = 3
 _RIDGE = 1e-2
+_QUIET = 0.1  # weaker messages are not amplified, so a solved channel such as line of sight is left alone
 
 
 class _Layer(nn.Module):
@@ -38,7 +39,7 @@ class _Layer(nn.Module):
         novel = gathered - plain @ overlaps[0]
         messages = torch.stack([weighted - plain, novel, plain - analog], -1) * analog.conj().unsqueeze(-1)
         energy = squared_magnitude(messages).mean((-3, -2), keepdim=True)
-        messages = messages * (energy + 1e-6).rsqrt()
+        messages = messages * (energy + _QUIET).rsqrt()
         features = torch.cat([state, messages.real, messages.imag.abs()], -1)
         state = state + nn.functional.silu(self.own(features) + self.pooled(state.mean(-3, keepdim=True)))
         angle = (self.turn(state) * messages.imag).sum(-1)

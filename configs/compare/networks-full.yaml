@@ -21,9 +21,9 @@ methods:
   - name: graph, untrained
     class_path: torchbf.networks.GraphNetwork
     init_args: *link
-  - name: RateAscent, effort 0.02
+  - name: RateAscent, effort 0.1
     class_path: torchbf.RateAscent
-    init_args: {<<: *link, effort: 0.02}
+    init_args: {<<: *link, effort: 0.1}
   - name: RateAscent, effort 1
     class_path: torchbf.RateAscent
     init_args: {<<: *link, effort: 1}

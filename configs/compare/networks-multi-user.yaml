@@ -13,9 +13,9 @@ methods:
   - name: unfolded, untrained
     class_path: torchbf.networks.MultiUserUnfoldedAscent
     init_args: *link
-  - name: MultiUserRateAscent, effort 0.02
+  - name: MultiUserRateAscent, effort 0.1
     class_path: torchbf.MultiUserRateAscent
-    init_args: {<<: *link, effort: 0.02}
+    init_args: {<<: *link, effort: 0.1}
   - name: MultiUserRateAscent, effort 1
     class_path: torchbf.MultiUserRateAscent
     init_args: {<<: *link, effort: 1}

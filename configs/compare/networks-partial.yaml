@@ -14,9 +14,9 @@ methods:
   - name: unfolded, untrained
     class_path: torchbf.networks.UnfoldedAscent
     init_args: *link
-  - name: RateAscent, effort 0.02
+  - name: RateAscent, effort 0.1
     class_path: torchbf.RateAscent
-    init_args: {<<: *link, effort: 0.02}
+    init_args: {<<: *link, effort: 0.1}
   - name: RateAscent, effort 1
     class_path: torchbf.RateAscent
     init_args: {<<: *link, effort: 1}

@@ -51,7 +51,10 @@ def plot_curves(
                 linewidth=1.2,
                 label=label,
             )
-            if curve.interval is not None:
+            if len(curve.x) == 1:
+                axes.annotate(str(index + 1), (curve.x[0], curve.y[0]), (5, 4), textcoords="offset points", fontsize=8)
+                line.set_label(f"{index + 1}  {label}")
+            elif curve.interval is not None:
                 low, high = ([y + sign * h for y, h in zip(curve.y, curve.interval, strict=True)] for sign in (-1, 1))
                 axes.fill_between(curve.x, low, high, color=line.get_color(), alpha=0.12, linewidth=0)
         axes.set(xlabel=x_label, ylabel=y_label, title=name, **({"xscale": "log"} if log_x else {}))

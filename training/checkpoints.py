@@ -48,7 +48,7 @@ def check_checkpoint(path: str, settings: dict[str, Any], resuming: bool) -> Non
         if binding and stored[key] != settings[key]:
             raise ValueError(
                 f"{path} was trained with {key}={stored[key]}, not {settings[key]}; to fine-tune, start a new run "
-                "with --model.initial_weights"
+                "with --model.initial_weights and another --trainer.default_root_dir"
             )
     if resuming and settings["max_epochs"] in range(checkpoint["epoch"] + 1):
         raise ValueError(f"{path} has {checkpoint['epoch'] + 1} epochs, more than max_epochs={settings['max_epochs']}")

@@ -93,8 +93,11 @@ class TrainingCLI(LightningCLI):
             if ":" in config.device and device.type != "cpu":
                 config.trainer.devices = [device.index]
         last = Path(config.trainer.default_root_dir) / "last.ckpt"
-        if config.ckpt_path == "last" or (config.ckpt_path is None and self.config.subcommand != "fit"):
-            config.ckpt_path = str(last) if last.exists() or self.config.subcommand != "fit" else None
+        if config.ckpt_path == "last" and self.config.subcommand == "fit" and not last.exists():
+            warnings.warn(f"{last} does not exist, so training starts anew", stacklevel=1)
+            config.ckpt_path = None
+        elif config.ckpt_path == "last" or (config.ckpt_path is None and self.config.subcommand != "fit"):
+            config.ckpt_path = str(last)
         elif config.ckpt_path is None and last.exists():
             raise FileExistsError(
                 f"{last} exists; resume with --ckpt_path last, or choose another --trainer.default_root_dir"

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torchbf.checks import check_choice, check_count, check_number
 from torchbf.design import Design
-from torchbf.experiments.scoring import check_feasible, is_multi_user, sum_rate
+from torchbf.experiments.scoring import check_power, is_multi_user, sum_rate
 from torchbf.functional import design_distance
 from torchbf.networks.storage import load_model, model_record
 
@@ -86,7 +86,7 @@ class BeamformingModule(LightningModule):
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
         design, weight = self(batch.known_to(self.network), batch.power, 1.0), self.distillation_weight()
         self._require_finite("design", [*design.stages().values()])
-        check_feasible(self.network, design, batch.power)
+        check_power(self.network, design, batch.power)
         rate = sum_rate(batch.channel, design, 1.0, self.multi_user).mean()
         loss, logged = -(1 - weight) * rate, {"train/rate": rate}
         if weight > 0:
@@ -104,6 +104,9 @@ class BeamformingModule(LightningModule):
 
     def test_step(self, batch: Batch, batch_index: int) -> None:
         self._log_rate("test/rate", batch)
+        for name, reference in self.references.items():
+            rate = self.rates(reference.to(self.device), batch).mean()
+            self.log(f"test/rate of {name}", rate, batch_size=len(batch.power), sync_dist=True)
 
     def on_fit_start(self) -> None:
         fresh = getattr(getattr(self.trainer, "datamodule", None), "fresh", False)

@@ -1,4 +1,5 @@
 import csv
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -197,3 +198,33 @@ def test_without_a_sweep_the_plot_is_rate_against_time():
     np.testing.assert_allclose(
         points.T, [[float(row["ms_per_channel"]) for row in rows("out/timing.csv")], rates("out")], rtol=1e-3
     )
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (
+            "    def forward",
+            "    rx = torchbf.Frontend(2)\n    def forward",
+            "which its analog_combiner does not keep to",
+        ),
+        (
+            "Design(None,",
+            "Design(0.5 * torch.eye(8).cfloat().expand(len(channel), 8, 8),",
+            "modulus is neither 1 nor 0",
+        ),
+        ("channel.mT[..., :1]", "channel @ channel", "FirstAntenna failed on 4 rx × 8 tx antennas"),
+    ],
+)
+def test_a_faulty_class_is_named(old, new, message, capsys, monkeypatch):
+    Path("faulty.py").write_text(OWN_CLASS.replace(old, new))
+    Path("c.yaml").write_text(CONFIG.replace("first_antenna", "faulty"))
+    monkeypatch.delitem(sys.modules, "faulty", raising=False)
+    assert message in refusal(capsys, "compare", "c.yaml")
+
+
+def test_a_sweep_over_every_methods_hardware_passes_over_saved_models():
+    config = read_config("c.yaml") | {"sweep": {"parameter": "methods.*.init_args.tx.phase_bits", "values": [1, 2]}}
+    config["methods"][1] = {"model": "graph-full"}
+    bits = [[method.beamformer.tx.phase_bits for method in point.methods] for point in parse_comparison(config).points]
+    assert bits == [[1, None], [2, None]]

@@ -92,7 +92,7 @@ def test_a_run_shows_everyone_on_the_same_channels(capsys):
     commands.torchbf("solve", "--model", "run/last.ckpt", "--num-tx", 6, "--num-rx", 2, "--samples", 2)
     train("test", "--config", "run/config.yaml")
     output = capsys.readouterr().out
-    assert "Perceptron" in output and "test/rate" in output
+    assert "Perceptron" in output and "test/rate of teacher" in output
     assert "resume with --ckpt_path last" in commands.refusal(
         capsys, "fit", "--config", "c.yaml", command=lambda *a: (capsys.readouterr(), train(*a))
     )

@@ -19,7 +19,7 @@ import torchbf
 from torchbf import functional
 from torchbf.channels.multipath import dense
 from torchbf.experiments.processes import Team
-from torchbf.experiments.scoring import channel_gain, check_feasible, is_multi_user
+from torchbf.experiments.scoring import channel_gain, check_feasible, is_multi_user, naming_failures
 from torchbf.experiments.sources import Source, chunk_size
 from torchbf.io.parts import Parts, claim_directory
 from torchbf.io.results import check_output, design_arrays, write_columns
@@ -103,7 +103,7 @@ class SolveJob:
         """What the output holds for the samples from ``start`` up to ``stop``."""
         beamformer = self.beamformer.to(self.device).eval()
         given = self.source.read(start, stop).to(self.device)
-        with _numbered_from(start):
+        with _numbered_from(start), naming_failures(beamformer, given):
             design, channel = beamformer(given, self.power, self.noise), dense(given)
         check_feasible(beamformer, design, self.power)
         arrays = design_arrays(design, getattr(beamformer, "tx", None), getattr(beamformer, "rx", None))

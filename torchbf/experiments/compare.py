@@ -15,7 +15,7 @@ from torchbf.channels.multipath import Channel, dense
 from torchbf.experiments.config import Comparison, Method, Point
 from torchbf.experiments.processes import Team
 from torchbf.experiments.report import Outcome, write_report
-from torchbf.experiments.scoring import channel_gain, check_feasible, is_multi_user, sum_rate
+from torchbf.experiments.scoring import channel_gain, check_feasible, is_multi_user, naming_failures, sum_rate
 from torchbf.experiments.sources import FileSource, chunk_size, seeded_generator
 from torchbf.experiments.timing import timed
 from torchbf.functional import user_rates
@@ -148,11 +148,12 @@ class _Runner:
         self, point: Point, method: Method, channel: Channel, weights: Tensor | None = None
     ) -> tuple[Any, float]:
         channel, beamformer = _cut(channel, method), method.beamformer
-        if id(beamformer) not in self._warm:
-            self._warm.add(id(beamformer))
-            beamformer.to(self.device)(channel[:1], point.power, point.noise)
         options = {} if weights is None else {"weights": weights}
-        design, seconds = timed(lambda: beamformer(channel, point.power, point.noise, **options), self.device)
+        with naming_failures(beamformer, channel):
+            if id(beamformer) not in self._warm:
+                self._warm.add(id(beamformer))
+                beamformer.to(self.device)(channel[:1], point.power, point.noise)
+            design, seconds = timed(lambda: beamformer(channel, point.power, point.noise, **options), self.device)
         check_feasible(beamformer, design, point.power)
         return design, seconds
 

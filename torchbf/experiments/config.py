@@ -121,7 +121,9 @@ def parse_comparison(config: Mapping[str, Any], quick: bool = False) -> Comparis
     _check_keys(config, _KEYS, "config")
     shortened = _overridden(config, _mapping(config.get("quick") or {}, "quick"))
     _check_keys(shortened, _KEYS, "quick")
-    config = shortened if quick else config
+    if quick and not config.get("quick"):
+        raise ValueError("--quick needs a quick key in the config, such as quick: {samples: 8}")
+    config = shortened | {"title": f"{shortened.get('title') or ''} (quick)".strip()} if quick else config
     builder = _Builder()
     sweep, _ = builder.build(Sweep | None, config.get("sweep"), "sweep")
     if sweep is not None and not (sweep.values and sweep.parameter):
@@ -287,6 +289,8 @@ def _assign(node: Any, keys: list[str], value: Any, path: str) -> None:
     places: list[Any] = [key]
     if isinstance(node, list):
         places = [index for index in range(len(node)) if key in ("*", str(index))]
+        if key == "*" and rest[:1] == ["init_args"]:  # a saved model has none
+            places = [index for index in places if not _mapping(node[index], path).get("model")]
     if not places or not isinstance(node, list | dict):
         raise ValueError(f"the path {path!r} leads nowhere at {key!r}")
     for place in places:

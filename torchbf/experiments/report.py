@@ -23,6 +23,7 @@ from torchbf.io.config import FORMAT_VERSION
 from torchbf.io.files import write_text
 from torchbf.io.variables import Array
 
+_LEAST_FOR_BANDS = 10  # samples; with fewer, the intervals would cover the plot
 _EVENT_SUFFIX = ".torchbf"
 
 
@@ -131,7 +132,8 @@ def plot_comparison(comparison: Comparison, outcomes: Sequence[Outcome]) -> Figu
             )
         x: list[Any] = [1e3 * float(only.seconds[:, index].mean())] if sweep is None else [o.point.value for o in group]
         x = x if all(isinstance(value, int | float) for value in x) else [str(value) for value in x]
-        return Curve(method.name, x, [o.means[index] for o in group], [o.intervals[index] for o in group], method.extra)
+        bands = [o.intervals[index] for o in group] if only.point.samples >= _LEAST_FOR_BANDS else None
+        return Curve(method.name, x, [o.means[index] for o in group], bands, method.extra)
 
     panels = {
         name: [curve(group, i) for i in range(len(first.point.methods))] for name, group in _by_panel(outcomes).items()

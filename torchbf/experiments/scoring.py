@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
-import warnings
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor, nn
 
 from torchbf.channels.multipath import Channel
 from torchbf.design import Design
-from torchbf.functional import spectral_efficiency, transmit_power, user_rates
+from torchbf.frontend import Frontend
+from torchbf.functional import project_analog, spectral_efficiency, transmit_power, user_rates
 from torchbf.solvers import FullyDigital, MultiUserDigital
 from torchbf.tensors import widen
 
@@ -38,17 +40,37 @@ def channel_gain(channel: Tensor, multi_user: bool) -> Tensor:
     return rows if multi_user else rows.sum(-1)
 
 
-def check_feasible(beamformer: nn.Module, design: Design, power: float | Tensor) -> None:
-    """Refuse to score a design that breaks the power constraint, and warn of one that no phase shifter gives."""
+def check_power(beamformer: nn.Module, design: Design, power: float | Tensor) -> None:
+    """Refuse a design that breaks the power constraint."""
     name = type(beamformer).__name__
     if not isinstance(design, Design):
         raise TypeError(f"{name} must return a torchbf.Design, got {type(design).__name__}")
-    design = design.detach()
-    used = transmit_power(design)
+    used = transmit_power(design.detach())
     total = getattr(beamformer, "power_constraint", None) == "total"
     excess = ((used.mean(-1) if total else used.amax(-1)) / power).max().item()
     if excess > 1 + _SLACK:
         raise ValueError(f"{name} transmits {excess:.3g} times the power; scale it with functional.scale_to_power")
-    for analog in (design.analog_precoder, design.analog_combiner):
-        if analog is not None and ((analog != 0) & ((analog.abs() - 1).abs() > _SLACK)).any():
-            warnings.warn(f"{name} has analog entries whose modulus is neither 1 nor 0", stacklevel=1)
+
+
+def check_feasible(beamformer: nn.Module, design: Design, power: float | Tensor) -> None:
+    """Refuse a design that breaks the power constraint, or that the beamformer's ``tx`` and ``rx`` cannot set."""
+    check_power(beamformer, design, power)
+    name = type(beamformer).__name__
+    for end, stage in (("tx", "analog_precoder"), ("rx", "analog_combiner")):
+        frontend, analog = getattr(beamformer, end, None), getattr(design, stage)
+        if isinstance(frontend, Frontend):
+            fits = analog is not None and analog.shape[-1] == frontend.rf_chains
+            if not fits or ((analog - project_analog(analog, frontend)).abs() > _SLACK).any():
+                raise ValueError(f"{name} has {end}={frontend}, which its {stage} does not keep to")
+        elif analog is not None and ((analog != 0) & ((analog.abs() - 1).abs() > _SLACK)).any():
+            raise ValueError(f"{name}'s {stage} has entries whose modulus is neither 1 nor 0")
+
+
+@contextlib.contextmanager
+def naming_failures(beamformer: nn.Module, channel: Channel) -> Iterator[None]:
+    """Say which beamformer and which sizes are behind an error of torch's, such as a shape mismatch."""
+    try:
+        yield
+    except RuntimeError as error:
+        rx, tx = channel.shape[-2:]
+        raise ValueError(f"{type(beamformer).__name__} failed on {rx} rx × {tx} tx antennas: {error}") from error

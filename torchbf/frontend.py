@@ -40,6 +40,10 @@ class Frontend:
                     f"phase_bits must be at most {MAX_PHASE_BITS}, got {self.phase_bits}; None is unlimited resolution"
                 )
 
+    def unquantised(self) -> Frontend:
+        """The same wiring with phase shifters of unlimited resolution."""
+        return Frontend(self.rf_chains, self.connection)
+
     def check_antennas(self, antennas: int, name: str = "frontend") -> None:
         """Require at least as many antennas as chains. ``name`` is the argument that the error names."""
         if self.rf_chains > antennas:

@@ -86,7 +86,7 @@ class TrainingCLI(LightningCLI):
 
     def before_instantiate_classes(self) -> None:
         config = self.config[self.config.subcommand]
-        self.parser.add_instantiator(_construct_network, nn.Module)
+        self.parser.add_instantiator(construct, nn.Module)
         if config.device is not None:
             device = choose_device(config.device)
             config.trainer.accelerator = device.type
@@ -134,14 +134,6 @@ class TrainingCLI(LightningCLI):
         if settings["enable_checkpointing"] is not False:
             callbacks.append(LastCheckpoint(settings["default_root_dir"]))
         return [*callbacks, ComparisonReport()]
-
-
-def _construct_network(class_type: type[Any], *args: Any, **kwargs: Any) -> Any:
-    return (
-        class_type(*args, **kwargs)
-        if issubclass(class_type, BeamformingModule)
-        else construct(class_type, *args, **kwargs)
-    )
 
 
 def _inline_configs(arguments: Sequence[str]) -> list[str]:

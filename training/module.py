@@ -127,6 +127,7 @@ class BeamformingModule(LightningModule):
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.network.parameters(), self.learning_rate)
+        # LambdaLR would save a bound method's attributes in the checkpoint; it saves nothing of a lambda.
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._cosine(step))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 

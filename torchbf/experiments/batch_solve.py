@@ -90,7 +90,7 @@ class SolveJob:
         team.wait()
         if not team.leads:
             return {}
-        summary = {name: parts.gather(name) for name in SUMMARY_ARRAYS}
+        summary = parts.gather(SUMMARY_ARRAYS)
         if self.output is not None:
             settings: dict[str, Any] = {"torchbf": torchbf.__version__, "channels": str(self.source), **budget}
             settings["beamformer"] = f"{type(self.beamformer).__name__}({self.beamformer.extra_repr()})"

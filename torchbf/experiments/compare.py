@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -69,10 +69,7 @@ def run_comparison(
     team.wait()
     if not team.leads:
         return []
-    outcomes = [
-        Outcome(point, **{name: store.gather(name) for name in store.columns()})
-        for point, store in zip(points, stores, strict=True)
-    ]
+    outcomes = [Outcome(point, **store.gather()) for point, store in zip(points, stores, strict=True)]
     write_report(comparison, outcomes, output)
     shutil.rmtree(directory)
     return outcomes
@@ -99,7 +96,7 @@ class _Runner:
         paths = point.source.read(start, stop).to(self.device)
         truth = paths if point.settings.paths else dense(paths)
         known = _estimate(
-            point, truth, [seeded_generator(point.settings.seed, number, _ESTIMATION) for number in range(start, stop)]
+            point, truth, (seeded_generator(point.settings.seed, number, _ESTIMATION) for number in range(start, stop))
         )
         rates, seconds = [], []
         for method in point.methods:
@@ -162,7 +159,7 @@ def _cut(channel: Channel, method: Method) -> Channel:
     return channel if method.tx_antennas is None else dense(channel)[..., : method.tx_antennas]
 
 
-def _estimate(point: Point, truth: Channel, generators: Sequence[torch.Generator]) -> Channel:
+def _estimate(point: Point, truth: Channel, generators: Iterable[torch.Generator]) -> Channel:
     error_db = point.settings.csi_error_db
     if error_db is None:
         return truth

@@ -21,7 +21,9 @@ _SLACK = 1e-3
 
 def is_multi_user(beamformer: nn.Module) -> bool:
     """Whether a beamformer says that it serves several users, or else takes their ``weights``."""
-    return bool(getattr(beamformer, "multi_user", "weights" in inspect.signature(beamformer.forward).parameters))
+    if hasattr(beamformer, "multi_user"):
+        return bool(beamformer.multi_user)
+    return "weights" in inspect.signature(beamformer.forward).parameters
 
 
 def sum_rate(channel: Channel, design: Design, noise: float | Tensor, multi_user: bool) -> Tensor:

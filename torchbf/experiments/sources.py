@@ -46,16 +46,16 @@ class ModelSource:
         self,
         model: ChannelModel,
         samples: int,
-        seed: int | Sequence[int] = 0,
+        seed: int = 0,
         as_paths: bool = False,
         dtype: torch.dtype = torch.complex64,
     ) -> None:
         self.model, self.as_paths, self.dtype = model, as_paths, dtype
-        self.keys = [check_count("seed", key, minimum=0) for key in ([seed] if isinstance(seed, int) else seed)]
+        self.seed = check_count("seed", seed, minimum=0)
         self.shape: tuple[int, ...] = (check_count("samples", samples), *self._block(0).shape[1:])
 
     def __str__(self) -> str:
-        return f"draws of {type(self.model).__name__}, seed {self.keys[0]}"
+        return f"draws of {type(self.model).__name__}, seed {self.seed}"
 
     def read(self, start: int, stop: int) -> Channel:
         """The samples from ``start`` up to ``stop``."""
@@ -65,10 +65,10 @@ class ModelSource:
 
     def identity(self) -> dict[str, Any]:
         """The model's settings and the seed."""
-        return {"model": repr(self.model), "seed": self.keys, "shape": self.shape, "dtype": str(self.dtype)}
+        return {"model": repr(self.model), "seed": self.seed, "shape": self.shape, "dtype": str(self.dtype)}
 
     def _block(self, block: int) -> Multipath:
-        return self.model.sample_paths(_BLOCK, seeded_generator(*self.keys, block), dtype=self.dtype)
+        return self.model.sample_paths(_BLOCK, seeded_generator(self.seed, block), dtype=self.dtype)
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,7 @@ def alternating_minimization(
     target = widen(target.detach())
     partial = frontend.connection == "partial"
     fit = _fixed_power_fit if partial else _least_squares_fit if variant == "manifold" else _semi_unitary_fit
-    unquantised = Frontend(frontend.rf_chains, frontend.connection)
+    unquantised = frontend.unquantised()
     size = (target.shape[-2], frontend.rf_chains)
     turns = torch.rand(size, generator=torch.Generator().manual_seed(0), dtype=torch.float32, device="cpu")
     start = (2j * math.pi * turns.to(target.device, target.dtype)).exp()

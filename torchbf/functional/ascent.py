@@ -68,7 +68,7 @@ def ascent_step(
         momentum: Likewise.
     """
     moved = analog + momentum * (analog - previous) + step_size * _direction(gradient, frontend)
-    return project_analog(moved, Frontend(frontend.rf_chains, frontend.connection))
+    return project_analog(moved, frontend.unquantised())
 
 
 def climb(
@@ -76,7 +76,7 @@ def climb(
 ) -> tuple[Tensor, Tensor]:
     """Take an :func:`ascent_step` of each size. Returns the best matrix met, the start included, and its rate."""
     if twin := kernels.find("climb", objective.backend, objective.view, analog):
-        return twin(*objective.flatten(), analog, frontend, step_sizes, momentum)
+        return twin(objective.flatten(), analog, frontend, step_sizes, momentum)
     rate, gradient = objective(analog)
     best, previous = (analog, rate), analog
     for step_size in step_sizes:
@@ -102,7 +102,7 @@ def tabu_search(
         raise ValueError("tabu_search needs a frontend with phase_bits")
     tenure = min(tenure, frontend.num_phase_shifters(analog.shape[-2]) // 4)
     if twin := kernels.find("tabu_search", objective.backend, objective.view, analog):
-        return twin(*objective.flatten(), analog, frontend, moves, tenure)
+        return twin(objective.flatten(), analog, frontend, moves, tenure)
     alphabet, mask = phase_alphabet(frontend.phase_bits, analog), frontend.mask(analog.shape[-2], analog.device)
     codes = phase_codes(analog, frontend.phase_bits)
     free_at = torch.where(mask, 0, moves + 1).expand_as(codes)

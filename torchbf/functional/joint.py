@@ -76,7 +76,7 @@ def ascend(
     if effort == 0:
         return best
     ends = [end for end in (tx, rx) if end is not None]
-    free_tx, free_rx = replace(tx, phase_bits=None), rx and replace(rx, phase_bits=None)
+    free_tx, free_rx = tx.unquantised(), rx and rx.unquantised()
     has_subarrays, quantised = any(end.connection == "partial" for end in ends), any(end.phase_bits for end in ends)
     sketch, stage = link.sketch(SKETCH_SUBCARRIERS), _SCOUT.scaled(effort)
     starts = [] if link.weights is None else [strongest_beams(equalize_users(sketch), free_tx, None)]

@@ -90,12 +90,15 @@ class Link:
             return replace(self, channel=replace(self.channel, frequencies=self.channel.frequencies[chosen]))
         return replace(self, channel=self.channel[:, chosen])
 
+    def normalized(self) -> Tensor:
+        """The channel tensor at unit power and noise."""
+        return dense(self.channel) * self.snr.sqrt().to(self.channel.dtype.to_real())[:, None, None, None]
+
     def transmitter(self, analog_combiner: Tensor | None) -> RateObjective:
         """The rate as a function of the analog precoder."""
         if analog_combiner is not None:
             return self._objective(transmitter_view(self.channel, analog_combiner, self.snr, backend=self.backend))
-        amplitude = self.snr.sqrt().to(self.channel.dtype.to_real())
-        return self._objective(dense(self.channel) * amplitude[:, None, None, None])
+        return self._objective(self.normalized())
 
     def receiver(self, analog_precoder: Tensor) -> RateObjective:
         """The rate as a function of the analog combiner."""

@@ -8,7 +8,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchbf.channels.multipath import dense
 from torchbf.frontend import Frontend
 from torchbf.functional.analog import coordinate_descent
 from torchbf.functional.covariance import receive_covariance, transmit_covariance
@@ -16,27 +15,28 @@ from torchbf.functional.link import Link
 from torchbf.functional.products import effective_channel
 from torchbf.tensors import widen
 
+_SWEEPS = 3
 _SINGLE_SUBCARRIER_STARTS = 3
 
 
-def strongest_beams(link: Link, tx: Frontend, rx: Frontend | None, sweeps: int = 3) -> tuple[Tensor, Tensor | None]:
+def strongest_beams(link: Link, tx: Frontend, rx: Frontend | None) -> tuple[Tensor, Tensor | None]:
     """A quick start: a few sweeps of coordinate descent at each end, the receiver's behind the precoder."""
     channel, backend = link.channel.detach(), link.backend
     covariance = transmit_covariance(channel, link.snr / tx.num_phase_shifters(channel.shape[-1]), backend=backend)
-    precoder = coordinate_descent(covariance, tx, max_sweeps=sweeps, backend=backend)
+    precoder = coordinate_descent(covariance, tx, max_sweeps=_SWEEPS, backend=backend)
     if rx is None:
         return precoder, None
     scale = (
         link.snr * rx.rf_chains / (tx.num_phase_shifters(channel.shape[-1]) * rx.num_phase_shifters(channel.shape[-2]))
     )
     covariance = receive_covariance(effective_channel(channel, precoder, backend=backend), scale, backend=backend)
-    return precoder, coordinate_descent(covariance, rx, max_sweeps=sweeps, backend=backend)
+    return precoder, coordinate_descent(covariance, rx, max_sweeps=_SWEEPS, backend=backend)
 
 
 def equalize_users(link: Link) -> Link:
     """The link with each user's strength set by its weight, so that a start does not serve the nearest alone."""
     assert link.weights is not None
-    channel = dense(link.channel).detach() * link.snr.sqrt().to(link.channel.dtype.to_real())[:, None, None, None]
+    channel = link.normalized().detach()
     strength = widen(torch.linalg.vector_norm(torch.view_as_real(channel), dim=(1, 3, 4)).square()) / channel.shape[1]
     # Beyond 10 dB more strength earns a user no more of the beams, and far below it a user is not worth them.
     priority = link.weights / link.weights.amax(-1, keepdim=True).clamp(min=torch.finfo(link.weights.dtype).tiny)

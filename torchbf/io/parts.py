@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -72,9 +72,10 @@ class Parts:
         with np.load(self._path(*self.finished()[0])) as first:
             return {name: self._column(name, first[name]) for name in first}
 
-    def gather(self, name: str) -> Array:
-        """One array, whole."""
-        return np.concatenate([*self.columns()[name].chunks()])
+    def gather(self, names: Iterable[str] | None = None) -> dict[str, Array]:
+        """The named arrays, or all of them, whole."""
+        columns = self.columns()
+        return {name: np.concatenate([*columns[name].chunks()]) for name in names or columns}
 
     def _column(self, name: str, example: Array) -> Column:
         def chunks() -> Iterator[Array]:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor, nn
 
@@ -56,7 +54,7 @@ class _End(nn.Module):
     def forward(self, covariance: Tensor) -> Tensor:
         trace = widen(covariance.diagonal(dim1=-2, dim2=-1).real).sum(-1)[:, None, None]
         edges = covariance * (safe_rsqrt(trace, trace > 0).square() * self.frontend.rf_chains).to(covariance.real)
-        analog = functional.eigen_phase(edges, replace(self.frontend, phase_bits=None))
+        analog = functional.eigen_phase(edges, self.frontend.unquantised())
         strength = (analog.conj() * (edges @ analog)).real.mean(-2, keepdim=True)
         level = (trace.log1p() / 10).tanh().to(strength).expand_as(strength)
         state = self.embed(torch.stack([strength, level], -1)).expand(-1, analog.shape[-2], -1, -1)

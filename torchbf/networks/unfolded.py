@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor, nn
 
@@ -95,7 +93,7 @@ class UnfoldedAscent(HybridBeamformer):
 
     def solve(self, channel: Channel, power: Tensor, noise: Tensor) -> Design:
         link = Link(channel, power / noise, self.num_streams)
-        free_tx, free_rx = replace(self.tx, phase_bits=None), self.rx and replace(self.rx, phase_bits=None)
+        free_tx, free_rx = self.tx.unquantised(), self.rx and self.rx.unquantised()
         precoder, combiner = strongest_beams(faint(link) if self.tx.connection == "partial" else link, free_tx, free_rx)
         for turn, tx_turn in enumerate(self.tx_turns):
             part = link.sketch(self.subcarriers, turn)
@@ -128,5 +126,5 @@ class MultiUserUnfoldedAscent(MultiUserBeamformer):
     def solve(self, channel: Channel, power: Tensor, noise: Tensor, weights: Tensor) -> Design:
         link = Link(channel, power / noise, 0, weights).sketch(self.subcarriers)
         with torch.no_grad():
-            start, _ = strongest_beams(equalize_users(link), replace(self.tx, phase_bits=None), None)
+            start, _ = strongest_beams(equalize_users(link), self.tx.unquantised(), None)
         return self.digital(channel, self.output(self.turn(link.transmitter(None), start)), power, noise, weights)

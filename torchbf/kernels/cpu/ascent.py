@@ -6,6 +6,7 @@ One kernel serves all four twins, because compiling the rate once takes long eno
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import torch
@@ -19,62 +20,43 @@ from torchbf.kernels.cpu.matrices import count_blocks
 from torchbf.kernels.cpu.packs import abs2, conj, fill, fma, get, if_greater, lane_sum, put, sqrt, zeros
 from torchbf.kernels.thresholds import COLUMN_FLOOR, IMPROVEMENT
 
+Problem: TypeAlias = tuple[Tensor, Tensor | None, int, int, bool]
+"""The view, the users' weights or None, the streams, the WMMSE iterations, and whether power is a total."""
+
 
 def rate_gradient(view: Tensor, analog: Tensor, streams: int, total: bool) -> tuple[Tensor, ...]:
     """The single-user rate and its gradient."""
-    return _run(view, None, streams, 0, total, analog, Frontend(analog.shape[-1]), (), 0.0, 0)[1:]
+    return _run((view, None, streams, 0, total), analog, Frontend(analog.shape[-1]))[1:]
 
 
 def sum_rate_gradient(
     view: Tensor, analog: Tensor, weights: Tensor, iterations: int, total: bool
 ) -> tuple[Tensor, ...]:
     """The weighted sum rate and its gradient."""
-    return _run(view, weights, 0, iterations, total, analog, Frontend(analog.shape[-1]), (), 0.0, 0)[1:]
+    return _run((view, weights, 0, iterations, total), analog, Frontend(analog.shape[-1]))[1:]
 
 
 def climb(
-    view: Tensor,
-    weights: Tensor | None,
-    streams: int,
-    iterations: int,
-    total: bool,
-    analog: Tensor,
-    frontend: Frontend,
-    step_sizes: Sequence[float],
-    momentum: float,
+    problem: Problem, analog: Tensor, frontend: Frontend, step_sizes: Sequence[float], momentum: float
 ) -> tuple[Tensor, ...]:
     """The best matrix along the steps, and its rate."""
-    free = Frontend(frontend.rf_chains, frontend.connection)
-    return _run(view, weights, streams, iterations, total, analog, free, step_sizes, momentum, 0)[:2]
+    return _run(problem, analog, frontend.unquantised(), step_sizes, momentum)[:2]
 
 
-def tabu_search(
-    view: Tensor,
-    weights: Tensor | None,
-    streams: int,
-    iterations: int,
-    total: bool,
-    analog: Tensor,
-    frontend: Frontend,
-    moves: int,
-    tenure: int,
-) -> tuple[Tensor, ...]:
+def tabu_search(problem: Problem, analog: Tensor, frontend: Frontend, moves: int, tenure: int) -> tuple[Tensor, ...]:
     """The best matrix along the moves, and its rate."""
-    return _run(view, weights, streams, iterations, total, analog, frontend, [0.0] * moves, 0.0, tenure)[:2]
+    return _run(problem, analog, frontend, [0.0] * moves, tenure=tenure)[:2]
 
 
 def _run(
-    view: Tensor,
-    weights: Tensor | None,
-    streams: int,
-    iterations: int,
-    total: bool,
+    problem: Problem,
     analog: Tensor,
     frontend: Frontend,
-    step_sizes: Sequence[float],
-    momentum: float,
-    tenure: int,
+    step_sizes: Sequence[float] = (),
+    momentum: float = 0.0,
+    tenure: int = 0,
 ) -> tuple[Tensor, ...]:
+    view, weights, streams, iterations, total = problem
     # Eigenvectors are found to the precision of the channel.
     tolerance = (16 * torch.finfo(view.dtype).eps) ** 2
     objective = Objective(streams if weights is None else 0, iterations, total, view.shape[-3], tolerance)

@@ -1,15 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 # The development environment's torch. The package itself takes a wide range.
 TORCH ?= torch==2.13.0
 
-.PHONY: demo test lint wheel-check bench
+.PHONY: demo test test-slow lint wheel-check bench
 
 demo: .venv/.run
 	$(BIN)/torchbf solve --output results/demo.npz
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/.dev
+	$(PYTEST) -m slow
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

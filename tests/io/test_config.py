@@ -33,3 +33,37 @@ def test_what_cannot_be_read_names_its_cause(raw, message, tmp_path):
     (tmp_path / "a.yaml").write_bytes(raw)
     with pytest.raises(ValueError, match=message):
         read_config(tmp_path / "a.yaml")
+
+
+def aliases(levels, each, leaf="x"):
+    lines = [f"a{n}: &a{n} [{', '.join([f'*a{n - 1}'] * each)}]" for n in range(1, levels + 1)]
+    return "\n".join([f"a0: &a0 {leaf}", *lines])
+
+
+LIMITS = {
+    "nested": ("a: " + "[" * 5000 + "]" * 5000, "at most 50 levels"),
+    "one too deep": ("a: " + "[" * 50 + "]" * 50, "at most 50 levels"),
+    "deep by aliases": (aliases(50, 1), "line 51: .*at most 50 levels"),
+    "wide by aliases": (aliases(9, 9), "at most 20,000 keys and values"),
+    "merged": (aliases(9, 9, "{k: 1}").replace("[", "{<<: [").replace("]", "]}"), "at most 20,000 keys and values"),
+    "long by aliases": (aliases(2, 40, "x" * 1000), "at most 1,048,576 characters"),
+    "circular": ("a: &a [*a]", r"\*a contains itself"),
+    "large": ("#" * 2**20 + "\n", "1,048,577 bytes"),
+    "mistagged": ("a: !!bool maybe", "line 1: 'maybe' cannot be read as bool"),
+}
+
+
+@pytest.mark.parametrize("name", LIMITS)
+def test_a_config_past_a_limit_gets_one_line(name, tmp_path):
+    (tmp_path / "a.yaml").write_text(LIMITS[name][0])
+    with pytest.raises(ValueError, match=LIMITS[name][1]) as caught:
+        read_config(tmp_path / "a.yaml")
+    assert "\n" not in str(caught.value)
+
+
+def test_aliases_and_nesting_within_the_limits(tmp_path):
+    (tmp_path / "a.yaml").write_text(
+        f"deep: {'[' * 49}{']' * 49}\n{aliases(49, 1)}\nb: &b {{k: 1}}\nc: {{<<: *b, j: 2}}"
+    )
+    config = read_config(tmp_path / "a.yaml")
+    assert (config["a2"], config["c"]) == ([["x"]], {"k": 1, "j": 2})

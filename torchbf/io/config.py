@@ -12,6 +12,11 @@ from torchbf.io.files import FileFormatError, PathLike, check_version, existing_
 
 FORMAT_VERSION = 1
 
+# The shipped configs have under 2,000 bytes, 10 levels and 500 values.
+MOST_BYTES = 2**20
+MOST_LEVELS = 50
+MOST_VALUES = 20_000
+
 _MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
@@ -20,7 +25,53 @@ _INTEGER, _FLOAT, _DATE = (f"tag:yaml.org,2002:{name}" for name in ("int", "floa
 
 
 class _Loader(yaml.SafeLoader):
-    """Numbers as people mean them (``1e-3`` is one, ``010`` is ten, ``1:30`` is none), and no key twice."""
+    """Numbers as people mean them (``1e-3`` is one, ``010`` is ten, ``1:30`` is none), and no key twice.
+
+    The limits hold for the config with its aliases written out, which is how everything after this sees it.
+    """
+
+    def __init__(self, text: str) -> None:
+        super().__init__(text)
+        self._level = self._deepest = self._values = self._characters = 0
+        self._extents: dict[int, tuple[int, int, int]] = {}  # of each finished node: levels, values, characters
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        event = self.peek_event()
+        if isinstance(event, yaml.AliasEvent):
+            node = super().compose_node(parent, index)
+            if id(node) not in self._extents:
+                raise yaml.MarkedYAMLError(problem=f"*{event.anchor} contains itself", problem_mark=event.start_mark)
+            self._count(event, *self._extents[id(node)])
+            return node
+        deepest, values, characters, self._deepest = self._deepest, self._values, self._characters, 0
+        levels = isinstance(event, yaml.CollectionStartEvent)
+        self._count(event, levels, 1, len(getattr(event, "value", "")))
+        self._level += levels
+        node = super().compose_node(parent, index)
+        self._level -= levels
+        self._extents[id(node)] = self._deepest - self._level, self._values - values, self._characters - characters
+        self._deepest = max(self._deepest, deepest)
+        return node
+
+    def _count(self, event: Any, levels: int, values: int, characters: int) -> None:
+        self._deepest = max(self._deepest, self._level + levels)
+        self._values += values
+        self._characters += characters
+        for amount, limit, unit in (
+            (self._deepest, MOST_LEVELS, "levels of nesting"),
+            (self._values, MOST_VALUES, "keys and values, with its aliases written out"),
+            (self._characters, MOST_BYTES, "characters, with its aliases written out"),
+        ):
+            if amount > limit:
+                problem = f"a config may have at most {limit:,} {unit}"
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=event.start_mark)
+
+    def construct_object(self, node: Any, deep: bool = False) -> Any:
+        try:
+            return super().construct_object(node, deep)
+        except (ValueError, LookupError, AttributeError):
+            problem = f"{str(node.value)[:20]!r} cannot be read as {node.tag.rpartition(':')[2]}"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark) from None
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         seen = set()
@@ -37,7 +88,7 @@ _Loader.yaml_implicit_resolvers = {
 }
 _Loader.add_implicit_resolver(_INTEGER, re.compile(r"^[-+]?\d[\d_]*$"), list("-+0123456789"))
 _Loader.add_implicit_resolver(
-    _FLOAT, re.compile(r"^[-+]?((\d[\d_]*\.?\d*|\.\d+)([eE][-+]?\d+)?|\.inf)$"), list("-+.0123456789")
+    _FLOAT, re.compile(r"^[-+]?((\d[\d_]*(\.\d*)?|\.\d+)([eE][-+]?\d+)?|\.inf)$"), list("-+.0123456789")
 )
 _Loader.add_constructor(_INTEGER, lambda _, node: int(node.value))
 
@@ -45,6 +96,8 @@ _Loader.add_constructor(_INTEGER, lambda _, node: int(node.value))
 def read_config(path: PathLike) -> dict[str, Any]:
     """A YAML mapping in UTF-8, UTF-16 or UTF-32. Its optional ``format_version`` is checked and removed."""
     path = existing_file(path)
+    if (size := path.stat().st_size) > MOST_BYTES:
+        raise FileFormatError(f"{path} has {size:,} bytes, and a config may have at most {MOST_BYTES:,}")
     raw = path.read_bytes()
     encoding = next((name for marks, name in _MARKS if raw.startswith(marks)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in raw[:2]:
@@ -57,7 +110,7 @@ def read_config(path: PathLike) -> dict[str, Any]:
     # Pasted text brings no-break spaces and minus signs, and old editors end a file with Ctrl-Z.
     text = text.replace("\u00a0", " ").replace("\u2212", "-").rstrip("\x1a")
     try:
-        config = yaml.load(re.sub(r"[ \t]+(?=\r|\n|\Z)", "", text), _Loader)
+        config = yaml.load(re.sub(r"(?<![ \t])[ \t]+(?=\r|\n|\Z)", "", text), _Loader)
     except yaml.MarkedYAMLError as error:
         place = "" if error.problem_mark is None else f", line {error.problem_mark.line + 1}"
         hint = "; indent with spaces, not tabs" if "'\\t'" in str(error.problem) else ""

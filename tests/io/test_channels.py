@@ -199,7 +199,15 @@ def test_nothing_is_guessed_silently(tmp_path):
         ("rx rx tx batch", {}, "names 'rx' twice"),
         ("rx subcarrier time batch", {}, "names no tx axis"),
         ("complex tx subcarrier batch", {}, "size 2 in a real array"),
-        (MATLAB_ORDER, {"users": 2}, "have 2 antennas"),
+        (MATLAB_ORDER, {"users": 6}, "more than the 5 users"),
+        ("time tx subcarrier batch", {"users": 2}, "needs one axis named 'user'"),
+        (MATLAB_ORDER, {"group_seed": 0}, "needs users="),
+        ("rx tx tap batch", {}, "has delay taps; give subcarriers="),
+        (MATLAB_ORDER, {"subcarriers": 8}, "has no 'tap' axis"),
+        ("rx tx tap batch", {"subcarriers": 0}, "subcarriers must be at least 1"),
+        ("rx tx tap subcarrier", {}, "both 'tap' and 'subcarrier'"),
+        ("complex*rx tx subcarrier batch", {}, "even size in a real array"),
+        ("rx*tx subcarrier time batch", {}, "can only join 'complex'"),
     ],
 )
 def test_a_layout_that_does_not_fit_says_why(layout, options, message):

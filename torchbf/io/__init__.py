@@ -1,7 +1,8 @@
 """Channel files in, designs out. SciPy and h5py are imported only for the files that need them."""
 
-from torchbf.io.channels import ChannelReader, as_channel, load_channels, open_channels
+from torchbf.io.channels import as_channel, load_channels, open_channels
 from torchbf.io.layout import PRESETS, AssumedLayoutWarning
+from torchbf.io.reader import ChannelReader
 from torchbf.io.results import Results, load_design, load_results, save_design
 
 __all__ = [

@@ -154,32 +154,9 @@ def _mat(path: Path) -> Iterator[Variable]:
         raise FileFormatError(f"{path} is in Octave's own format; write it with save -v7")
     if head.startswith((_NPY, _ZIP)):
         raise FileFormatError(f"{path} is a NumPy or PyTorch file, not a MAT file; give it the right extension")
-    return _mat5(path)
+    from torchbf.io.mat5 import mat5_variables
 
-
-def _mat5(path: Path) -> Iterator[Variable]:
-    import scipy.io
-
-    def walk(name: str, value: Any) -> Iterator[Variable]:
-        if not isinstance(value, np.ndarray):
-            return
-        if is_numeric(value.dtype):
-            yield in_memory(name, value, from_matlab=True)
-        elif value.dtype.names:
-            for index, record in enumerate(value.ravel("F"), 1):
-                for field in value.dtype.names:
-                    yield from walk(f"{name}({index}).{field}" if value.size > 1 else f"{name}.{field}", record[field])
-        elif value.dtype.hasobject:
-            for index, member in enumerate(value.ravel("F"), 1):
-                yield from walk(f"{name}{{{index}}}", member)
-
-    with path.open("rb") as file:
-        listed = [entry for entry in scipy.io.whosmat(file) if entry[2] not in ("sparse", "logical", "char")]
-        check_loadable(str(path), sum(math.prod(shape) * (8 if kind == "single" else 16) for _, shape, kind in listed))
-        contents = scipy.io.loadmat(file, variable_names=[entry[0] for entry in listed])
-    for name, value in contents.items():
-        if not name.startswith("__"):
-            yield from walk(name, value)
+    return mat5_variables(path)
 
 
 _FORMATS = {
@@ -191,3 +168,4 @@ _FORMATS = {
     ".pt": ("a PyTorch file", _torch),
     ".pth": ("a PyTorch file", _torch),
 }
+SUFFIXES = tuple(_FORMATS)

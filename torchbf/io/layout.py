@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import warnings
 from dataclasses import dataclass
@@ -18,9 +19,11 @@ PRESETS = {
 """The axes of each tool's frequency-domain channel."""
 
 _BATCH_LIKE = ("batch", "sample", "time", "snapshot")
-_NAMES = ("rx", "tx", "subcarrier", *_BATCH_LIKE, "user", "rx_ant", "tx_ant", "complex")
-_ALIASES = {"subcarriers": "subcarrier", "users": "user", "samples": "sample", "reim": "complex"}
-_OTHER_END = {"rx": "tx", "tx": "rx", "rx_ant": "tx_ant", "tx_ant": "rx_ant"}
+_NAMES = ("rx", "tx", "subcarrier", "tap", *_BATCH_LIKE, "user", "rx_ant", "tx_ant", "rx_pol", "tx_pol", "complex")
+_ALIASES = {"subcarriers": "subcarrier", "taps": "tap", "users": "user", "samples": "sample", "reim": "complex"}
+_OTHER_END = {
+    f"{end}{part}": f"{other}{part}" for end, other in (("rx", "tx"), ("tx", "rx")) for part in ("", "_ant", "_pol")
+}
 
 
 class AssumedLayoutWarning(UserWarning):
@@ -32,44 +35,74 @@ class Layout:
     """The role of each axis of an array, by position. A role that no axis plays has size 1.
 
     Attributes:
-        names: One for each axis, as given.
-        shape: The array's, with the trailing axes of size 1 that ``names`` asks for.
+        names: One for each of the array's axes, as given.
+        roles: The same for the downlink, with an axis such as ``complex*tx`` split into its two.
+        shape: The size of each role.
         batch: The axes that fold into the batch, slowest first. Users to be grouped come last.
-        matrix: The subcarrier, receive and transmit axes.
+        matrix: The axes that fold into the subcarriers (or taps), the rows and the columns, slowest first.
         parts: The axis of real and imaginary parts.
+        split: The position of the array's axis that was split, if there is one.
+        users: The batch axis that is named as numbering the users.
     """
 
     names: tuple[str, ...]
+    roles: tuple[str, ...]
     shape: tuple[int, ...]
     batch: tuple[int, ...]
-    matrix: tuple[int | None, int | None, int | None]
+    matrix: tuple[tuple[int, ...], ...]
     parts: int | None
+    split: int | None
+    users: int | None
+
+    @property
+    def matrix_shape(self) -> tuple[int, ...]:
+        """The numbers of subcarriers (or taps), rows and columns."""
+        return tuple(math.prod(self.shape[axis] for axis in axes) for axes in self.matrix)
 
 
-def resolve(variable: Variable, layout: str | None, uplink: bool, grouped: bool) -> Layout:
-    """Match a layout to an array, or say why it does not fit."""
-    given = _default(variable) if layout is None else _parse(layout)
-    shape = _fit(variable, given)
-    names = [_OTHER_END.get(name, name) for name in given] if uplink else given
+def axis_names(variable: Variable, layout: str | None) -> list[str]:
+    """The names that a layout or preset gives to the axes. None stands for our own order, with a warning."""
+    return _default(variable) if layout is None else _parse(layout)
 
-    def find(*candidates: str) -> int | None:
-        return next((names.index(name) for name in candidates if name in names), None)
 
-    rows = find("rx_ant", "rx") if grouped else find("rx_ant", "rx", "user")
-    matrix, parts = (find("subcarrier"), rows, find("tx_ant", "tx")), find("complex")
-    if matrix[2] is None:
+def numbers_the_files(variable: Variable, names: list[str]) -> bool:
+    """Whether the first name is that of no axis of one file's array, so that it runs over the files."""
+    if len(names) != len(variable.shape) + 1 or names[0] not in (*_BATCH_LIKE, "user") or names[-1] in _BATCH_LIKE:
+        return False
+    if variable.from_matlab:
+        raise ValueError(
+            f"layout {' '.join(names)!r} names one axis more than each file's {variable} has; leave out "
+            f"{names[0]!r} if each file holds one, or {names[-1]!r} if MATLAB dropped that axis"
+        )
+    return True
+
+
+def resolve(variable: Variable, given: list[str], uplink: bool, grouped: bool) -> Layout:
+    """Match the names of the axes to an array, or say why they do not fit."""
+    names, shape, split = _split(variable, given, _fit(variable, given))
+    names = [_OTHER_END.get(name, name) for name in names] if uplink else names
+
+    def find(*candidates: str) -> tuple[int, ...]:
+        return tuple(names.index(name) for name in candidates if name in names)[:1]
+
+    rows = find("rx_pol") + find("rx_ant", "rx")
+    rows = rows or (() if grouped else find("user"))
+    matrix = (find("subcarrier", "tap"), rows, find("tx_pol") + find("tx_ant", "tx"))
+    parts = names.index("complex") if "complex" in names else None
+    if not find("tx_ant", "tx"):
         raise ValueError(f"layout {' '.join(given)!r} names no {'rx' if uplink else 'tx'} axis for the base station")
     if parts is not None and (shape[parts] != 2 or variable.dtype.kind == "c"):
-        raise ValueError(f"the 'complex' axis must have size 2 in a real array, but the array is {variable}")
-    batch = [axis for axis in range(len(names)) if axis not in (*matrix, parts)]
+        raise ValueError(
+            f"the 'complex' axis must have size 2 in a real array, but the array is {variable}; "
+            "if the parts are the two halves of an axis, name it as in 'complex*tx'"
+        )
+    batch = [axis for axis in range(len(names)) if axis not in (*sum(matrix, ()), parts)]
+    users = [axis for axis in batch if names[axis] in ("user", "rx")]
     if grouped:
-        if rows is not None and shape[rows] != 1:
-            raise ValueError(f"users= groups single-antenna users, but those of {variable} have {shape[rows]} antennas")
-        users = [axis for axis in batch if names[axis] in ("user", "rx")] or batch
-        if len(users) != 1:
+        if len(users or batch) > 1:
             raise ValueError(f"users= needs one axis named 'user' in the layout, got {' '.join(given)!r}")
         batch.sort(key=lambda axis: axis in users)
-    return Layout(tuple(given), shape, tuple(batch), matrix, parts)
+    return Layout(tuple(given), tuple(names), shape, tuple(batch), matrix, parts, split, users[0] if users else None)
 
 
 def _advice() -> str:
@@ -87,20 +120,26 @@ def _default(variable: Variable) -> list[str]:
 def _parse(layout: str) -> list[str]:
     if not isinstance(layout, str):
         raise TypeError(f"layout must be a string, got {layout!r}; {_advice()}")
-    text = layout.strip().lower()
-    names = [_ALIASES.get(word, word) for word in re.findall(r"[^\s,()\[\]]+", PRESETS.get(text, text))]
+    text = re.sub(r"\s*\*\s*", "*", layout.strip().lower())
+    words = re.findall(r"[^\s,()\[\]]+", PRESETS.get(text, text))
+    axes = [[_ALIASES.get(name, name) for name in word.split("*")] for word in words]
+    names = [name for axis in axes for name in axis]
     for name in names:
         if name not in _NAMES:
             raise ValueError(f"layout has the unknown axis {name!r}; axes are {', '.join(_NAMES)}, and {_advice()}")
         if names.count(name) > 1 and name not in _BATCH_LIKE:
             raise ValueError(f"layout {layout!r} names {name!r} twice")
-    return names
+    if {"tap", "subcarrier"} <= set(names):
+        raise ValueError(f"layout {layout!r} names both 'tap' and 'subcarrier', and a channel has one or the other")
+    if any(len(axis) > 2 or (len(axis) == 2 and "complex" not in axis) for axis in axes):
+        raise ValueError(f"in layout {layout!r}, '*' can only join 'complex' to one other axis, as in 'complex*tx'")
+    return ["*".join(axis) for axis in axes]
 
 
 def _fit(variable: Variable, names: list[str]) -> tuple[int, ...]:
     """Trailing batch-like axes may be absent, and so may the others of size 1 that MATLAB plausibly dropped."""
     missing, extra = names[len(variable.shape) :], variable.shape[len(names) :]
-    droppable = (*_BATCH_LIKE, "subcarrier", "user") if variable.from_matlab else _BATCH_LIKE
+    droppable = (*_BATCH_LIKE, "subcarrier", "tap", "user") if variable.from_matlab else _BATCH_LIKE
     may_lack = all(name in droppable for name in missing) or (variable.from_matlab and len(missing) == 1)
     if not may_lack or any(size != 1 for size in extra):
         raise ValueError(
@@ -109,3 +148,19 @@ def _fit(variable: Variable, names: list[str]) -> tuple[int, ...]:
     if 0 in variable.shape:
         raise ValueError(f"{variable} is empty")
     return variable.shape[: len(names)] + (1,) * len(missing)
+
+
+def _split(
+    variable: Variable, names: list[str], shape: tuple[int, ...]
+) -> tuple[list[str], tuple[int, ...], int | None]:
+    """Make two axes of one that holds both real and imaginary parts."""
+    axis = next((axis for axis, name in enumerate(names) if "*" in name), None)
+    if axis is None:
+        return names, shape, None
+    if shape[axis] % 2 or variable.dtype.kind == "c":
+        raise ValueError(
+            f"the {names[axis]!r} axis must have an even size in a real array, but the array is {variable}"
+        )
+    pair = names[axis].split("*")
+    sizes = [2 if name == "complex" else shape[axis] // 2 for name in pair]
+    return [*names[:axis], *pair, *names[axis + 1 :]], (*shape[:axis], *sizes, *shape[axis + 1 :]), axis

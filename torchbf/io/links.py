@@ -1,0 +1,101 @@
+"""One array as a numbered sequence of links, each a ``(subcarriers, rx, tx)`` channel."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbf.io.files import decoding
+from torchbf.io.layout import Layout
+from torchbf.io.variables import Array, Box, Variable, to_complex
+
+
+@dataclass(frozen=True)
+class Links:
+    """The links of one array, in the order of its layout's batch axes. ``where`` names it in messages."""
+
+    variable: Variable
+    layout: Layout
+    where: str
+
+    @property
+    def grid(self) -> list[int]:
+        """The sizes of the batch axes."""
+        return [self.layout.shape[axis] for axis in self.layout.batch]
+
+    def __len__(self) -> int:
+        return math.prod(self.grid)
+
+    def positions(self) -> Array:
+        """Each link's number when the batch axes are counted in the array's own order."""
+        ranks = np.argsort(np.argsort(self.layout.batch))
+        own_order = [self.layout.shape[axis] for axis in sorted(self.layout.batch)]
+        return np.arange(len(self)).reshape(own_order).transpose(ranks).ravel()
+
+    def read(self, start: int, out: Array) -> None:
+        """Fill ``out`` with the links from ``start`` on."""
+        filled = 0
+        for ranges in _cover(self.grid, start, start + len(out)):
+            box = [slice(0, size) for size in self.layout.shape]
+            for axis, (low, high) in zip(self.layout.batch, ranges, strict=True):
+                box[axis] = slice(low, high)
+            part = self.arrange(self._read_box(tuple(box)).reshape([edge.stop - edge.start for edge in box]))
+            out[filled : filled + len(part)] = part
+            filled += len(part)
+
+    def arrange(self, values: Any) -> Any:
+        """A region, as array or tensor with the layout's axes, in the order ``(links, subcarriers, rx, tx)``."""
+        layout, is_tensor = self.layout, isinstance(values, Tensor)
+        order = [axis for axis in (*layout.batch, *sum(layout.matrix, ()), layout.parts) if axis is not None]
+        values = values.permute(order) if is_tensor else values.transpose(order)
+        if layout.parts is not None:
+            values = (torch.complex if is_tensor else to_complex)(values[..., 0], values[..., 1])
+        return values.reshape(-1, *layout.matrix_shape)
+
+    def _read_box(self, box: Box) -> Array:
+        axis = self.layout.split
+        if axis is None:
+            return self._read_stored(box)
+        before, (outer, inner), after = box[:axis], box[axis : axis + 2], box[axis + 2 :]
+        if axis != self.layout.parts:
+            return self._read_stored((*before, slice(2 * outer.start, 2 * outer.stop), *after))
+        halves = (slice(start + inner.start, start + inner.stop) for start in (0, self.layout.shape[axis + 1]))
+        return np.stack([self._read_stored((*before, half, *after)) for half in halves], axis)
+
+    def _read_stored(self, box: Box) -> Array:
+        axes = len(self.variable.shape)
+        with decoding(self.where, "readable"):
+            return self.variable.read(box[:axes] + (slice(0, 1),) * (axes - len(box)))
+
+
+def taps_to_subcarriers(taps: Tensor, subcarriers: int) -> Tensor:
+    """``H[k] = Σ_d h[d] exp(−2πj·k·d/K)`` along axis 1 of ``(links, taps, rx, tx)``. Differentiable."""
+    if taps.shape[1] > subcarriers:
+        # Taps that lie K apart have the same phase on every subcarrier. The FFT alone would cut the late ones off.
+        padded = torch.nn.functional.pad(taps, (0, 0, 0, 0, 0, -taps.shape[1] % subcarriers))
+        taps = padded.unflatten(1, (-1, subcarriers)).sum(1)
+    return torch.fft.fft(taps, subcarriers, dim=1)
+
+
+def _cover(grid: Sequence[int], start: int, stop: int) -> Iterator[list[tuple[int, int]]]:
+    """Cut a range of a grid's row-major positions into rectangles."""
+    if not grid:
+        yield []
+        return
+    row_size = math.prod(grid[1:])
+    while start < stop:
+        row, within = divmod(start, row_size)
+        whole_rows = 0 if within else (stop - start) // row_size
+        if whole_rows:
+            yield [(row, row + whole_rows), *((0, size) for size in grid[1:])]
+            start += whole_rows * row_size
+        else:
+            end = min(row_size, stop - row * row_size)
+            yield from ([(row, row + 1), *rest] for rest in _cover(grid[1:], within, end))
+            start = row * row_size + end

@@ -57,6 +57,42 @@ def test_a_missing_value_on_a_real_path_is_named():
         )
 
 
+def from_rays(**changes):
+    ends = {"tx_array": UniformArray(3, 2), "rx_array": UniformArray(2), "frequencies": [-1e7, 0, 1e7]}
+    return multipath_from_rays(**RAYS | ends | changes)
+
+
+def test_sionnas_padding_is_no_path():
+    padded = {name: [*values[:2], -1.0 if name == "delay_s" else 0.0] for name, values in RAYS.items()}
+    assert torch.equal(from_rays(**padded).dense(), from_rays().dense())
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"power_dbm": np.array([1e-5j, 1e-6, 0])}, "power_dbm must be real"),
+        ({"power_dbm": torch.tensor([1e-5j, 1e-6, 0])}, "power_dbm must be real"),
+        ({"aod_elevation_deg": [80, 100, 0]}, r"aod_elevation_deg\[1\] is 100, .* zenith"),
+        ({"aoa_elevation_deg": 100}, r"aoa_elevation_deg\[0\] is 100"),
+        ({"frequencies": [27.9e9, 28e9], "squint_carrier_hz": 28e9}, "offsets from the carrier"),
+        ({"squint_carrier_hz": 28}, "squint_carrier_hz is 28;"),
+        ({"delay_s": [0, -1e-7, 0]}, r"delay_s\[1\] .* negative"),
+        ({"delay_s": [1010, 200, 0]}, "convert the delays to seconds"),
+        ({name: np.nan_to_num(values) for name, values in RAYS.items()}, r"power_dbm\[2\] is 0, .* padding"),
+    ],
+)
+def test_impossible_values_are_refused_by_name(changes, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        from_rays(**changes)
+
+
+def test_doubtful_units_get_a_warning():
+    with pytest.warns(UserWarning, match="linear gains"):
+        from_rays(power_dbm=[1e-5, 1e-6, 0], delay_s=[0, 1e-7, -1])
+    with pytest.warns(UserWarning, match="counts twice"):
+        from_rays(frequencies=[27.9e9, 28e9])
+
+
 def test_squint_costs_a_hybrid_rate_and_works_as_paths():
     def rates(bandwidth):
         model = ClusteredChannel(64, 4, 16, 1, 1, fractional_bandwidth=bandwidth)

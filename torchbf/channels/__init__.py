@@ -7,6 +7,7 @@ from torchbf.channels.estimation import noisy_estimate
 from torchbf.channels.model import ChannelModel
 from torchbf.channels.multipath import Channel, Multipath
 from torchbf.channels.rays import multipath_from_rays, subcarrier_frequencies
+from torchbf.channels.tracers import multipath_from_deepmimo, multipath_from_sionna
 
 __all__ = [
     "Cell",
@@ -17,7 +18,9 @@ __all__ = [
     "Population",
     "ProportionalFair",
     "UniformArray",
+    "multipath_from_deepmimo",
     "multipath_from_rays",
+    "multipath_from_sionna",
     "noisy_estimate",
     "subcarrier_frequencies",
 ]

@@ -8,29 +8,40 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchbf.checks import check_count, check_number
+from torchbf.checks import check_choice, check_count, check_number
 
 
 @dataclass(frozen=True)
 class UniformArray:
-    """A uniform linear array, or with several rows a planar one. Elements are numbered row after row.
+    """A uniform linear array, or with several rows a planar one.
+
+    By default the elements are numbered row after row, from the bottom row up. The last three arguments
+    describe other tools' arrays, so that beams are drawn where they really point.
 
     Args:
         columns: Elements in a row, which lies horizontally.
         rows: Rows, one above the other.
         spacing: Distance between columns, in wavelengths of the carrier.
         row_spacing: Distance between rows; None is the same as ``spacing``.
+        order: "row" numbers the elements row after row, and "column" column after column, as Sionna does.
+        top_down: The first row is the highest, as in Sionna.
+        conjugate: Conjugate the responses. This describes the transmitter of a tool whose paths add
+            ``a_rx a_txᵀ``, as Sionna's and DeepMIMO's do, where ours add ``a_rx a_txᴴ``.
     """
 
     columns: int
     rows: int = 1
     spacing: float = 0.5
     row_spacing: float | None = None
+    order: str = "row"
+    top_down: bool = False
+    conjugate: bool = False
 
     def __post_init__(self) -> None:
         check_count("columns", self.columns)
         check_count("rows", self.rows)
         check_number("spacing", self.spacing)
+        check_choice("order", self.order, ("row", "column"))
         if self.row_spacing is not None:
             check_number("row_spacing", self.row_spacing)
 
@@ -51,11 +62,15 @@ class UniformArray:
             ``(..., antennas, paths)``, or ``(..., subcarriers, antennas, paths)`` with ``squint``.
         """
         element = torch.arange(self.antennas, dtype=azimuth.dtype, device=azimuth.device)[:, None]
-        turns = element % self.columns * self.spacing * azimuth.sin().unsqueeze(-2)
+        if self.order == "row":
+            row, column = element // self.columns, element % self.columns
+        else:
+            row, column = element % self.rows, element // self.rows
+        turns = column * self.spacing * azimuth.sin().unsqueeze(-2)
         if elevation is not None:
-            height = element // self.columns * (self.row_spacing or self.spacing)
+            height = (-row if self.top_down else row) * (self.row_spacing or self.spacing)
             turns = turns * elevation.cos().unsqueeze(-2) + height * elevation.sin().unsqueeze(-2)
         if squint is not None:
             turns = turns.unsqueeze(-3) * squint[:, None, None]
-        phase = 2 * math.pi * turns
+        phase = (-2 if self.conjugate else 2) * math.pi * turns
         return torch.complex(phase.cos(), phase.sin()) / math.sqrt(self.antennas)

@@ -27,12 +27,19 @@ def test_every_editors_file_reads_alike(encoding, newline, tmp_path):
         (b"a: !!python/name:os.getcwd", "could not determine a constructor"),
         (b"- 1", "must hold 'key: value' lines"),
         (b"format_version: 2", "format version 2"),
+        (b"format_version: 1.0", "a version is a whole number"),
+        (b"```yaml\na: 1\na: 2\n```", "line 3: the key"),
     ],
 )
 def test_what_cannot_be_read_names_its_cause(raw, message, tmp_path):
     (tmp_path / "a.yaml").write_bytes(raw)
     with pytest.raises(ValueError, match=message):
         read_config(tmp_path / "a.yaml")
+
+
+def test_a_config_pasted_from_markdown_with_a_quoted_version(tmp_path):
+    (tmp_path / "a.yaml").write_bytes(b'\r\n```yaml\r\nformat_version: "1"\r\na: 1\r\n```\r\n')
+    assert read_config(tmp_path / "a.yaml") == {"a": 1}
 
 
 def aliases(levels, each, leaf="x"):

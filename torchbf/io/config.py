@@ -107,8 +107,10 @@ def read_config(path: PathLike) -> dict[str, Any]:
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise FileFormatError(f"{path}, line {line}: the text is not {error.encoding}; save it as UTF-8") from None
-    # Pasted text brings no-break spaces and minus signs, and old editors end a file with Ctrl-Z.
+    # Pasted text brings no-break spaces, minus signs and Markdown's fences, and old editors end a file with Ctrl-Z.
     text = text.replace("\u00a0", " ").replace("\u2212", "-").rstrip("\x1a")
+    if fenced := re.fullmatch(r"(\s*)```\w*([ \r\n].*[\r\n])```\s*", text, re.DOTALL):
+        text = fenced[1] + fenced[2]
     try:
         config = yaml.load(re.sub(r"(?<![ \t])[ \t]+(?=\r|\n|\Z)", "", text), _Loader)
     except yaml.MarkedYAMLError as error:
@@ -120,5 +122,6 @@ def read_config(path: PathLike) -> dict[str, Any]:
         raise FileFormatError(f"{path} is not YAML text: {str(error).splitlines()[0]}") from None
     if not isinstance(config, dict):
         raise FileFormatError(f"{path} must hold 'key: value' lines, got {type(config).__name__}")
-    check_version(path, config.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
+    version = config.pop("format_version", FORMAT_VERSION)
+    check_version(path, int(version) if re.fullmatch(r"\d{1,9}", str(version)) else version, FORMAT_VERSION)
     return config

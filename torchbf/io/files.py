@@ -63,7 +63,11 @@ def decoding(path: PathLike, kind: str) -> Iterator[None]:
 
 def check_version(path: PathLike, found: object, supported: int) -> None:
     """Require a format version that this release reads."""
-    if not isinstance(found, int) or not 1 <= found <= supported:
+    if not isinstance(found, int) or found < 1:
+        raise FileFormatError(
+            f"{path} has format version {found!r}, but a version is a whole number such as {supported}"
+        )
+    if found > supported:
         raise FileFormatError(
             f"{path} has format version {found}, and this torchbf reads up to {supported}; upgrade torchbf"
         )

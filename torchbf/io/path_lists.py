@@ -10,7 +10,7 @@ from torchbf.io.files import FileFormatError
 from torchbf.io.variables import Variable
 
 _DEEPMIMO_4_FILE = re.compile(r"(power|phase|delay|ao[ad]_(az|el)|[rt]x_pos|inter(_pos)?|doppler)_t\d+_tx\d+_r\d+")
-_EARLIER_DEEPMIMO_ARRAY = re.compile(r"channels\w*(\{\d+\}|\(\d+\))\.p|(CIR|DoA|DoD)_array_full")
+_EARLIER_DEEPMIMO_ARRAY = re.compile(r"channels\w*(\{\d+\}|\(\d+\))\.(p|ToA)|(CIR|DoA|DoD)_array_full")
 
 
 def refuse_path_lists(file: Path, variables: Sequence[Variable]) -> None:

@@ -9,11 +9,12 @@ from tests.helpers import ROOT
 LAYERS = [
     ["checks", "tensors", "memory", "units", "frontend", "design"],
     ["kernels"],
-    ["channels", "functional"],
+    ["channels", "functional", "kinds"],
     ["beamformer"],
     ["solvers", "networks", "io"],
     ["__init__"],
-    ["experiments"],
+    ["jobs"],
+    ["experiments", "benchmarks"],
     ["cli", "training", "__main__"],
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}

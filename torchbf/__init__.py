@@ -1,6 +1,6 @@
 """Hybrid analog/digital beamforming for mmWave MIMO-OFDM."""
 
-from torchbf import functional, networks, units
+from torchbf import functional, kinds, networks, units
 from torchbf.beamformer import Beamformer, HybridBeamformer, MultiUserBeamformer
 from torchbf.channels import (
     Cell,
@@ -57,6 +57,7 @@ __all__ = [
     "UniformArray",
     "as_channel",
     "functional",
+    "kinds",
     "load_channels",
     "load_design",
     "load_model",

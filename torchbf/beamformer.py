@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import ClassVar
 
 from torch import Tensor, nn
@@ -19,6 +20,9 @@ from torchbf.tensors import has_values, no_autocast
 class _Checked(nn.Module):
     multi_user: ClassVar[bool]
     """Whether the channel's rows are separate users, to be scored with ``user_rates``."""
+
+    link_kind: str | None = None
+    """The name of its kind of link, a key of ``torchbf.kinds.KINDS``. None leaves it to ``multi_user``."""
 
     scans_channel: ClassVar[bool] = True
     """False in a solver that saves the search for NaN a pass by calling ``check_covariance`` instead."""
@@ -58,6 +62,10 @@ class _Checked(nn.Module):
             check_channel_finite(channel)
             raise
 
+    def _finish(self, design: Design, channel: Channel) -> Design:
+        """A flat design in the caller's batch shape, marked with its kind."""
+        return replace(design, kind=self.link_kind or design.kind).reshape_batch(channel.shape[:-3])
+
     def extra_repr(self) -> str:
         settings = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         return ", ".join(f"{name}={value!r}" for name, value in settings.items() if name != "training")
@@ -78,7 +86,7 @@ class Beamformer(_Checked):
         """
         flat, power, noise = self._prepare(channel, power, noise)
         with self._solving(channel):
-            return self.solve(flat, power, noise).reshape_batch(channel.shape[:-3])
+            return self._finish(self.solve(flat, power, noise), channel)
 
     def solve(self, channel: Channel, power: Tensor, noise: Tensor) -> Design:
         """The design for ``(batch, subcarriers, rx, tx)``; power and noise are float64 ``(batch,)``."""
@@ -114,6 +122,7 @@ class MultiUserBeamformer(_Checked):
     """A precoder for single-antenna users. Subclasses write :meth:`solve` for a checked, flat batch."""
 
     multi_user = True
+    link_kind = "multi-user"
 
     def forward(
         self, channel: Channel, power: float | Tensor = 1.0, noise: float | Tensor = 1.0, weights: Tensor | None = None
@@ -129,7 +138,7 @@ class MultiUserBeamformer(_Checked):
         flat, power, noise = self._prepare(channel, power, noise)
         with self._solving(channel):
             design = self.solve(flat, power, noise, self._prepare_weights(channel, weights))
-        return design.reshape_batch(channel.shape[:-3])
+        return self._finish(design, channel)
 
     def solve(self, channel: Channel, power: Tensor, noise: Tensor, weights: Tensor) -> Design:
         """The design for ``(batch, subcarriers, users, tx)``; ``weights`` is float64 ``(batch, users)``."""

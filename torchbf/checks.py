@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import numbers
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextvars import ContextVar
 
 import torch
 from torch import Tensor
@@ -12,6 +14,8 @@ from torch import Tensor
 from torchbf.tensors import has_values, wide_real
 
 POWER_CONSTRAINTS = ("subcarrier", "total")
+
+_SAMPLE_NUMBERS: ContextVar[Sequence[int] | None] = ContextVar("sample numbers", default=None)
 
 
 def check_count(name: str, value: int, minimum: int = 1) -> int:
@@ -107,10 +111,23 @@ def first_index(mask: Tensor) -> tuple[int, ...]:
     return tuple(int(i) for i in torch.unravel_index(flat, mask.shape))
 
 
+@contextlib.contextmanager
+def numbered(numbers: Sequence[int]) -> Iterator[None]:
+    """Within the block, messages call the samples of a flat batch by these numbers: theirs in the whole job."""
+    token = _SAMPLE_NUMBERS.set(numbers)
+    try:
+        yield
+    finally:
+        _SAMPLE_NUMBERS.reset(token)
+
+
 def describe_sample(index: Sequence[int]) -> str:
     """The words " in sample 3" for a message; nothing where there is no batch."""
     if not index:
         return ""
+    numbers = _SAMPLE_NUMBERS.get()
+    if numbers is not None and index[0] < len(numbers):
+        index = (numbers[index[0]], *index[1:])
     return f" in sample {index[0] if len(index) == 1 else tuple(index)}"
 
 

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
+
+STAGES = ("analog_precoder", "digital_precoder", "analog_combiner", "digital_combiner")
+"""The tensors of a design."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,12 +26,14 @@ class Design:
         digital_precoder: ``V_D``, ``(..., subcarriers, chains, streams)``. It carries the power.
         analog_combiner: ``W_RF``, ``(..., rx, chains)``, with entries of modulus 1 or exactly 0.
         digital_combiner: ``W_D``, ``(..., subcarriers, chains, streams)``.
+        kind: The kind of link that it was made for, such as "multi-user"; None where it does not say.
     """
 
     analog_precoder: Tensor | None
     digital_precoder: Tensor
     analog_combiner: Tensor | None = None
     digital_combiner: Tensor | None = None
+    kind: str | None = field(default=None, kw_only=True)
 
     @property
     def precoder(self) -> Tensor:
@@ -51,14 +56,13 @@ class Design:
 
     def stages(self) -> dict[str, Tensor]:
         """The stages that exist, by name."""
-        named = ((field.name, getattr(self, field.name)) for field in fields(self))
+        named = ((name, getattr(self, name)) for name in STAGES)
         return {name: stage for name, stage in named if stage is not None}
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Design:
         """Apply ``function`` to every stage that exists."""
-        stages: list[Any] = [getattr(self, field.name) for field in fields(self)]
-        mapped: list[Any] = [None if stage is None else function(stage) for stage in stages]
-        return Design(*mapped)
+        mapped: dict[str, Any] = {name: function(stage) for name, stage in self.stages().items()}
+        return replace(self, **mapped)
 
     def to(self, *args: Any, **kwargs: Any) -> Design:
         """Move or cast every stage, as ``Tensor.to`` does."""
@@ -83,5 +87,5 @@ class Design:
     def cat(designs: Sequence[Design]) -> Design:
         """Join designs of one architecture along the first batch axis."""
         parts = [design.stages() for design in designs]
-        joined = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
-        return Design(joined.pop("analog_precoder", None), **joined)
+        joined: dict[str, Any] = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+        return replace(designs[0], **joined)

@@ -15,10 +15,10 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import nn
 
 from torchbf.cli.errors import command_context
-from torchbf.experiments.processes import choose_device
 from torchbf.experiments.shipped import find_config
 from torchbf.io.config import FORMAT_VERSION, read_config
 from torchbf.io.files import write_text
+from torchbf.jobs.processes import choose_device
 from torchbf.networks import save_model
 from torchbf.networks.recipes import construct
 

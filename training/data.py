@@ -13,9 +13,10 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from torchbf.channels import Channel, ChannelModel, Multipath, noisy_estimate
 from torchbf.checks import check_count, check_level
-from torchbf.experiments.levels import report_levels
-from torchbf.experiments.scoring import channel_gain
-from torchbf.experiments.sources import ChannelFile, FileSource, chunk_size, describe_shape, seeded_generator
+from torchbf.jobs.chunks import chunk_size
+from torchbf.jobs.levels import report_levels
+from torchbf.jobs.sources import ChannelFile, FileSource, seeded_generator
+from torchbf.kinds import SINGLE_USER
 from torchbf.units import db_to_linear
 
 _TRAIN, _VALIDATION, _TEST, _SPLIT, _TRAINING_DRAW = range(5)
@@ -30,12 +31,14 @@ class Batch(NamedTuple):
         estimate: What it is designed on: the same tensor with perfect knowledge.
         power: ``(batch,)``.
         paths: The channel as its paths, if it comes from a model and is known perfectly.
+        kind: The name of the kind of link, where the data knows it.
     """
 
     channel: Tensor
     estimate: Tensor
     power: Tensor
     paths: Multipath | None = None
+    kind: str | None = None
 
     def known_to(self, beamformer: nn.Module) -> Channel:
         """What a beamformer designs on: the estimate, or the paths if it needs them."""
@@ -96,9 +99,10 @@ class ChannelData(LightningDataModule):
             total = self.source.shape[0]
             if total < 3:
                 raise ValueError(f"{self.source} has {total} samples, too few for training, validation and testing")
+            kind = self.source.kind or SINGLE_USER
             first = self.source.read(0, min(total, chunk_size(self.source, _INSPECTED_BYTES)))
-            print(f"{self.source}\n{describe_shape(self.source.shape, False)}. In the first {len(first):,}:")
-            report_levels(channel_gain(first, False).numpy(), [db_to_linear(low), db_to_linear(high)])
+            print(f"{self.source}\n{kind.describe(self.source.shape)}. In the first {len(first):,}:")
+            report_levels(kind.channel_gain(first).numpy(), [db_to_linear(low), db_to_linear(high)])
             held_out = min(held_out, max(1, total // 10))
             order = torch.randperm(total, generator=seeded_generator(seed, _SPLIT)).tolist()
             self.numbers = [order[2 * held_out :], order[:held_out], order[held_out : 2 * held_out]]
@@ -169,10 +173,11 @@ class _Samples(Dataset[Batch]):
         paths = None
         if self.source is not None:
             channel = torch.cat([self.source.read(number, number + 1) for number in numbers])
+            kind = None if self.source.kind is None else self.source.kind.name
         else:
             assert self.model is not None
             paths = Multipath.cat([self.model.sample_paths(1, generator) for generator in generators])
-            channel = paths.dense()
+            channel, kind = paths.dense(), self.model.link_kind
         low, high = self.snr_range
         position = torch.stack([torch.rand((), generator=generator) for generator in generators])
         estimate = channel
@@ -181,6 +186,5 @@ class _Samples(Dataset[Batch]):
             estimate = torch.stack(
                 [noisy_estimate(sample, self.csi_error_db, generator) for sample, generator in pairs]
             )
-        return Batch(
-            channel, estimate, db_to_linear(low + (high - low) * position), paths if estimate is channel else None
-        )
+        power = db_to_linear(low + (high - low) * position)
+        return Batch(channel, estimate, power, paths if estimate is channel else None, kind)

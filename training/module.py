@@ -12,11 +12,13 @@ from torch import Tensor, nn
 
 from torchbf.checks import check_choice, check_count, check_number
 from torchbf.design import Design
-from torchbf.experiments.scoring import check_power, is_multi_user, sum_rate
 from torchbf.functional import design_distance
+from torchbf.jobs.scoring import declared_kind, kind_of, likely_kind, run_beamformer, settle_kind
+from torchbf.kinds import KINDS, SINGLE_USER, LinkKind
+from torchbf.kinds.feasibility import check_power
 from torchbf.networks.storage import load_model, model_record
 
-from .data import Batch
+from .data import Batch, ChannelData
 from .labels import CachedTeacher
 
 
@@ -52,7 +54,8 @@ class BeamformingModule(LightningModule):
         super().__init__()
         if initial_weights is not None:
             load_model(initial_weights, into=network).train()
-        self.network, self.multi_user = network, is_multi_user(network)
+        self.network, self.kind = network, declared_kind(network)
+        self.multi_user = likely_kind(network) not in (None, SINGLE_USER)
         self.loss = check_choice("loss", loss, ("rate", "distillation", "mix"))
         self.mix_steps = check_count("mix_steps", mix_steps)
         self.learning_rate = check_number("learning_rate", learning_rate)
@@ -65,8 +68,7 @@ class BeamformingModule(LightningModule):
         # A plain dict keeps these out of the optimiser, the checkpoint and DistributedDataParallel.
         self.references = {**({} if teacher is None else {"teacher": teacher}), **(baselines or {})}
         for name, reference in self.references.items():
-            if is_multi_user(reference.eval()) != self.multi_user:
-                raise ValueError(f"the network and {name} must both be single-user or both multi-user")
+            self._require_same_kind(name, declared_kind(reference.eval()))
         cached = teacher is not None and label_cache is not None
         self._labeller: list[Any] = [CachedTeacher(self.references["teacher"], str(label_cache)) if cached else teacher]
 
@@ -76,7 +78,22 @@ class BeamformingModule(LightningModule):
 
     def rates(self, beamformer: nn.Module, batch: Batch) -> Tensor:
         """A beamformer's rate on the true channels, for designs made on the estimates."""
-        return sum_rate(batch.channel, beamformer(batch.known_to(beamformer), batch.power, 1.0), 1.0, self.multi_user)
+        design = run_beamformer(beamformer, batch.known_to(beamformer), batch.power, 1.0)
+        return self._rate_of(beamformer, design, batch)
+
+    def setup(self, stage: str) -> None:
+        """Refuse a network, teacher or baseline that is for another kind of link than the data, before any work."""
+        data = getattr(self.trainer, "datamodule", None)
+        if isinstance(data, ChannelData):
+            one = data.examples(1)
+
+            def settle(beamformer: nn.Module) -> LinkKind:
+                return settle_kind(beamformer, KINDS.get(one.kind or ""), lambda: one.known_to(beamformer), one.power)
+
+            self.kind = settle(self.network)
+            self.multi_user = self.kind is not SINGLE_USER
+            for name, reference in self.references.items():
+                self._require_same_kind(name, settle(reference))
 
     def distillation_weight(self) -> float:
         """The share of distillation in the loss at this step."""
@@ -87,7 +104,7 @@ class BeamformingModule(LightningModule):
         design, weight = self(batch.known_to(self.network), batch.power, 1.0), self.distillation_weight()
         self._require_finite("design", [*design.stages().values()])
         check_power(self.network, design, batch.power)
-        rate = sum_rate(batch.channel, design, 1.0, self.multi_user).mean()
+        rate = self._rate_of(self.network, design, batch).mean()
         loss, logged = -(1 - weight) * rate, {"train/rate": rate}
         if weight > 0:
             with torch.no_grad():
@@ -134,6 +151,13 @@ class BeamformingModule(LightningModule):
     def _cosine(self, step: int) -> float:
         # Counting the steps starts the data loader, which must not happen before a resumed run knows its epoch.
         return (1 + math.cos(math.pi * step / self.trainer.estimated_stepping_batches)) / 2 if step else 1.0
+
+    def _require_same_kind(self, name: str, kind: LinkKind | None) -> None:
+        if None not in (kind, self.kind) and kind is not self.kind:
+            raise ValueError(f"the network is {self.kind} and {name} is {kind}; both must be for one kind of link")
+
+    def _rate_of(self, beamformer: nn.Module, design: Design, batch: Batch) -> Tensor:
+        return kind_of(beamformer, design, batch.channel, KINDS.get(batch.kind or "")).rate(batch.channel, design)
 
     def _log_rate(self, name: str, batch: Batch) -> None:
         self.log(

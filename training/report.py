@@ -13,7 +13,7 @@ from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
 from torchbf.experiments.plots import Curve, plot_beams, plot_curves
-from torchbf.experiments.scoring import fully_digital_counterpart
+from torchbf.jobs.scoring import Reference
 from torchbf.units import db_to_linear
 
 from .data import Batch, ChannelData
@@ -57,7 +57,8 @@ class ComparisonReport(Callback):
         with torch.no_grad():
             one = self._examples(pl_module, 1)
             design = pl_module.network.eval()(one.known_to(pl_module.network), one.power, 1.0)
-            bound = fully_digital_counterpart(design, pl_module.multi_user)
+            assert pl_module.kind is not None
+            bound = Reference(pl_module.kind, pl_module.kind.num_streams(design, one.channel.shape))
             self._beamformers = {"student": pl_module.network.train(), **pl_module.references, "fully-digital": bound}
             for batch in self._data.val_dataloader():
                 batch = move_data_to_device(batch, pl_module.device)

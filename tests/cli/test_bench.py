@@ -5,9 +5,9 @@ import pytest
 import torch
 
 from tests.commands import torchbf
-from torchbf.experiments.benchmarks import Row
-from torchbf.experiments.benchmarks.operations import count
-from torchbf.experiments.timing import timed
+from torchbf.benchmarks import Row
+from torchbf.benchmarks.operations import count
+from torchbf.jobs.timing import timed
 
 
 def test_the_sections_run_and_compare_equal_rates(capsys):

@@ -15,8 +15,8 @@ from torchbf.experiments import compare
 from torchbf.experiments.config import parse_comparison
 from torchbf.experiments.report import plot_comparison
 from torchbf.experiments.shipped import shipped_configs
-from torchbf.experiments.sources import ModelSource
 from torchbf.io.config import read_config
+from torchbf.jobs.sources import ModelSource
 
 CONFIG = """
 channel:

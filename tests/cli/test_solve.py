@@ -13,8 +13,8 @@ from torchbf import (
     spectral_efficiency,
     user_rates,
 )
-from torchbf.experiments.batch_solve import SolveJob
-from torchbf.io.parts import Parts
+from torchbf.jobs.resuming import Parts
+from torchbf.jobs.solve import SolveJob
 
 DRAWN = ["--samples", 21, "--num-tx", 8, "--num-subcarriers", 3]
 

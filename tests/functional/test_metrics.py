@@ -7,7 +7,7 @@ from torch.autograd import gradcheck
 
 from tests.helpers import gaussian
 from torchbf import Design, spectral_efficiency, user_rates
-from torchbf.experiments import literal
+from torchbf.benchmarks import literal
 
 
 def random_link():

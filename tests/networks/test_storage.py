@@ -7,9 +7,9 @@ import torchbf
 from tests.commands import python
 from tests.helpers import assert_same_design, clustered, randomized, seeded
 from torchbf import Cell, ClusteredChannel, CoordinateDescent, Frontend, MultiUserHybrid, networks
-from torchbf.experiments.scoring import sum_rate
 from torchbf.experiments.shipped import shipped_configs
 from torchbf.io.config import read_config
+from torchbf.jobs.scoring import declared_kind
 from torchbf.networks.recipes import describe
 
 
@@ -34,8 +34,7 @@ def test_shipped_weights_reach_their_share_of_the_papers_rate(name, snr_db, shar
     )
     channel = model.sample(200, seeded())
     ours, theirs = (
-        sum_rate(channel, solver(channel, 10 ** (snr_db / 10)), 1.0, network.multi_user).mean()
-        for solver in (network, paper)
+        declared_kind(network).rate(channel, solver(channel, 10 ** (snr_db / 10))).mean() for solver in (network, paper)
     )
     assert ours >= share * theirs
 

@@ -4,7 +4,7 @@ import torch
 
 from tests.helpers import BACKENDS, DTYPES, FRONTENDS, clustered, gaussian, seeded
 from torchbf import ClusteredChannel, CoordinateDescent, Design, Frontend, FullyDigital, spectral_efficiency
-from torchbf.experiments import literal
+from torchbf.benchmarks import literal
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

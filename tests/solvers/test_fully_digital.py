@@ -4,7 +4,7 @@ import torch
 
 from tests.helpers import gaussian, seeded
 from torchbf import ClusteredChannel, FullyDigital, spectral_efficiency
-from torchbf.experiments import literal
+from torchbf.benchmarks import literal
 
 
 @pytest.mark.parametrize("shape", [(3, 6), (6, 3), (3, 3)])

@@ -7,7 +7,7 @@ from torch.autograd import gradcheck
 
 from tests.helpers import BACKENDS, DTYPES, FRONTENDS, assert_same_design, gaussian, seeded
 from torchbf import Cell, Design, Frontend, MultiUserDigital, MultiUserHybrid, functional, transmit_power, user_rates
-from torchbf.experiments import literal
+from torchbf.benchmarks import literal
 
 WEIGHTS = torch.tensor([0.5, 2.0, 1.0], dtype=torch.float64)
 CONSTRAINTS = ["subcarrier", "total"]

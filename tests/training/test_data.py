@@ -4,7 +4,7 @@ import torch
 
 from tests.helpers import assert_same_design, clustered
 from torchbf import ClusteredChannel, CoordinateDescent, Frontend
-from torchbf.experiments.sources import ChannelFile
+from torchbf.jobs.sources import ChannelFile
 from torchbf_training import CachedTeacher, ChannelData
 
 MODEL = ClusteredChannel(6, 3, 4)

@@ -61,6 +61,10 @@ class Cell(ChannelModel):
         check_number("radius_km", self.radius_km)
         check_number("min_distance_km", self.min_distance_km)
 
+    @property
+    def link_kind(self) -> str:
+        return "multi-user"
+
     def populate(self, num_cells: int, generator: torch.Generator | None = None) -> Population:
         """Place the clusters and users of independent cells."""
         users = (check_count("num_cells", num_cells, minimum=0), self.population)

@@ -19,6 +19,11 @@ _SAMPLES_AT_ONCE = 16
 class ChannelModel(ABC):
     """A random channel. Subclasses write :meth:`draw`."""
 
+    @property
+    def link_kind(self) -> str | None:
+        """The name of the kind of link that it draws, such as "multi-user"; None where its rows may be either."""
+        return None
+
     @abstractmethod
     def draw(self, num_samples: int, generator: torch.Generator | None) -> Multipath:
         """Independent channels in double precision, made on the generator's device."""

@@ -5,9 +5,9 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
+from torchbf.benchmarks import SECTIONS, Bench, describe_machine
 from torchbf.cli.shared import add_command
-from torchbf.experiments.benchmarks import SECTIONS, Bench, describe_machine
-from torchbf.experiments.processes import choose_device
+from torchbf.jobs.processes import choose_device
 
 
 def register(commands: Any) -> None:

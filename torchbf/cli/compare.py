@@ -8,11 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from torchbf.cli.shared import add_command, add_job_options, memory_bytes, progress_bar
-from torchbf.experiments.levels import report_levels
-from torchbf.experiments.processes import choose_device, join_team
-from torchbf.experiments.scoring import is_multi_user
 from torchbf.experiments.shipped import find_config, shipped_configs
-from torchbf.experiments.sources import describe_shape
+from torchbf.jobs.levels import report_levels
+from torchbf.jobs.processes import choose_device, join_processes
 
 
 def register(commands: Any) -> None:
@@ -58,17 +56,15 @@ def _run(outputs: dict[Path, Path], options: argparse.Namespace) -> None:
     for path, output in outputs.items():
         if path.resolve() == (output / "config.yaml").resolve():
             raise ValueError(f"the resolved config would overwrite {path}; choose another --output")
-    with join_team() as team:
+    with join_processes() as group:
         for path, comparison in comparisons.items():
             first, started = comparison.points[0], time.perf_counter()
-            if team.leads:
-                shape = describe_shape(
-                    (first.samples, *first.source.shape[1:]), is_multi_user(first.methods[0].beamformer)
-                )
+            if group.is_leader:
+                shape = first.methods[0].kind.describe((first.samples, *first.source.shape[1:]))
                 print(f"{first.settings.title or path.stem}\n{first.source}\nAt the first point: {shape}", flush=True)
-            with progress_bar(path.stem, 1.0, team.leads) as report:
-                outcomes = run_comparison(comparison, outputs[path], device, memory, team, report, options.restart)
-            if team.leads:
+            with progress_bar(path.stem, group.is_leader) as report:
+                outcomes = run_comparison(comparison, outputs[path], device, memory, group, report, options.restart)
+            if group.is_leader:
                 print(f"\n{markdown_tables(comparison, outcomes)}")
                 if outcomes[0].channel_gain is not None:
                     report_levels(outcomes[0].channel_gain, [point.power / point.noise for point in comparison.points])

@@ -39,21 +39,21 @@ def memory_bytes(options: argparse.Namespace) -> float:
 
 
 @contextlib.contextmanager
-def progress_bar(description: str, total: float, shown: bool) -> Iterator[Callable[[float], None]]:
-    """A function to report the finished amount to. Work found finished at the first report is announced."""
+def progress_bar(description: str, shown: bool) -> Iterator[Callable[[float], None]]:
+    """A function to report the finished share to. Work found finished at the first report is announced."""
     console = Console(stderr=True)
     columns = (*Progress.get_default_columns(), TimeElapsedColumn())
     with Progress(*columns, console=console, disable=not (shown and console.is_terminal), transient=True) as bar:
-        task = bar.add_task(description, total=total)
+        task = bar.add_task(description, total=1.0)
         tenths: list[int] = []
 
         def report(finished: float) -> None:
             bar.update(task, completed=finished)
-            tenth = int(10 * finished / total)
+            tenth = int(10 * finished)
             if shown and finished and not tenths:
-                console.print(f"Resuming: {finished / total:.0%} is already done", highlight=False)
+                console.print(f"Resuming: {finished:.0%} is already done", highlight=False)
             elif shown and not console.is_terminal and tenths and tenth > tenths[-1]:
-                console.print(f"{description}: {finished / total:.0%}", highlight=False, markup=False)
+                console.print(f"{description}: {finished:.0%}", highlight=False, markup=False)
             tenths.append(tenth)
 
         yield report

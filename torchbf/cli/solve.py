@@ -18,14 +18,15 @@ from torch import nn
 from torchbf.channels import Cell, ClusteredChannel
 from torchbf.cli import solvers
 from torchbf.cli.shared import add_command, add_job_options, memory_bytes, progress_bar
-from torchbf.experiments.batch_solve import SolveJob
-from torchbf.experiments.levels import report_levels
-from torchbf.experiments.processes import choose_device, join_team
-from torchbf.experiments.scoring import is_multi_user
-from torchbf.experiments.sources import ChannelFile, FileSource, ModelSource, describe_shape
 from torchbf.io import PRESETS
 from torchbf.io.results import check_output
 from torchbf.io.variables import Array
+from torchbf.jobs.levels import report_levels
+from torchbf.jobs.processes import choose_device, join_processes
+from torchbf.jobs.scoring import likely_kind, settle_kind
+from torchbf.jobs.solve import SolveJob
+from torchbf.jobs.sources import ChannelFile, FileSource, ModelSource
+from torchbf.kinds import MULTI_USER, SINGLE_USER, LinkKind
 from torchbf.units import linear_to_db, link_budget
 
 _CELL_SNR_DB = 94.0
@@ -65,56 +66,57 @@ def run(options: argparse.Namespace) -> None:
         if options.file is not None and options.output.resolve() == Path(options.file).resolve():
             raise ValueError(f"--output would overwrite the channel file {options.file}")
     network = None if options.model is None else solvers.open_network(options)
-    multi_user = options.multi_user or options.users is not None
-    multi_user = multi_user or (network is not None and is_multi_user(network))
-    source = _open_source(options, multi_user)
-    multi_user = multi_user or (isinstance(source, FileSource) and source.reader.rows_are_users)
-    if network is not None and multi_user and not is_multi_user(network):
-        raise ValueError(f"--model {options.model} is single-user, but the channel's rows are separate users")
-    if multi_user and source.shape[-2] == 1 and options.users is None:
-        warnings.warn("each sample has one user; --users N groups them", stacklevel=1)
-    default_db = _CELL_SNR_DB if multi_user and options.file is None else 0.0
+    asked = MULTI_USER if options.multi_user or options.users is not None else None
+    source = _open_source(options, asked or (None if network is None else likely_kind(network)))
+    data_kind = source.kind or asked
+    if asked is not None and data_kind is SINGLE_USER:
+        raise ValueError("--multi-user serves users with one antenna each, but this layout gives each user several")
+    default_db = _CELL_SNR_DB if isinstance(getattr(source, "model", None), Cell) else 0.0
     power, noise = link_budget(options.snr_db, options.power_dbm, options.noise_dbm, default_db)
     rx, tx = source.shape[-2:]
-    beamformer = solvers.build(options, rx, tx, multi_user) if network is None else network
+    beamformer = solvers.build(options, rx, tx, data_kind or SINGLE_USER) if network is None else network
     if getattr(beamformer, "needs_paths", False):
         if not isinstance(source, ModelSource):
             raise ValueError(f"{type(beamformer).__name__} needs a channel's paths, which a channel file does not hold")
         source.as_paths = True
-    with join_team() as team:
-        if team.leads:
-            print(f"{source}\n{describe_shape(source.shape, multi_user)}, {str(source.dtype).removeprefix('torch.')}")
+    kind = settle_kind(beamformer, data_kind, lambda: source.read(0, 1), power, noise)
+    if kind.num_users(source.shape) == 1 and options.users is None:
+        warnings.warn("each sample has one user; --users N groups them", stacklevel=1)
+    with join_processes() as group:
+        if group.is_leader:
+            print(f"{source}\n{kind.describe(source.shape)}, {str(source.dtype).removeprefix('torch.')}")
             print(f"{solvers.describe(beamformer)}; power / noise: {linear_to_db(power / noise):.1f} dB", flush=True)
         getattr(beamformer, "check_sizes", lambda *_: None)(rx, tx)
         started = time.perf_counter()
-        with progress_bar("Solving", source.shape[0], team.leads) as report:
-            job = SolveJob(source, beamformer, power, noise, options.output, memory, device)
-            summary = job.run(team, report, options.restart)
-    if team.leads:
-        _print_summary(summary, beamformer, power / noise, multi_user)
+        with progress_bar("Solving", group.is_leader) as report:
+            job = SolveJob(source, beamformer, power, noise, options.output, memory, device, kind)
+            summary = job.run(group, report, options.restart)
+    if group.is_leader:
+        _print_summary(summary, beamformer, power / noise, kind)
         saved = f"saved {options.output}" if options.output else "to save the design, add --output design.npz"
         print(f"Done in {time.perf_counter() - started:.1f} s; {saved}")
 
 
-def _open_source(options: argparse.Namespace, multi_user: bool) -> FileSource | ModelSource:
+def _open_source(options: argparse.Namespace, kind: LinkKind | None) -> FileSource | ModelSource:
     dtype = _PRECISIONS[options.precision]
     if options.file is not None:
         solvers.reject(options, ["samples", "seed", *_MODEL_SIZES], "a channel file")
         file = ChannelFile(options.file, options.layout, options.variable, options.users, bool(options.uplink))
         return FileSource(file, dtype)
     solvers.reject(options, ["layout", "variable", "uplink"], "drawn channels; give a file")
-    if multi_user:
+    has_users = kind not in (None, SINGLE_USER)
+    if has_users:
         solvers.reject(options, ["num_rx"], "several users; use --users")
     given = {name: getattr(options, name) for name in _MODEL_SIZES} | {"num_users": options.users}
-    model = (Cell if multi_user else ClusteredChannel)(
+    model = (Cell if has_users else ClusteredChannel)(
         **{name: size for name, size in given.items() if size is not None}
     )
     samples = 256 if options.samples is None else options.samples
     return ModelSource(model, samples, options.seed or 0, dtype=dtype or torch.complex64)
 
 
-def _print_summary(summary: dict[str, Array], beamformer: nn.Module, snr: float, multi_user: bool) -> None:
-    table = Table(f"{'sum rate' if multi_user else 'rate'} (bit/s/Hz)", box=box.SIMPLE_HEAD)
+def _print_summary(summary: dict[str, Array], beamformer: nn.Module, snr: float, kind: LinkKind) -> None:
+    table = Table(f"{kind.rate_name} (bit/s/Hz)", box=box.SIMPLE_HEAD)
     for heading in ("mean", "5%", "median", "95%", "of digital"):
         table.add_column(heading, justify="right")
     bound = summary["fully_digital_rate"].mean(dtype=np.float64)

@@ -5,12 +5,15 @@ from __future__ import annotations
 import argparse
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 from torch import nn
 
 import torchbf
 from torchbf.frontend import Frontend
+from torchbf.kinds import MULTI_USER, SINGLE_USER, LinkKind
+
+Tuning: TypeAlias = dict[str, Any]
 
 _SINGLE_USER: dict[str, Callable[..., nn.Module]] = {
     "coordinate-descent": torchbf.CoordinateDescent,
@@ -59,7 +62,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--power-constraint", choices=("subcarrier", "total"), help="default: subcarrier")
 
 
-def build(options: argparse.Namespace, rx: int, tx: int, multi_user: bool) -> nn.Module:
+def build(options: argparse.Namespace, rx: int, tx: int, kind: LinkKind) -> nn.Module:
     """The solver that the options describe, for a channel of these sizes."""
     name = options.solver or "coordinate-descent"
     for option, solvers in _TUNING.items():
@@ -67,13 +70,19 @@ def build(options: argparse.Namespace, rx: int, tx: int, multi_user: bool) -> nn
             reject(options, [option], f"--solver {name}")
     if name == "fully-digital":
         reject(options, _HARDWARE[1:], "--solver fully-digital")
-    tuning: dict[str, Any] = {key: getattr(options, key) for key in _TUNING if getattr(options, key) is not None}
+    tuning = {key: getattr(options, key) for key in _TUNING if getattr(options, key) is not None}
     transmitter = Frontend(_first(options.chains, min(4, tx)), options.connection or "full", options.phase_bits)
-    if multi_user:
-        reject(options, ["streams", "digital_receiver", *_RECEIVER], "several users")
-        if name not in _MULTI_USER:
-            raise ValueError(f"--solver {name} is single-user; several users take {', '.join(_MULTI_USER)}")
-        return _MULTI_USER[name](transmitter, **tuning)
+    return _BUILDERS[kind](name, options, transmitter, rx, tuning)
+
+
+def _multi_user(name: str, options: argparse.Namespace, transmitter: Frontend, rx: int, tuning: Tuning) -> nn.Module:
+    reject(options, ["streams", "digital_receiver", *_RECEIVER], "several users")
+    if name not in _MULTI_USER:
+        raise ValueError(f"--solver {name} is single-user; several users take {', '.join(_MULTI_USER)}")
+    return _MULTI_USER[name](transmitter, **tuning)
+
+
+def _single_user(name: str, options: argparse.Namespace, transmitter: Frontend, rx: int, tuning: Tuning) -> nn.Module:
     reject(options, ["digital"], "a single user")
     receiver = None
     if options.digital_receiver:
@@ -85,6 +94,9 @@ def build(options: argparse.Namespace, rx: int, tx: int, multi_user: bool) -> nn
         )
     streams = _first(options.streams, min(2, transmitter.rf_chains, receiver.rf_chains if receiver else rx))
     return _SINGLE_USER[name](streams, transmitter, receiver, **tuning)
+
+
+_BUILDERS = {SINGLE_USER: _single_user, MULTI_USER: _multi_user}
 
 
 def open_network(options: argparse.Namespace) -> nn.Module:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import shutil
+import functools
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -12,14 +12,14 @@ from torch import Tensor
 
 from torchbf.channels import Cell, Multipath, ProportionalFair, noisy_estimate
 from torchbf.channels.multipath import Channel, dense
-from torchbf.experiments.config import Comparison, Method, Point
-from torchbf.experiments.processes import Team
+from torchbf.design import Design
 from torchbf.experiments.report import Outcome, write_report
-from torchbf.experiments.scoring import channel_gain, check_feasible, is_multi_user, naming_failures, sum_rate
-from torchbf.experiments.sources import FileSource, chunk_size, seeded_generator
-from torchbf.experiments.timing import timed
-from torchbf.functional import user_rates
-from torchbf.io.parts import Parts, claim_directory
+from torchbf.experiments.schema import Comparison, Method, Point
+from torchbf.jobs.chunks import Task, chunk_size, finished_tasks
+from torchbf.jobs.processes import ProcessGroup
+from torchbf.jobs.scoring import kind_of, run_beamformer
+from torchbf.jobs.sources import FileSource, seeded_generator
+from torchbf.jobs.timing import timed
 from torchbf.networks.recipes import fingerprint
 from torchbf.units import db_to_linear
 
@@ -31,7 +31,7 @@ def run_comparison(
     output: Path,
     device: torch.device,
     memory: float = 2**30,
-    team: Team | None = None,
+    group: ProcessGroup | None = None,
     report: Callable[[float], None] = lambda _: None,
     restart: bool = False,
 ) -> list[Outcome]:
@@ -42,37 +42,28 @@ def run_comparison(
         output: Unfinished work waits in its subdirectory ``parts``.
         device: Where to solve.
         memory: Bytes that a process may use for its chunk of channels.
-        team: The processes that share the job; None is this one alone.
+        group: The processes that share the job; None is this one alone.
         report: Is told the finished share, at the start and after each chunk.
         restart: Discard unfinished work.
 
     Returns:
         One outcome for each point on the leading process, and none on the others.
     """
-    team, points, directory = team or Team(), comparison.points, output / "parts"
-    if team.leads:
+    points, runner = comparison.points, _Runner(device)
+    tasks = [
+        Task(point.samples, _chunk_size(point, memory), functools.partial(runner.evaluate, point), str(index))
+        for index, point in enumerate(points)
+    ]
+
+    def identity() -> dict[str, Any]:
         inputs = [[point.source.identity(), *(fingerprint(m.beamformer) for m in point.methods)] for point in points]
-        claim_directory(directory, {"config": comparison.resolved, "channel file or model": inputs}, restart)
-    stores = [Parts(directory / str(index), point.samples) for index, point in enumerate(points)]
-    sizes = [min(_chunk_size(point, memory), -(-point.samples // team.size)) for point in points]
-    pending = team.agree(lambda: [(i, *span) for i, store in enumerate(stores) for span in store.pending(sizes[i])])
-    total = sum(point.samples for point in points)
-    finished = total - sum(stop - start for _, start, stop in pending)
-    report(finished / total)
-    runner = _Runner(device)
-    for index, start, stop in team.share(pending):
-        with torch.no_grad():
-            arrays = runner.evaluate(points[index], start, stop)
-        stores[index].save(start, stop, {name: array.numpy(force=True) for name, array in arrays.items()})
-        finished += (stop - start) * team.size
-        report(min(1.0, finished / total))
-    team.wait()
-    if not team.leads:
-        return []
-    outcomes = [Outcome(point, **store.gather()) for point, store in zip(points, stores, strict=True)]
-    write_report(comparison, outcomes, output)
-    shutil.rmtree(directory)
-    return outcomes
+        return {"config": comparison.resolved, "channel file or model": inputs}
+
+    with finished_tasks(tasks, output / "parts", identity, group or ProcessGroup(), report, restart) as stores:
+        outcomes = [Outcome(point, **store.gather()) for point, store in zip(points, stores, strict=False)]
+        if outcomes:
+            write_report(comparison, outcomes, output)
+        return outcomes
 
 
 def _chunk_size(point: Point, memory: float) -> int:
@@ -102,11 +93,11 @@ class _Runner:
         for method in point.methods:
             given = paths if getattr(method.beamformer, "needs_paths", False) else known
             design, elapsed = self._design(point, method, given)
-            rates.append(sum_rate(_cut(truth, method), design, point.noise, is_multi_user(method.beamformer)))
+            rates.append(method.kind.rate(_cut(truth, method), design, point.noise))
             seconds.append(elapsed / (stop - start))
         arrays = {"rates": torch.stack(rates, 1), "seconds": torch.tensor(seconds).expand(stop - start, -1)}
         if isinstance(point.source, FileSource):
-            arrays["channel_gain"] = channel_gain(dense(truth), is_multi_user(point.methods[0].beamformer))
+            arrays["channel_gain"] = point.methods[0].kind.channel_gain(dense(truth))
         return arrays
 
     def _schedule(self, point: Point, start: int, stop: int) -> dict[str, Tensor]:
@@ -131,7 +122,7 @@ class _Runner:
             for index, (method, record) in enumerate(zip(point.methods, records, strict=True)):
                 weights = (record.weights if plan.weights == "proportional-fair" else fixed).gather(1, users)
                 design, elapsed = self._design(point, method, known, weights.to(self.device))
-                achieved = user_rates(_cut(truth, method), design, point.noise).cpu()
+                achieved = method.kind.user_rates(_cut(truth, method), design, point.noise).cpu()
                 record.update(users, achieved)
                 rates[:, index] += (achieved * fixed.gather(1, users)).sum(-1) / plan.slots
                 seconds[:, index] += elapsed / (plan.slots * (stop - start))
@@ -143,15 +134,15 @@ class _Runner:
 
     def _design(
         self, point: Point, method: Method, channel: Channel, weights: Tensor | None = None
-    ) -> tuple[Any, float]:
+    ) -> tuple[Design, float]:
         channel, beamformer = _cut(channel, method), method.beamformer
-        options = {} if weights is None else {"weights": weights}
-        with naming_failures(beamformer, channel):
-            if id(beamformer) not in self._warm:
-                self._warm.add(id(beamformer))
-                beamformer.to(self.device)(channel[:1], point.power, point.noise)
-            design, seconds = timed(lambda: beamformer(channel, point.power, point.noise, **options), self.device)
-        check_feasible(beamformer, design, point.power)
+        if id(beamformer) not in self._warm:
+            self._warm.add(id(beamformer))
+            run_beamformer(beamformer.to(self.device), channel[:1], point.power, point.noise)
+        design, seconds = timed(
+            lambda: run_beamformer(beamformer, channel, point.power, point.noise, weights), self.device
+        )
+        kind_of(beamformer, design, channel, method.kind).check_feasible(beamformer, design, channel.shape, point.power)
         return design, seconds
 
 

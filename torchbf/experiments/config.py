@@ -1,148 +1,56 @@
-"""The config of a comparison, checked whole before any work starts. Its keys are in docs/experiments.md."""
+"""Building a comparison from its config, checked whole before any work starts."""
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import difflib
 import functools
 import json
 import re
+import warnings
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from jsonargparse import ArgumentError, ArgumentParser
 from torch import nn
 
 from torchbf.channels import Cell, ChannelModel
+from torchbf.channels.multipath import Channel, dense
 from torchbf.checks import check_count, check_level
-from torchbf.experiments.scoring import is_multi_user
-from torchbf.experiments.sources import ChannelFile, FileSource, ModelSource
+from torchbf.experiments.schema import (
+    KEYS,
+    PLAIN_KEYS,
+    Comparison,
+    Method,
+    MethodOptions,
+    Point,
+    Scheduling,
+    Settings,
+    Sweep,
+)
+from torchbf.experiments.sweeps import as_mapping, expand, overridden
+from torchbf.jobs.scoring import settle_kind
+from torchbf.jobs.sources import ChannelFile, FileSource, ModelSource
 from torchbf.networks import open_model
 from torchbf.units import link_budget
 
 
-@dataclass(frozen=True)
-class Scheduling:
-    """Many slots in each cell, with user priorities.
-
-    Args:
-        weights: Equal, inverse to each user's expected rate, or inverse to its average rate so far.
-        slots: In each cell.
-        reference_snr_db: Power over noise at which expected rates are taken; None is the run's own.
-    """
-
-    weights: Literal["equal", "expected-rate", "proportional-fair"] = "equal"
-    slots: int = 1
-    reference_snr_db: float | None = None
-
-
-@dataclass(frozen=True)
-class Sweep:
-    """The swept parameter.
-
-    Args:
-        parameter: A dotted path into the config, or several that move together. ``*`` is every list entry.
-        values: Its values.
-        label: For the axis; None is the parameter's name.
-        log: Draw the axis logarithmically.
-    """
-
-    parameter: str | list[str]
-    values: list[Any]
-    label: str | None = None
-    log: bool = False
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The plain values of a comparison."""
-
-    title: str = ""
-    samples: int | None = None
-    seed: int = 0
-    snr_db: float | None = None
-    power_dbm: float | None = None
-    noise_dbm: float | None = None
-    csi_error_db: float | None = None
-    paths: bool = False
-
-
-@dataclass(frozen=True)
-class _MethodOptions:
-    name: str | None = None
-    model: str | None = None
-    tx_antennas: int | None = None
-    extra: bool = False
-
-
-@dataclass(frozen=True)
-class Method:
-    """One curve: a beamformer, which may use only the first ``tx_antennas``. ``extra`` is beyond the paper."""
-
-    name: str
-    beamformer: nn.Module
-    tx_antennas: int | None
-    extra: bool
-
-
-@dataclass(frozen=True)
-class Point:
-    """Everything needed at one value of the sweep, in one panel."""
-
-    panel: str
-    value: Any
-    settings: Settings
-    source: ModelSource | FileSource
-    samples: int
-    power: float
-    noise: float
-    scheduling: Scheduling | None
-    methods: list[Method]
-
-
-@dataclass
-class Comparison:
-    """A checked config: its points, and itself with every default filled in."""
-
-    sweep: Sweep | None
-    points: list[Point] = field(default_factory=list)
-    resolved: dict[str, Any] = field(default_factory=dict)
-
-
-_PLAIN_KEYS = [f.name for f in dataclasses.fields(Settings)]
-_KEYS = [*_PLAIN_KEYS, "channel", "file", "scheduling", "methods", "sweep", "panels", "quick"]
-
-
 def parse_comparison(config: Mapping[str, Any], quick: bool = False) -> Comparison:
     """Build every point of a config, or raise an error that names the key at fault."""
-    _check_keys(config, _KEYS, "config")
-    shortened = _overridden(config, _mapping(config.get("quick") or {}, "quick"))
-    _check_keys(shortened, _KEYS, "quick")
+    _check_keys(config, KEYS, "config")
+    shortened = overridden(config, as_mapping(config.get("quick") or {}, "quick"))
+    _check_keys(shortened, KEYS, "quick")
     if quick and not config.get("quick"):
         raise ValueError("--quick needs a quick key in the config, such as quick: {samples: 8}")
     config = shortened | {"title": f"{shortened.get('title') or ''} (quick)".strip()} if quick else config
     builder = _Builder()
     sweep, _ = builder.build(Sweep | None, config.get("sweep"), "sweep")
-    if sweep is not None and not (sweep.values and sweep.parameter):
-        raise ValueError("sweep needs a parameter and at least one value")
     comparison = Comparison(sweep)
-    swept = [] if sweep is None else [sweep.parameter] if isinstance(sweep.parameter, str) else sweep.parameter
-    given = _mapping(config.get("panels") or {"": {}}, "panels")
-    panels = {name: _mapping(changes or {}, f"panels.{name}") for name, changes in given.items()}
-    # The resolved values are those of the first panel, so what it changes must not leak into the others.
-    if len({frozenset(changes) for changes in panels.values()}) > 1:
-        raise ValueError("every panel must set the same keys")
-    for panel, changes in panels.items():
-        if clash := changes.keys() & swept:
-            raise ValueError(f"panels.{panel} sets {clash.pop()!r}, which the sweep sets too")
-        for value in [None] if sweep is None else sweep.values:
-            variant = _overridden(config, {**changes, **dict.fromkeys(swept, value)})
-            point, resolved = builder.point(variant, str(panel), value)
-            comparison.points.append(point)
-            comparison.resolved = comparison.resolved or resolved
+    for panel, value, variant in expand(config, sweep):
+        point, resolved = builder.point(variant, panel, value)
+        comparison.points.append(point)
+        comparison.resolved = comparison.resolved or resolved
     if len({len(point.methods) for point in comparison.points}) > 1:
         raise ValueError("panels and sweep must not change the number of methods")
     comparison.resolved |= {"sweep": sweep and dataclasses.asdict(sweep), "panels": config.get("panels")}
@@ -164,8 +72,8 @@ class _Builder:
         return self._built[key]
 
     def point(self, config: Mapping[str, Any], panel: str, value: Any) -> tuple[Point, dict[str, Any]]:
-        _check_keys(config, _KEYS, "config")
-        settings, plain = self.build(Settings, {key: config[key] for key in _PLAIN_KEYS if key in config}, "")
+        _check_keys(config, KEYS, "config")
+        settings, plain = self.build(Settings, {key: config[key] for key in PLAIN_KEYS if key in config}, "")
         resolved = dict(plain)
         model, resolved["channel"] = self.build(ChannelModel | None, config.get("channel"), "channel")
         file, resolved["file"] = self.build(ChannelFile | None, config.get("file"), "file")
@@ -185,20 +93,28 @@ class _Builder:
         if not isinstance(config.get("methods"), list) or not config["methods"]:
             raise ValueError("config needs methods, a list of at least one beamformer")
         built = [self._method(entry, f"methods.{index}") for index, entry in enumerate(config["methods"])]
-        resolved["methods"] = [entry for _, entry in built]
+        resolved["methods"] = [entry for *_, entry in built]
         if isinstance(model, Cell) and settings.snr_db is None and settings.power_dbm is None:
             raise ValueError(
                 "a Cell has path loss, so config needs snr_db (the paper's is 94), or power_dbm and noise_dbm"
             )
         budget = link_budget(settings.snr_db, settings.power_dbm, settings.noise_dbm)
-        point = Point(panel, value, settings, source, samples, *budget, scheduling, [method for method, _ in built])
+        point = Point(panel, value, settings, source, samples, *budget, scheduling, [])
         _check_point(point)
+        for options, beamformer, _ in built:
+            point.methods.append(_checked_method(point, options, beamformer))
+        if len({method.kind for method in point.methods}) > 1:
+            warnings.warn(
+                "single-user methods take the channel's rows as one receiver's antennas, and multi-user ones as "
+                "separate users, so these rates are not for the same link",
+                stacklevel=1,
+            )
         return point, resolved
 
-    def _method(self, entry: Any, where: str) -> tuple[Method, dict[str, Any]]:
-        option_keys = [f.name for f in dataclasses.fields(_MethodOptions)]
-        _check_keys(_mapping(entry, where), [*option_keys, "class_path", "init_args"], where)
-        options, resolved = self.build(_MethodOptions, {key: entry[key] for key in option_keys if key in entry}, where)
+    def _method(self, entry: Any, where: str) -> tuple[MethodOptions, nn.Module, dict[str, Any]]:
+        option_keys = [f.name for f in dataclasses.fields(MethodOptions)]
+        _check_keys(as_mapping(entry, where), [*option_keys, "class_path", "init_args"], where)
+        options, resolved = self.build(MethodOptions, {key: entry[key] for key in option_keys if key in entry}, where)
         recipe = {key: value for key, value in entry.items() if key not in option_keys}
         if ("class_path" in recipe) == (options.model is not None) or (options.model is not None and recipe):
             raise ValueError(f"{where} needs either class_path (with init_args) or model, and not both")
@@ -207,13 +123,11 @@ class _Builder:
         else:
             beamformer = open_model(options.model)
         name = options.name or options.model or type(beamformer).__name__
-        return Method(name, beamformer.eval(), options.tx_antennas, options.extra), {**resolved, "name": name, **recipe}
+        return dataclasses.replace(options, name=name), beamformer.eval(), {**resolved, "name": name, **recipe}
 
 
 def _check_point(point: Point) -> None:
-    names = [method.name for method in point.methods]
-    has_paths = isinstance(point.source, ModelSource) and point.settings.csi_error_db is None
-    if point.settings.paths and not has_paths:
+    if point.settings.paths and not _has_paths(point):
         raise ValueError("paths: true needs a channel model, and no csi_error_db")
     if point.settings.csi_error_db is not None:
         check_level("csi_error_db", point.settings.csi_error_db)
@@ -221,20 +135,33 @@ def _check_point(point: Point) -> None:
         check_count("scheduling.slots", point.scheduling.slots)
         if not isinstance(getattr(point.source, "model", None), Cell):
             raise ValueError("scheduling needs a channel of class torchbf.Cell")
+
+
+def _has_paths(point: Point) -> bool:
+    return isinstance(point.source, ModelSource) and point.settings.csi_error_db is None
+
+
+def _checked_method(point: Point, options: MethodOptions, beamformer: nn.Module) -> Method:
+    """The method, once it is known to fit the point's channels."""
     rx, tx = point.source.shape[-2:]
-    for method in point.methods:
-        try:
-            if names.count(method.name) > 1:
-                raise ValueError("the name is used twice")
-            if method.tx_antennas is not None and not 0 < method.tx_antennas <= tx:
-                raise ValueError(f"tx_antennas must be between 1 and {tx}, got {method.tx_antennas}")
-            if getattr(method.beamformer, "needs_paths", False) and not (has_paths and method.tx_antennas is None):
-                raise ValueError("it needs the paths of a channel model, without csi_error_db or tx_antennas")
-            if point.scheduling is not None and not is_multi_user(method.beamformer):
-                raise ValueError("scheduling needs a multi-user beamformer")
-            getattr(method.beamformer, "check_sizes", lambda *_: None)(rx, method.tx_antennas or tx)
-        except ValueError as error:
-            raise ValueError(f"method {method.name!r}: {error}") from None
+    needs_paths = getattr(beamformer, "needs_paths", False)
+
+    def example() -> Channel:
+        sample = point.source.read(0, 1)
+        return sample if needs_paths else dense(sample)[..., : options.tx_antennas]
+
+    try:
+        if any(method.name == options.name for method in point.methods):
+            raise ValueError("the name is used twice")
+        if options.tx_antennas is not None and not 0 < options.tx_antennas <= tx:
+            raise ValueError(f"tx_antennas must be between 1 and {tx}, got {options.tx_antennas}")
+        if needs_paths and not (_has_paths(point) and options.tx_antennas is None):
+            raise ValueError("it needs the paths of a channel model, without csi_error_db or tx_antennas")
+        getattr(beamformer, "check_sizes", lambda *_: None)(rx, options.tx_antennas or tx)
+        kind = settle_kind(beamformer, point.source.kind, example, point.power, point.noise)
+    except ValueError as error:
+        raise ValueError(f"method {options.name!r}: {error}") from None
+    return Method(str(options.name), beamformer, options.tx_antennas, options.extra, kind)
 
 
 def _build(kind: Any, value: Any, where: str) -> tuple[Any, Any]:
@@ -262,41 +189,9 @@ def _essence(message: str) -> str:
     return re.sub(r"(?<=['\"])value\.", "", "; ".join(useful))[:400]
 
 
-def _mapping(value: Any, where: str) -> Mapping[str, Any]:
-    if not isinstance(value, Mapping):
-        raise ValueError(f"{where} must hold 'key: value' pairs, got {value!r}")
-    return value
-
-
 def _check_keys(config: Mapping[str, Any], known: Collection[str], where: str) -> None:
     for key in config:
         if key not in known:
             similar = difflib.get_close_matches(str(key), known, 1)
             hint = f"did you mean {similar[0]!r}?" if similar else f"the keys are {', '.join(known)}"
             raise ValueError(f"{where} has the unknown key {key!r}; {hint}")
-
-
-def _overridden(config: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """A copy with each dotted path set. It goes through JSON, so that YAML's aliases come apart."""
-    result = json.loads(json.dumps(config))
-    for path, value in changes.items():
-        _assign(result, str(path).split("."), value, str(path))
-    return result
-
-
-def _assign(node: Any, keys: list[str], value: Any, path: str) -> None:
-    key, rest = keys[0], keys[1:]
-    places: list[Any] = [key]
-    if isinstance(node, list):
-        places = [index for index in range(len(node)) if key in ("*", str(index))]
-        if key == "*" and rest[:1] == ["init_args"]:  # a saved model has none
-            places = [index for index in places if not _mapping(node[index], path).get("model")]
-    if not places or not isinstance(node, list | dict):
-        raise ValueError(f"the path {path!r} leads nowhere at {key!r}")
-    for place in places:
-        if not rest:
-            node[place] = copy.deepcopy(value)
-            continue
-        if isinstance(node, dict) and node.get(place) is None:
-            node[place] = {}
-        _assign(node[place], rest, value, path)

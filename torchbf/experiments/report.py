@@ -17,8 +17,8 @@ import scipy.stats
 import yaml
 from matplotlib.figure import Figure
 
-from torchbf.experiments.config import Comparison, Point
 from torchbf.experiments.plots import Curve, plot_curves, save_figure
+from torchbf.experiments.schema import Comparison, Point
 from torchbf.io.config import FORMAT_VERSION
 from torchbf.io.files import write_text
 from torchbf.io.variables import Array
@@ -110,7 +110,8 @@ def _sweep_label(comparison: Comparison) -> str:
 
 def _rate_label(point: Point) -> str:
     weighted = point.scheduling is not None and point.scheduling.weights == "expected-rate"
-    return f"{'Weighted sum rate' if weighted else 'Rate'} (bit/s/Hz)"
+    name = f"{'weighted ' if weighted else ''}{point.methods[0].kind.rate_name}"
+    return f"{name.capitalize()} (bit/s/Hz)"
 
 
 def _write_csv(path: Path, columns: list[str], rows: Iterable[list[Any]]) -> None:

@@ -6,7 +6,9 @@ twin: "auto" uses it where it can, and "torch" forces the plain tensor operation
 
 from torchbf.functional.altmin import alternating_minimization
 from torchbf.functional.analog import analog_objective, coordinate_descent, coordinate_descent_history
-from torchbf.functional.ascent import RateObjective, ascent_step, climb, tabu_search
+from torchbf.functional.ascent import Link, RateObjective, ascend, ascent_step, climb, tabu_search
+from torchbf.functional.ascent.gradient import rate_gradient, receiver_view, sum_rate_gradient, transmitter_view
+from torchbf.functional.completion import complete_design
 from torchbf.functional.covariance import receive_covariance, transmit_covariance
 from torchbf.functional.digital import (
     capacity,
@@ -18,10 +20,7 @@ from torchbf.functional.digital import (
 )
 from torchbf.functional.distillation import design_distance, subspace_distance
 from torchbf.functional.eigen_phase import eigen_phase
-from torchbf.functional.gradient import rate_gradient, receiver_view, sum_rate_gradient, transmitter_view
-from torchbf.functional.joint import ascend
 from torchbf.functional.linalg import orthonormal_basis, orthonormalizer
-from torchbf.functional.link import Link, complete_design
 from torchbf.functional.metrics import spectral_efficiency, stream_sinr, transmit_power, user_rates
 from torchbf.functional.modes import mode_gains, singular_modes, singular_vectors
 from torchbf.functional.multi_user import ZeroForcingWarning, multi_user_precoder, wmmse_step

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 
 import torch
 from torch import Tensor
@@ -19,7 +20,8 @@ def spectral_efficiency(channel: Channel, design: Design, noise: float | Tensor 
     """``mean_k log2 det(I + C[k] H[k] V_t[k] V_t[k]ᴴ H[k]ᴴ / σ²)`` in bit/s/Hz (eq. 6).
 
     ``C[k]`` projects onto the range of the combiner, so switched-off streams and coinciding columns are
-    fine. A design without a combiner is scored with an ideal receiver (eq. 12).
+    fine. A design without a combiner is scored with an ideal receiver (eq. 12). A design for several
+    users gets a warning, because they cannot reach this rate: see :func:`user_rates`.
 
     Args:
         channel: ``(..., subcarriers, rx, tx)``. It need not be the channel that the design was made on.
@@ -30,6 +32,12 @@ def spectral_efficiency(channel: Channel, design: Design, noise: float | Tensor 
         ``(...)``.
     """
     received = _received(channel, design, noise)
+    if design.kind not in (None, "single-user"):
+        warnings.warn(
+            f"this is a {design.kind} design, and spectral_efficiency scores its users as one receiver, which they "
+            "are not; their rates are user_rates(channel, design, noise)",
+            stacklevel=2,
+        )
     combiner = _unit_combiner(design)
     if combiner is not None:
         received = orthonormalizer(combiner).mH @ (combiner.mH @ received)

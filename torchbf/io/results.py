@@ -6,7 +6,7 @@ import json
 import math
 import zipfile
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbf.design import Design
+from torchbf.design import STAGES, Design
 from torchbf.frontend import Frontend
 from torchbf.functional.phases import phase_codes, project_analog
 from torchbf.io.files import FileFormatError, PathLike, atomic_path, check_version, decoding
@@ -81,7 +81,7 @@ def save_design(
         if tensor.shape[: len(batch)] != batch:
             raise ValueError(f"{name} has shape {tuple(tensor.shape)}, which does not start with {tuple(batch)}")
         columns[name] = Column.of(tensor.numpy(force=True).reshape(batch.numel(), *tensor.shape[len(batch) :]))
-    write_columns(path, columns, settings or {}, batch)
+    write_columns(path, columns, settings or {}, batch, kind=design.kind)
 
 
 def design_arrays(design: Design, tx: Frontend | None, rx: Frontend | None) -> dict[str, Tensor]:
@@ -112,6 +112,7 @@ def write_columns(
     settings: Mapping[str, Any],
     batch_shape: Iterable[int],
     memory: float = math.inf,
+    kind: str | None = None,
 ) -> None:
     """Write a results file. A MAT file is v7.3 if v5 cannot hold it, or it is above ``memory`` bytes."""
     path = check_output(path)
@@ -119,6 +120,7 @@ def write_columns(
         "batch_shape": list(batch_shape),
         "arrays": {name: [column.shape[1:], column.dtype.name] for name, column in columns.items()},
         "settings": settings,
+        "kind": kind,
     }
     extras: dict[str, Array] = {
         "format_version": np.array([FORMAT_VERSION], np.int32),
@@ -155,8 +157,10 @@ def load_results(path: PathLike) -> Results:
             arrays[name] = torch.from_numpy(np.array(values, dtype, order="C")).reshape(
                 (*header["batch_shape"], *sample)
             )
-        stages: list[Any] = [arrays.pop(field.name, None) for field in fields(Design)]
-        return Results(Design(*stages), arrays, header["settings"])
+        stages: dict[str, Any] = {name: arrays.pop(name, None) for name in STAGES}
+        # Files without a kind show several users by their rates.
+        kind = header.get("kind", "multi-user" if "user_rates" in arrays else None)
+        return Results(Design(**stages, kind=kind), arrays, header["settings"])
 
 
 def load_design(path: PathLike) -> Design:

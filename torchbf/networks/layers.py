@@ -87,6 +87,8 @@ class DigitalStage(nn.Module):
 class MultiUserDigitalStage(nn.Module):
     """Completes an analog precoder with WMMSE, which is held constant as in :class:`DigitalStage`."""
 
+    link_kind = "multi-user"
+
     def forward(
         self,
         channel: Channel,
@@ -99,7 +101,7 @@ class MultiUserDigitalStage(nn.Module):
         with torch.no_grad(), no_autocast(channel.device):
             effective = functional.effective_channel(channel, precoder)
             digital = functional.multi_user_precoder(effective, precoder, power, noise, weights)
-        return _hold_power(Design(precoder, digital), power)
+        return _hold_power(Design(precoder, digital, kind=self.link_kind), power)
 
 
 def _hold_power(design: Design, power: float | Tensor) -> Design:

@@ -11,8 +11,10 @@ from torchbf.channels.multipath import Channel
 from torchbf.checks import check_count
 from torchbf.design import Design
 from torchbf.frontend import Frontend
-from torchbf.functional.link import Link
-from torchbf.functional.starts import equalize_users, faint, strongest_beams
+from torchbf.functional.ascent.link import Link
+from torchbf.functional.ascent.objective import Objective
+from torchbf.functional.ascent.starts import attenuated, equalize_users, strongest_beams
+from torchbf.kinds import MULTI_USER, SINGLE_USER
 from torchbf.networks.layers import AnalogOutput, Dense, DigitalStage, MultiUserDigitalStage
 
 _UNTRAINED_STEP = 0.3
@@ -30,23 +32,22 @@ class _LearnedSteps(nn.Module):
         self.frontend, self.steps = frontend, steps
         self.coefficients = nn.Sequential(Dense(1, 8), nn.Tanh(), Dense(8, 2 * steps).zeroed())
 
-    def forward(self, objective: functional.RateObjective, analog: Tensor) -> Tensor:
+    def forward(self, objective: Objective, analog: Tensor, streams: float | Tensor) -> Tensor:
         rate, gradient = objective(analog)
-        share = objective.num_streams if objective.weights is None else objective.weights.sum(-1).clamp(min=1e-30)
         # Bounded, so that an SNR far from the training's gets the coefficients of the nearest one seen.
-        level = ((rate.detach() / share - 6) / 6).tanh().to(analog.dtype.to_real())
+        level = ((rate.detach() / (streams + 1e-30) - 6) / 6).tanh().to(analog.dtype.to_real())
         learned = self.coefficients(level[:, None]).T[..., None, None]
         previous = analog
         for step in range(self.steps):
             if step:
                 _, gradient = objective(analog)
-            gradient = _tamed(gradient, analog, rate)
+            gradient = _detached_where_singular(gradient, analog, rate)
             size, momentum = _UNTRAINED_STEP * learned[2 * step].exp(), _UNTRAINED_MOMENTUM + learned[2 * step + 1]
             analog, previous = functional.ascent_step(analog, previous, gradient, self.frontend, size, momentum), analog
         return analog
 
 
-def _tamed(gradient: Tensor, analog: Tensor, rate: Tensor) -> Tensor:
+def _detached_where_singular(gradient: Tensor, analog: Tensor, rate: Tensor) -> Tensor:
     """The same gradient, held constant in training on the samples where its own derivative has no bound.
 
     That is where columns nearly coincide or nothing is left to gain, as with line of sight or at low SNR.
@@ -92,14 +93,17 @@ class UnfoldedAscent(HybridBeamformer):
         self.digital = DigitalStage(num_streams)
 
     def solve(self, channel: Channel, power: Tensor, noise: Tensor) -> Design:
-        link = Link(channel, power / noise, self.num_streams)
+        link = Link(channel, power / noise, self.num_streams, kind=SINGLE_USER)
+        streams = link.kind.weighted_streams(link)
         free_tx, free_rx = self.tx.unquantised(), self.rx and self.rx.unquantised()
-        precoder, combiner = strongest_beams(faint(link) if self.tx.connection == "partial" else link, free_tx, free_rx)
+        precoder, combiner = strongest_beams(
+            attenuated(link) if self.tx.connection == "partial" else link, free_tx, free_rx
+        )
         for turn, tx_turn in enumerate(self.tx_turns):
             part = link.sketch(self.subcarriers, turn)
-            precoder = tx_turn(part.transmitter(combiner), precoder)
+            precoder = tx_turn(part.transmitter(combiner), precoder, streams)
             if self.rx_turns is not None:
-                combiner = self.rx_turns[turn](part.receiver(precoder), combiner)
+                combiner = self.rx_turns[turn](part.receiver(precoder), combiner, streams)
         combiner = None if self.rx_output is None else self.rx_output(combiner)
         return self.digital(channel, self.tx_output(precoder), combiner, power, noise)
 
@@ -124,7 +128,8 @@ class MultiUserUnfoldedAscent(MultiUserBeamformer):
         self.tx.check_antennas(tx, "tx")
 
     def solve(self, channel: Channel, power: Tensor, noise: Tensor, weights: Tensor) -> Design:
-        link = Link(channel, power / noise, 0, weights).sketch(self.subcarriers)
+        link = Link(channel, power / noise, 1, weights, kind=MULTI_USER).sketch(self.subcarriers)
         with torch.no_grad():
             start, _ = strongest_beams(equalize_users(link), self.tx.unquantised(), None)
-        return self.digital(channel, self.output(self.turn(link.transmitter(None), start)), power, noise, weights)
+        precoder = self.turn(link.transmitter(None), start, link.kind.weighted_streams(link))
+        return self.digital(channel, self.output(precoder), power, noise, weights)

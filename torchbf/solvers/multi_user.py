@@ -60,7 +60,7 @@ class MultiUserDigital(MultiUserBeamformer):
             tolerance=self.tolerance,
             backend=self.backend,
         )
-        return Design(analog, precoder)
+        return Design(analog, precoder, kind=self.link_kind)
 
 
 class MultiUserHybrid(MultiUserDigital):

@@ -11,9 +11,9 @@ from torchbf.channels.multipath import Channel
 from torchbf.checks import POWER_CONSTRAINTS, check_choice, check_finite, check_number
 from torchbf.design import Design
 from torchbf.frontend import Frontend
-from torchbf.functional.joint import ascend
-from torchbf.functional.link import Link
+from torchbf.functional.ascent import Link, ascend
 from torchbf.functional.multi_user import weighted_rate
+from torchbf.kinds import MULTI_USER, SINGLE_USER
 from torchbf.solvers.coordinate_descent import CoordinateDescent
 from torchbf.solvers.multi_user import MultiUserHybrid
 from torchbf.tensors import per_sample, widen
@@ -71,12 +71,14 @@ class RateAscent(HybridBeamformer):
     ) -> Design:
         constraint, backend = self.power_constraint, self.backend
         paper = CoordinateDescent(self.num_streams, self.tx, self.rx, power_constraint=constraint, backend=backend)
-        link = Link(channel.detach(), (power / noise).detach(), self.num_streams, None, constraint, backend)
+        link = Link(
+            channel.detach(), (power / noise).detach(), self.num_streams, None, constraint, backend, SINGLE_USER
+        )
         with torch.no_grad():
             first = paper.solve(channel, power, noise)
             assert first.analog_precoder is not None
-            rival = None if warm is None else link.score(*warm)
-            best = ascend(link, self.tx, self.rx, first.analog_precoder, first.analog_combiner, self.effort, rival)
+            warm_start = None if warm is None else link.score(*warm)
+            best = ascend(link, self.tx, self.rx, first.analog_precoder, first.analog_combiner, self.effort, warm_start)
         return functional.complete_design(
             channel,
             best.precoder,
@@ -130,20 +132,26 @@ class MultiUserRateAscent(MultiUserBeamformer):
         warm = None if start is None else _warm_matrix(start, "analog_precoder", self.tx, channel)
         with self._solving(channel):
             design = self.solve(flat, power, noise, self._prepare_weights(channel, weights), warm)
-        return design.reshape_batch(channel.shape[:-3])
+        return self._finish(design, channel)
 
     def solve(
         self, channel: Channel, power: Tensor, noise: Tensor, weights: Tensor, warm: Tensor | None = None
     ) -> Design:
         paper = MultiUserHybrid(self.tx, power_constraint=self.power_constraint, backend=self.backend)
         link = Link(
-            channel.detach(), (power / noise).detach(), 0, weights.detach(), self.power_constraint, self.backend
+            channel.detach(),
+            (power / noise).detach(),
+            1,
+            weights.detach(),
+            self.power_constraint,
+            self.backend,
+            MULTI_USER,
         )
         designs = [paper.solve(channel, power, noise, weights)]
         assert designs[0].analog_precoder is not None
         with torch.no_grad():
-            rival = None if warm is None else link.score(warm, None)
-            best = ascend(link, self.tx, None, designs[0].analog_precoder, None, self.effort, rival)
+            warm_start = None if warm is None else link.score(warm, None)
+            best = ascend(link, self.tx, None, designs[0].analog_precoder, None, self.effort, warm_start)
         # The ascent ranks by a short WMMSE. The converged one has the last word.
         designs += [
             paper.behind(analog, channel, power, noise, weights)

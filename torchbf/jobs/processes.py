@@ -18,14 +18,14 @@ _PATIENCE = datetime.timedelta(days=7)  # a process may finish its share long be
 
 
 @dataclass(frozen=True)
-class Team:
+class ProcessGroup:
     """This process's place among those of a job. They exchange results through files, and only wait here."""
 
     rank: int = 0
     size: int = 1
 
     @property
-    def leads(self) -> bool:
+    def is_leader(self) -> bool:
         """Whether this is the process that reports and writes the final output."""
         return self.rank == 0
 
@@ -47,16 +47,16 @@ class Team:
 
 
 @contextlib.contextmanager
-def join_team() -> Iterator[Team]:
-    """The team that the launcher's environment describes; a team of one without a launcher."""
+def join_processes() -> Iterator[ProcessGroup]:
+    """The group that the launcher's environment describes; a group of one without a launcher."""
     own = not (dist.is_available() and dist.is_initialized())
     if own and int(os.environ.get("WORLD_SIZE", 1)) == 1:
-        yield Team()
+        yield ProcessGroup()
         return
     if own:
         dist.init_process_group("gloo", timeout=_PATIENCE)
     try:
-        yield Team(dist.get_rank(), dist.get_world_size())
+        yield ProcessGroup(dist.get_rank(), dist.get_world_size())
     finally:
         if own:
             dist.destroy_process_group()

@@ -13,13 +13,17 @@ from torch import Tensor
 
 import torchbf
 from torchbf import Cell, ClusteredChannel, Frontend
-from torchbf.experiments import literal
-from torchbf.experiments.benchmarks.bench import Bench, Row, paper_solver
-from torchbf.experiments.scoring import sum_rate
-from torchbf.experiments.timing import timed
+from torchbf.benchmarks import literal
+from torchbf.benchmarks.bench import Bench, Row, paper_solver
+from torchbf.jobs.timing import timed
+from torchbf.kinds import KINDS, MULTI_USER, SINGLE_USER, LinkKind
 
 _CELL_SNR = 10**9.4  # −45 dBm/Hz over −139 dBm/Hz
 _LOOPED = 32
+_PAPER_AND_ASCENT: dict[LinkKind, Any] = {
+    SINGLE_USER: (torchbf.CoordinateDescent, torchbf.RateAscent),
+    MULTI_USER: (torchbf.MultiUserHybrid, torchbf.MultiUserRateAscent),
+}
 
 
 def _time(seconds: float) -> str:
@@ -34,9 +38,9 @@ def _numpy_loop(bench: Bench, solve: Callable[[Any], Any], channel: Tensor) -> t
     return designs, seconds / len(arrays)
 
 
-def _rate_row(channel: Tensor, ours: torchbf.Design, looped: list[Any], multi_user: bool) -> Row:
+def _rate_row(channel: Tensor, ours: torchbf.Design, looped: list[Any], kind: LinkKind) -> Row:
     theirs = torchbf.Design(*(torch.tensor(np.stack(stage)).to(channel) for stage in zip(*looped, strict=True)))
-    rates = [sum_rate(channel[: len(looped)], d, 1.0, multi_user).mean().item() for d in (ours[: len(looped)], theirs)]
+    rates = [kind.rate(channel[: len(looped)], d).mean().item() for d in (ours[: len(looped)], theirs)]
     return Row("rate ÷ the loop's", rates[0] / rates[1], f"{rates[0]:.3f} ÷ {rates[1]:.3f} bit/s/Hz", at_least=0.999)
 
 
@@ -57,7 +61,7 @@ def solver(bench: Bench) -> Iterator[Row]:
     yield Row("throughput ÷ a NumPy loop's", loop / whole, f"the loop takes {_time(loop)} a channel", at_least=25)
     single = bench.seconds(lambda: [solve(sample) for sample in channel[: len(looped)]]) / len(looped)
     yield Row("one channel's latency ÷ the loop's", single / loop, _time(single), at_most=0.1)
-    yield _rate_row(channel, solve(channel), looped, False)
+    yield _rate_row(channel, solve(channel), looped, SINGLE_USER)
     plain = bench.seconds(lambda: paper_solver("torch")(channel), 3) / samples
     yield Row('the same solve with `backend="torch"` ÷ the matmul', plain / matmul, f"{_time(plain)} a channel")
 
@@ -73,7 +77,7 @@ def multi_user(bench: Bench) -> Iterator[Row]:
         f"{_time(whole)} against {_time(loop)} a slot",
         at_least=50,
     )
-    yield _rate_row(channel, solve(channel, _CELL_SNR), looped, True)
+    yield _rate_row(channel, solve(channel, _CELL_SNR), looped, MULTI_USER)
 
 
 def multipath(bench: Bench) -> Iterator[Row]:
@@ -110,14 +114,9 @@ def ascent(bench: Bench) -> Iterator[Row]:
         ("cell, −45 dBm/Hz, 4 chains", 17, (Cell(), _CELL_SNR, (Frontend(4),))),
         ("cell, −45 dBm/Hz, 8 chains", 7, (Cell(), _CELL_SNR, (Frontend(8),))),
     ]:
-        users, channel = isinstance(model, Cell), bench.channels(400, model)
-        kinds: Any = (
-            (torchbf.MultiUserHybrid, torchbf.MultiUserRateAscent)
-            if users
-            else (torchbf.CoordinateDescent, torchbf.RateAscent)
-        )
-        calls = [functools.partial(kind(*arguments), channel, snr) for kind in kinds]
-        before, after = (sum_rate(channel, call(), 1.0, users) for call in calls)
+        kind, channel = KINDS[model.link_kind or SINGLE_USER.name], bench.channels(400, model)
+        calls = [functools.partial(solver(*arguments), channel, snr) for solver in _PAPER_AND_ASCENT[kind]]
+        before, after = (kind.rate(channel, call()) for call in calls)
         detail = f"{before.mean():.2f} → {after.mean():.2f} bit/s/Hz; least gain {(after - before).min():.3f}"
         yield Row(f"{name}: gain", 100 * (after.mean() / before.mean() - 1).item(), detail, at_least=target, unit="%")
         paper, ours = (bench.seconds(call, 3) / len(channel) for call in calls)

@@ -4,44 +4,18 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbf.channels.multipath import Channel, Multipath, dense
-from torchbf.design import Design
-from torchbf.functional.ascent import RateObjective, beats
-from torchbf.functional.digital import digital_precoder, mmse_combiner
-from torchbf.functional.gradient import receiver_view, transmitter_view
-from torchbf.functional.products import apply_digital, effective_channel
+from torchbf.functional.ascent.gradient import receiver_view, transmitter_view
+from torchbf.functional.ascent.objective import Objective
+from torchbf.functional.ascent.steps import beats
 
-
-def complete_design(
-    channel: Channel,
-    analog_precoder: Tensor,
-    analog_combiner: Tensor | None,
-    num_streams: int,
-    power: float | Tensor = 1.0,
-    noise: float | Tensor = 1.0,
-    *,
-    power_constraint: str = "subcarrier",
-    backend: str = "auto",
-) -> Design:
-    """The design with the best digital stages behind both analog matrices. Differentiable.
-
-    Unlike step 2 of Algorithm 1, the precoder water-fills over what passes the analog combiner.
-    """
-    effective = seen = effective_channel(channel, analog_precoder, backend=backend)
-    if analog_combiner is not None:
-        seen = transmitter_view(effective, analog_combiner, backend=backend)
-    digital = digital_precoder(
-        seen, analog_precoder, num_streams, power, noise, power_constraint=power_constraint, backend=backend
-    )
-    received = apply_digital(effective, digital, backend=backend)
-    return Design(
-        analog_precoder, digital, analog_combiner, mmse_combiner(received, analog_combiner, noise, backend=backend)
-    )
+if TYPE_CHECKING:
+    from torchbf.kinds import LinkKind
 
 
 class Candidate(NamedTuple):
@@ -72,6 +46,7 @@ class Link:
         weights: Float64 ``(batch, users)``, for several users instead.
         power_constraint: "subcarrier" or "total".
         backend: "auto" or "torch".
+        kind: Gives the objective. Left out, it is several single-antenna users if there are ``weights``.
     """
 
     channel: Channel
@@ -80,6 +55,13 @@ class Link:
     weights: Tensor | None = None
     power_constraint: str = "subcarrier"
     backend: str = "auto"
+    kind: LinkKind = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.kind is None:
+            from torchbf.kinds import MULTI_USER, SINGLE_USER  # which are built on this class
+
+            object.__setattr__(self, "kind", SINGLE_USER if self.weights is None else MULTI_USER)
 
     def sketch(self, subcarriers: int, turn: int = 0) -> Link:
         """The link on at most so many subcarriers, evenly spread. Each ``turn`` takes other ones."""
@@ -94,19 +76,18 @@ class Link:
         """The channel tensor at unit power and noise."""
         return dense(self.channel) * self.snr.sqrt().to(self.channel.dtype.to_real())[:, None, None, None]
 
-    def transmitter(self, analog_combiner: Tensor | None) -> RateObjective:
+    def transmitter(self, analog_combiner: Tensor | None) -> Objective:
         """The rate as a function of the analog precoder."""
         if analog_combiner is not None:
-            return self._objective(transmitter_view(self.channel, analog_combiner, self.snr, backend=self.backend))
-        return self._objective(self.normalized())
+            return self.kind.objective(
+                self, transmitter_view(self.channel, analog_combiner, self.snr, backend=self.backend)
+            )
+        return self.kind.objective(self, self.normalized())
 
-    def receiver(self, analog_precoder: Tensor) -> RateObjective:
+    def receiver(self, analog_precoder: Tensor) -> Objective:
         """The rate as a function of the analog combiner."""
-        return self._objective(receiver_view(self.channel, analog_precoder, self.snr, backend=self.backend))
+        return self.kind.objective(self, receiver_view(self.channel, analog_precoder, self.snr, backend=self.backend))
 
     def score(self, analog_precoder: Tensor, analog_combiner: Tensor | None) -> Candidate:
         """The pair with its rate."""
         return Candidate(analog_precoder, analog_combiner, self.transmitter(analog_combiner)(analog_precoder)[0])
-
-    def _objective(self, view: Tensor) -> RateObjective:
-        return RateObjective(view, self.num_streams, self.weights, self.power_constraint, self.backend)

@@ -3,47 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchbf import kernels
 from torchbf.frontend import Frontend
-from torchbf.functional.gradient import WMMSE_ITERATIONS, rate_gradient, sum_rate_gradient
+from torchbf.functional.ascent.objective import Objective
 from torchbf.functional.linalg import safe_rsqrt
 from torchbf.functional.phases import phase_alphabet, phase_codes, project_analog
 from torchbf.kernels.thresholds import COLUMN_FLOOR, IMPROVEMENT
 from torchbf.tensors import squared_magnitude, widen
-
-
-@dataclass(frozen=True, eq=False)
-class RateObjective:
-    """The rate of one end's analog matrix. Calling it gives the rate and its gradient.
-
-    Attributes:
-        view: The channel that this end sees, at unit power and noise; see ``rate_gradient``.
-        num_streams: For one user.
-        weights: Float64 ``(..., users)``, for the weighted sum rate of several users instead.
-        power_constraint: "subcarrier" or "total".
-        backend: "auto" or "torch".
-    """
-
-    view: Tensor
-    num_streams: int = 0
-    weights: Tensor | None = None
-    power_constraint: str = "subcarrier"
-    backend: str = "auto"
-
-    def __call__(self, analog: Tensor) -> tuple[Tensor, Tensor]:
-        constraint, backend = self.power_constraint, self.backend
-        if self.weights is None:
-            return rate_gradient(self.view, analog, self.num_streams, power_constraint=constraint, backend=backend)
-        return sum_rate_gradient(self.view, analog, self.weights, power_constraint=constraint, backend=backend)
-
-    def flatten(self) -> tuple[Tensor, Tensor | None, int, int, bool]:
-        """The objective as compiled twins take it."""
-        return self.view, self.weights, self.num_streams, WMMSE_ITERATIONS, self.power_constraint == "total"
 
 
 def ascent_step(
@@ -72,7 +42,7 @@ def ascent_step(
 
 
 def climb(
-    objective: RateObjective, analog: Tensor, frontend: Frontend, step_sizes: Sequence[float], momentum: float
+    objective: Objective, analog: Tensor, frontend: Frontend, step_sizes: Sequence[float], momentum: float
 ) -> tuple[Tensor, Tensor]:
     """Take an :func:`ascent_step` of each size. Returns the best matrix met, the start included, and its rate."""
     if twin := kernels.find("climb", objective.backend, objective.view, analog):
@@ -87,7 +57,7 @@ def climb(
 
 
 def tabu_search(
-    objective: RateObjective, analog: Tensor, frontend: Frontend, moves: int, tenure: int = 10
+    objective: Objective, analog: Tensor, frontend: Frontend, moves: int, tenure: int = 10
 ) -> tuple[Tensor, Tensor]:
     """Search the quantised matrices, one phase shifter and one setting at a time.
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Iterator
 
-from torchbf.experiments.benchmarks import memory, operations, speed
-from torchbf.experiments.benchmarks.bench import Bench, Row, describe_machine
+from torchbf.benchmarks import memory, operations, speed
+from torchbf.benchmarks.bench import Bench, Row, describe_machine
 
 SECTIONS: dict[str, Callable[[Bench], Iterator[Row]]] = {
     "solver": speed.solver,

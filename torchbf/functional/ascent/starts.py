@@ -1,25 +1,35 @@
-"""Cheap analog matrices to climb from."""
+"""Cheap analog matrices to climb from.
+
+A front end adds its starts to ``FRONTEND_STARTS``, and a kind of link to its own ``starts``.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
 from torchbf.frontend import Frontend
 from torchbf.functional.analog import coordinate_descent
+from torchbf.functional.ascent.link import Link
 from torchbf.functional.covariance import receive_covariance, transmit_covariance
-from torchbf.functional.link import Link
 from torchbf.functional.products import effective_channel
 from torchbf.tensors import widen
+
+Start: TypeAlias = tuple[Tensor, Tensor | None]
+"""An analog precoder and an analog combiner."""
+
+Starter: TypeAlias = Callable[[Link, Frontend, Frontend | None, float], Iterator[Start]]
+"""Yields starts for a sketch of the link, the unquantised hardware of both ends, and the effort; or none."""
 
 _SWEEPS = 3
 _SINGLE_SUBCARRIER_STARTS = 3
 
 
-def strongest_beams(link: Link, tx: Frontend, rx: Frontend | None) -> tuple[Tensor, Tensor | None]:
+def strongest_beams(link: Link, tx: Frontend, rx: Frontend | None) -> Start:
     """A quick start: a few sweeps of coordinate descent at each end, the receiver's behind the precoder."""
     channel, backend = link.channel.detach(), link.backend
     covariance = transmit_covariance(channel, link.snr / tx.num_phase_shifters(channel.shape[-1]), backend=backend)
@@ -44,20 +54,31 @@ def equalize_users(link: Link) -> Link:
     return replace(link, channel=channel * gain[:, None, :, None], snr=torch.ones_like(link.snr))
 
 
-def faint(link: Link) -> Link:
+def attenuated(link: Link) -> Link:
     """The link 30 dB weaker, where coordinate descent points each subarray along its own strongest beam."""
     return replace(link, snr=link.snr * 1e-3)
 
 
-def loud(link: Link) -> Link:
+def amplified(link: Link) -> Link:
     """The link 40 dB stronger, where coordinate descent gives each chain a beam of its own."""
     return replace(link, snr=link.snr * 1e4)
 
 
-def subarray_starts(
-    sketch: Link, tx: Frontend, rx: Frontend | None, effort: float
-) -> Iterator[tuple[Tensor, Tensor | None]]:
-    """Starts that assign clusters to subarrays differently: over the band, then on single subcarriers."""
-    yield strongest_beams(faint(sketch), tx, rx)
+def equalized_start(sketch: Link, tx: Frontend, rx: Frontend | None, effort: float) -> Iterator[Start]:
+    """The strongest beams once the users are equally strong."""
+    yield strongest_beams(equalize_users(sketch), tx, rx)
+
+
+def subarray_starts(sketch: Link, tx: Frontend, rx: Frontend | None, effort: float) -> Iterator[Start]:
+    """Starts that assign clusters to subarrays differently: over the band, then on single subcarriers.
+
+    Which subarray serves which cluster is a discrete choice that steps do not revisit.
+    """
+    if all(end is None or end.connection != "partial" for end in (tx, rx)):
+        return
+    yield strongest_beams(attenuated(sketch), tx, rx)
     for turn in range(min(round(_SINGLE_SUBCARRIER_STARTS * effort), sketch.channel.shape[-3] - 1)):
-        yield strongest_beams(faint(sketch).sketch(1, turn), tx, rx)
+        yield strongest_beams(attenuated(sketch).sketch(1, turn), tx, rx)
+
+
+FRONTEND_STARTS: list[Starter] = [subarray_starts]

@@ -14,13 +14,13 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torchbf.experiments.batch_solve import SolveJob
-from torchbf.experiments.benchmarks.bench import Bench, Row, in_fresh_process, paper_solver
-from torchbf.experiments.processes import Team
-from torchbf.experiments.sources import ChannelFile, FileSource
-from torchbf.experiments.timing import timed
+from torchbf.benchmarks.bench import Bench, Row, in_fresh_process, paper_solver
 from torchbf.io.files import atomic_path
 from torchbf.io.results import Column, write_columns, write_npy
+from torchbf.jobs.processes import ProcessGroup
+from torchbf.jobs.solve import SolveJob
+from torchbf.jobs.sources import ChannelFile, FileSource
+from torchbf.jobs.timing import timed
 
 _STREAMING_BUDGET = 2**28
 _BLOCK = 64
@@ -108,5 +108,5 @@ def measure_stream(path: str, device_name: str, repeats: int) -> tuple[float, fl
     device, output = torch.device(device_name), Path(path).with_name("design.npz")
     job = SolveJob(source, paper_solver(), 1.0, 1.0, output, _STREAMING_BUDGET, device)
     job.solve_range(0, 1)
-    seconds = statistics.median(timed(lambda: job.run(Team()), device)[1] for _ in range(repeats))
+    seconds = statistics.median(timed(lambda: job.run(ProcessGroup()), device)[1] for _ in range(repeats))
     return seconds, _resident("VmHWM")

@@ -20,7 +20,7 @@ from torch import Tensor
 
 import torchbf
 from torchbf.channels import ChannelModel, ClusteredChannel
-from torchbf.experiments.timing import median_seconds
+from torchbf.jobs.timing import median_seconds
 
 
 @dataclass(frozen=True)

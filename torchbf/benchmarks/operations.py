@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchbf.experiments.benchmarks.bench import Bench, Row, in_fresh_process, paper_solver
+from torchbf.benchmarks.bench import Bench, Row, in_fresh_process, paper_solver
 
 # Each of these makes the host wait on CUDA. lift_fresh stands for a tensor made from Python values.
 _WAITING = (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,28 +14,58 @@ from torchbf.io.files import atomic_path, check_version, decoding, write_text
 from torchbf.io.results import Column
 from torchbf.io.variables import Array
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+_CODE_DIGESTS = ("beamformer", "channel file or model")
+_RECHECKED_SAMPLES = 8
 
 
-def claim_directory(directory: Path, job: Mapping[str, Any], restart: bool = False) -> None:
-    """Make ``directory`` the store of ``job``. Another job's unfinished work is kept unless ``restart``."""
+def claim_directory(
+    directory: Path, job: Mapping[str, Any], reproducible: Callable[[], bool], restart: bool = False
+) -> None:
+    """Make ``directory`` the store of ``job``. Another job's unfinished work is kept unless ``restart``.
+
+    Args:
+        directory: Holds the manifest and the finished chunks.
+        job: Plain values that identify the job.
+        reproducible: Whether the job, run now, gives what is stored. It decides for work of an earlier version.
+        restart: Discard unfinished work.
+    """
     manifest, job = directory / "job.json", json.loads(json.dumps(job))
     if manifest.exists() and not restart and any(directory.rglob("[0-9]*.npz")):
         with decoding(manifest, "a job manifest"):
             stored = json.loads(manifest.read_text(encoding="utf-8"))
             check_version(manifest, stored["format_version"], FORMAT_VERSION)
             changed = sorted(key for key in {*job, *stored["job"]} if job.get(key) != stored["job"].get(key))
+        if stored["format_version"] < FORMAT_VERSION:
+            changed = _changed_since_version_1(stored["job"], job, reproducible)
         if changed:
             raise ValueError(
                 f"{directory} holds the unfinished work of a run with another {', '.join(changed)}; "
                 "repeat that run, choose another output, or discard it with --restart"
             )
-        return
-    if manifest.exists():
+    elif manifest.exists():
         shutil.rmtree(directory)
     elif directory.exists() and any(not entry.name.startswith(".") for entry in directory.iterdir()):
         raise FileExistsError(f"{directory} is needed for unfinished work, but holds other files; move it")
     write_text(manifest, json.dumps({"format_version": FORMAT_VERSION, "job": job}, indent=1))
+
+
+def _changed_since_version_1(stored: Any, job: Any, reproducible: Callable[[], bool]) -> list[str]:
+    """An earlier release knew fewer settings, and its digests cover its own code, so its results must vouch for it."""
+    changed = [key for key in stored if not _extends(job.get(key), stored[key])]
+    return [] if set(changed) <= set(_CODE_DIGESTS) and reproducible() else sorted(changed) or ["result"]
+
+
+def _extends(new: Any, old: Any) -> bool:
+    """Whether plain values are equal but for keys, and for trailing fields of a ``repr``, that only ``new`` has."""
+    if isinstance(new, dict) and isinstance(old, dict):
+        return all(_extends(new.get(key), value) for key, value in old.items())
+    if isinstance(new, list) and isinstance(old, list):
+        return len(new) == len(old) and all(map(_extends, new, old))
+    if isinstance(new, str) and isinstance(old, str) and old.endswith(")"):
+        return new == old or new.startswith(f"{old[:-1]}, ")
+    return bool(new == old)
 
 
 class Parts:
@@ -61,6 +91,21 @@ class Parts:
         """Store one range."""
         with atomic_path(self._path(start, stop)) as temporary:
             np.savez(temporary, **arrays)
+
+    def agrees_with(self, evaluate: Callable[[int, int], Mapping[str, Array]]) -> bool:
+        """Whether the first stored samples, evaluated again, give the stored arrays but for rounding and times."""
+        remaining = _RECHECKED_SAMPLES
+        for start, stop in self.finished():
+            if remaining > 0:
+                count = min(stop - start, remaining)
+                again, remaining = evaluate(start, start + count), remaining - count
+                with np.load(self._path(start, stop)) as part:
+                    names = (again.keys() | part.keys()) - {"seconds"}
+                    if not all(
+                        name in again and name in part and _close(again[name], part[name][:count]) for name in names
+                    ):
+                        return False
+        return True
 
     def columns(self) -> dict[str, Column]:
         """All samples of each array, in order."""
@@ -91,3 +136,7 @@ class Parts:
 
     def _path(self, start: int, stop: int) -> Path:
         return self.directory / f"{start}-{stop}.npz"
+
+
+def _close(new: Array, old: Array) -> bool:
+    return new.shape == old.shape and bool(np.abs(new - old).max() <= 1e-2 * np.abs(old).max())

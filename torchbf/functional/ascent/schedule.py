@@ -1,0 +1,68 @@
+"""The stages of a climb. With one end fixed, the other works on a channel with a row for each RF chain, so the ends
+take turns.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from torchbf.frontend import Frontend
+from torchbf.functional.ascent.link import Candidate, Link
+from torchbf.functional.ascent.objective import Objective
+from torchbf.functional.ascent.steps import climb, tabu_search
+
+SKETCH_SUBCARRIERS = 8
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Turns of both ends, while the step size falls geometrically. Quantised ends make ``moves`` instead."""
+
+    rounds: int
+    steps: int
+    first_step: float
+    last_step: float
+    momentum: float
+    moves: int = 0
+
+    def scaled(self, effort: float) -> Stage:
+        """The stage with ``effort`` times the steps, spread over more turns and longer ones."""
+        rounds = math.ceil(self.rounds * math.sqrt(effort))
+        share = effort * self.rounds / rounds
+        return replace(self, rounds=rounds, steps=math.ceil(self.steps * share), moves=math.ceil(self.moves * share))
+
+    def step_sizes(self, turn: int) -> list[float]:
+        """The sizes of one turn's steps."""
+        positions = range(turn * self.steps, (turn + 1) * self.steps)
+        decay = (self.last_step / self.first_step) ** (1 / (self.rounds * self.steps))
+        return [self.first_step * decay**position for position in positions]
+
+
+SCOUT = Stage(rounds=2, steps=6, first_step=1.2, last_step=0.2, momentum=0.6)
+SETTLE = Stage(rounds=2, steps=10, first_step=0.6, last_step=0.1, momentum=0.7)
+SEARCH = Stage(rounds=3, steps=8, first_step=0.3, last_step=0.05, momentum=0.7, moves=50)
+POLISH = Stage(rounds=1, steps=12, first_step=0.1, last_step=0.03, momentum=0.7, moves=12)
+
+
+def alternate(
+    link: Link, tx: Frontend, rx: Frontend | None, start: Candidate, stage: Stage, sketched: bool = False
+) -> Candidate:
+    """Run a stage from ``start``. If ``sketched``, each turn looks at a few subcarriers, and at other ones."""
+    precoder, combiner, rate = start
+    for turn in range(stage.rounds):
+        part = link.sketch(SKETCH_SUBCARRIERS, turn) if sketched else link
+        precoder, rate = _improve(part.transmitter(combiner), precoder, tx, stage, turn)
+        if rx is not None and combiner is not None:
+            combiner, rate = _improve(part.receiver(precoder), combiner, rx, stage, turn)
+    return Candidate(precoder, combiner, rate)
+
+
+def _improve(
+    objective: Objective, analog: Tensor, frontend: Frontend, stage: Stage, turn: int
+) -> tuple[Tensor, Tensor]:
+    if frontend.phase_bits is None:
+        return climb(objective, analog, frontend, stage.step_sizes(turn), stage.momentum)
+    return tabu_search(objective, analog, frontend, stage.moves)

@@ -1,0 +1,38 @@
+"""The best digital stages behind a pair of analog matrices."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from torchbf.channels.multipath import Channel
+from torchbf.design import Design
+from torchbf.functional.ascent.gradient import transmitter_view
+from torchbf.functional.digital import digital_precoder, mmse_combiner
+from torchbf.functional.products import apply_digital, effective_channel
+
+
+def complete_design(
+    channel: Channel,
+    analog_precoder: Tensor,
+    analog_combiner: Tensor | None,
+    num_streams: int,
+    power: float | Tensor = 1.0,
+    noise: float | Tensor = 1.0,
+    *,
+    power_constraint: str = "subcarrier",
+    backend: str = "auto",
+) -> Design:
+    """The design with the best digital stages behind both analog matrices. Differentiable.
+
+    Unlike step 2 of Algorithm 1, the precoder water-fills over what passes the analog combiner.
+    """
+    effective = seen = effective_channel(channel, analog_precoder, backend=backend)
+    if analog_combiner is not None:
+        seen = transmitter_view(effective, analog_combiner, backend=backend)
+    digital = digital_precoder(
+        seen, analog_precoder, num_streams, power, noise, power_constraint=power_constraint, backend=backend
+    )
+    received = apply_digital(effective, digital, backend=backend)
+    return Design(
+        analog_precoder, digital, analog_combiner, mmse_combiner(received, analog_combiner, noise, backend=backend)
+    )

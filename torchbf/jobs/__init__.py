@@ -1,0 +1,1 @@
+"""What ``solve``, ``compare`` and training share: sources, scoring, chunks, processes and resuming."""

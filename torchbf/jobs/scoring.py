@@ -1,0 +1,113 @@
+"""Running any beamformer, ours or a user's, and finding the kind of link on which to score it."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchbf.channels.multipath import Channel
+from torchbf.design import Design
+from torchbf.kinds import KINDS, MULTI_USER, SINGLE_USER, LinkKind
+
+
+def takes(beamformer: nn.Module, argument: str) -> bool:
+    """Whether a beamformer's ``forward`` has this argument."""
+    return argument in inspect.signature(beamformer.forward).parameters
+
+
+def declared_kind(beamformer: nn.Module) -> LinkKind | None:
+    """The kind that a beamformer states, by ``link_kind``, by ``multi_user`` or by taking the users' ``weights``."""
+    if (name := getattr(beamformer, "link_kind", None)) is not None:
+        return KINDS[name]
+    if hasattr(beamformer, "multi_user"):
+        return MULTI_USER if beamformer.multi_user else SINGLE_USER
+    return MULTI_USER if takes(beamformer, "weights") else None
+
+
+def likely_kind(beamformer: nn.Module) -> LinkKind | None:
+    """The declared kind, or else that of a stage inside: a guess by which to draw channels, not to score them."""
+    stages = (KINDS[name] for member in beamformer.modules() if (name := getattr(member, "link_kind", None)))
+    return declared_kind(beamformer) or next(stages, None)
+
+
+def kind_of(beamformer: nn.Module, design: Design, channel: Channel, data_kind: LinkKind | None = None) -> LinkKind:
+    """The kind of link on which a beamformer's design is to be scored.
+
+    That is the one that the design or the beamformer states. Failing both, it is the data's if the design has the
+    stages for it, and otherwise single-user.
+
+    Raises:
+        ValueError: If the design, the beamformer and the data do not agree.
+    """
+    name, declared = type(beamformer).__name__, declared_kind(beamformer)
+    kind = declared if design.kind is None else KINDS[design.kind]
+    if declared is not None and kind is not declared:
+        raise ValueError(f"{name} says that it is {declared}, but its design is {kind}; set its link_kind to '{kind}'")
+    if kind is None:
+        kind = data_kind if data_kind is not None and data_kind.is_shown_by(design, channel.shape) else SINGLE_USER
+    return _matching(name, kind, data_kind)
+
+
+def settle_kind(
+    beamformer: nn.Module,
+    data_kind: LinkKind | None,
+    example: Callable[[], Channel],
+    power: float | Tensor = 1.0,
+    noise: float | Tensor = 1.0,
+) -> LinkKind:
+    """:func:`kind_of` before any work. A beamformer that declares nothing is tried on ``example()``, in eval mode."""
+    if (declared := declared_kind(beamformer)) is not None:
+        return _matching(type(beamformer).__name__, declared, data_kind)
+    modes = {member: member.training for member in beamformer.modules()}
+    device = next((tensor.device for tensor in (*beamformer.parameters(), *beamformer.buffers())), None)
+    channel = example().to(device)
+    try:
+        with torch.no_grad():
+            return kind_of(beamformer, run_beamformer(beamformer.eval(), channel, power, noise), channel, data_kind)
+    finally:
+        for member, training in modes.items():
+            member.training = training
+
+
+def _matching(name: str, kind: LinkKind, data_kind: LinkKind | None) -> LinkKind:
+    if data_kind is not None and kind is not data_kind:
+        raise ValueError(f"{name} is {kind}, but {data_kind.meaning}; {data_kind.remedy}")
+    if data_kind is None and len(kind.axes) != len(SINGLE_USER.axes):
+        raise ValueError(f"{name} is {kind}, but the channels have no axis of users; {SINGLE_USER.remedy}")
+    return kind
+
+
+def run_beamformer(
+    beamformer: nn.Module, channel: Channel, power: float | Tensor, noise: float | Tensor, weights: Tensor | None = None
+) -> Design:
+    """A beamformer's design. It is given the users' ``weights`` if it takes them.
+
+    An error of torch's, such as a shape mismatch, is told with the beamformer and the sizes behind it.
+    """
+    name = type(beamformer).__name__
+    options: dict[str, Any] = {"weights": weights} if weights is not None and takes(beamformer, "weights") else {}
+    try:
+        design = beamformer(channel, power, noise, **options)
+    except RuntimeError as error:
+        rx, tx = channel.shape[-2:]
+        raise ValueError(f"{name} failed on {rx} rx × {tx} tx antennas: {error}") from error
+    if not isinstance(design, Design):
+        raise TypeError(f"{name} must return a torchbf.Design, got {type(design).__name__}")
+    return design
+
+
+class Reference(nn.Module):
+    """A kind's fully digital reference, as a beamformer."""
+
+    def __init__(self, kind: LinkKind, num_streams: int) -> None:
+        super().__init__()
+        self.link_kind, self.num_streams = kind.name, num_streams
+
+    def forward(
+        self, channel: Channel, power: float | Tensor = 1.0, noise: float | Tensor = 1.0, weights: Tensor | None = None
+    ) -> Design:
+        return KINDS[self.link_kind].reference(channel, self.num_streams, power, noise, weights)

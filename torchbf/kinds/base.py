@@ -1,0 +1,138 @@
+"""What a kind of link must say about itself."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from torchbf.channels.multipath import Channel
+from torchbf.design import Design
+from torchbf.functional.ascent.link import Link
+from torchbf.functional.ascent.objective import Objective
+from torchbf.functional.ascent.schedule import Stage
+from torchbf.functional.ascent.starts import Starter
+from torchbf.kinds.feasibility import check_hardware, check_power
+from torchbf.tensors import widen
+
+KINDS: dict[str, LinkKind] = {}
+"""Every kind under its name, which is how channel models, designs and beamformers refer to it."""
+
+
+class LinkKind(ABC):
+    """One kind of link. Making the one instance of a subclass enters it in ``KINDS``."""
+
+    name: ClassVar[str]
+    axes: ClassVar[tuple[str, ...]]
+    """The axes of one sample of the channel."""
+    rate_name: ClassVar[str]
+    """What its rate is called in tables and plots."""
+    meaning: ClassVar[str]
+    """What data of this kind is, for the message that refuses a beamformer of another kind."""
+    remedy: ClassVar[str]
+    """How to settle that mismatch."""
+    starts: ClassVar[list[Starter]]
+    """What the ascent also starts from on this kind of link."""
+    exploration: ClassVar[Stage]
+    """The ascent's main stage, for fully connected phase shifters of unlimited resolution."""
+
+    def __init__(self) -> None:
+        KINDS[self.name] = self
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _named, (self.name,)
+
+    def num_users(self, shape: Sequence[int]) -> int | None:
+        """The users of a channel of this shape, or None where there are none to weigh against each other."""
+        return shape[self.axes.index("users") - len(self.axes)] if "users" in self.axes else None
+
+    @abstractmethod
+    def describe(self, shape: Sequence[int]) -> str:
+        """The sizes of a flat batch, in words."""
+
+    @abstractmethod
+    def fits(self, design: Design, shape: Sequence[int]) -> bool:
+        """Whether a design has the streams and stages that this kind needs on a channel of this shape."""
+
+    def is_shown_by(self, design: Design, shape: Sequence[int]) -> bool:
+        """Whether a design that names no kind is meant for data of this kind."""
+        return self.fits(design, shape)
+
+    def check_feasible(
+        self, beamformer: nn.Module, design: Design, shape: Sequence[int], power: float | Tensor
+    ) -> None:
+        """Refuse a design that is not of this kind, is above the power, or that the hardware cannot set."""
+        if not self.fits(design, shape):
+            stages = ", ".join(f"{name} {tuple(stage.shape)}" for name, stage in design.stages().items())
+            raise ValueError(
+                f"{type(beamformer).__name__} gave {stages}, which is no {self} design for channels {tuple(shape)}"
+            )
+        check_power(beamformer, design, power)
+        check_hardware(beamformer, design)
+
+    @abstractmethod
+    def user_rates(self, channel: Channel, design: Design, noise: float | Tensor) -> Tensor:
+        """Each user's rate in bit/s/Hz, ``(..., users)``. A single user has an axis of size 1."""
+
+    def rate(
+        self, channel: Channel, design: Design, noise: float | Tensor = 1.0, weights: Tensor | None = None
+    ) -> Tensor:
+        """The users' rates, weighted and added up: ``(...)``."""
+        rates = self.user_rates(channel, design, noise)
+        return (rates if weights is None else rates * weights.to(rates)).sum(-1)
+
+    @abstractmethod
+    def num_streams(self, design: Design, shape: Sequence[int]) -> int:
+        """The streams that a design sends to each user."""
+
+    @abstractmethod
+    def reference(
+        self,
+        channel: Channel,
+        num_streams: int,
+        power: float | Tensor,
+        noise: float | Tensor,
+        weights: Tensor | None = None,
+        power_constraint: str = "subcarrier",
+    ) -> Design:
+        """The design with an RF chain for every antenna, against which hybrid ones are measured."""
+
+    def reference_rate(
+        self,
+        channel: Channel,
+        num_streams: int,
+        power: float | Tensor,
+        noise: float | Tensor,
+        weights: Tensor | None = None,
+        power_constraint: str = "subcarrier",
+    ) -> Tensor:
+        """The :meth:`rate` of the :meth:`reference`."""
+        design = self.reference(channel, num_streams, power, noise, weights, power_constraint)
+        return self.rate(channel, design, noise, weights)
+
+    def channel_gain(self, channel: Tensor) -> Tensor:
+        """``mean_k ‖H[k]‖²``, which is 0 only if blocked: ``(...)``, or for each of several users ``(..., users)``."""
+        return row_gains(channel).sum(-1)
+
+    @abstractmethod
+    def objective(self, link: Link, view: Tensor) -> Objective:
+        """The rate that the ascent climbs, as a function of the analog precoder that works on ``view``."""
+
+    @abstractmethod
+    def weighted_streams(self, link: Link) -> float | Tensor:
+        """How many streams the objective adds up, each counted by its weight."""
+
+
+def row_gains(channel: Tensor) -> Tensor:
+    """The mean over the subcarriers of each row's energy, ``(..., rows)``."""
+    return widen(torch.linalg.vector_norm(torch.view_as_real(channel).flatten(-2), dim=-1)).square().mean(-2)
+
+
+def _named(name: str) -> LinkKind:
+    return KINDS[name]

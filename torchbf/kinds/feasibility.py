@@ -1,0 +1,34 @@
+"""Whether a transmitter can send a design, and whether phase shifters can set it."""
+
+from __future__ import annotations
+
+from torch import Tensor, nn
+
+from torchbf.design import Design
+from torchbf.frontend import Frontend
+from torchbf.functional import project_analog, transmit_power
+
+_SLACK = 1e-3
+
+
+def check_power(beamformer: nn.Module, design: Design, power: float | Tensor) -> None:
+    """Refuse a design that breaks the power constraint."""
+    name = type(beamformer).__name__
+    used = transmit_power(design.detach())
+    total = getattr(beamformer, "power_constraint", None) == "total"
+    excess = ((used.mean(-1) if total else used.amax(-1)) / power).max().item()
+    if excess > 1 + _SLACK:
+        raise ValueError(f"{name} transmits {excess:.3g} times the power; scale it with functional.scale_to_power")
+
+
+def check_hardware(beamformer: nn.Module, design: Design) -> None:
+    """Refuse a design that the beamformer's ``tx`` and ``rx``, or else any phase shifters, cannot set."""
+    name = type(beamformer).__name__
+    for end, stage in (("tx", "analog_precoder"), ("rx", "analog_combiner")):
+        frontend, analog = getattr(beamformer, end, None), getattr(design, stage)
+        if isinstance(frontend, Frontend):
+            fits = analog is not None and analog.shape[-1] == frontend.rf_chains
+            if not fits or ((analog - project_analog(analog, frontend)).abs() > _SLACK).any():
+                raise ValueError(f"{name} has {end}={frontend}, which its {stage} does not keep to")
+        elif analog is not None and ((analog != 0) & ((analog.abs() - 1).abs() > _SLACK)).any():
+            raise ValueError(f"{name}'s {stage} has entries whose modulus is neither 1 nor 0")

@@ -132,6 +132,9 @@ class FileSource:
 
 
 def _kind_of(reader: ChannelReader) -> LinkKind | None:
-    if reader.rows_are_users:
-        return KINDS["multi-user"]
-    return KINDS["single-user"] if "user" in reader.layout.names and reader.shape[-2] > 1 else None
+    """Rows that are called ``rx`` may be users too, unless the layout has another axis for those."""
+    if reader.kind == "single-user" and not {"user", "rx_ant"} & {*reader.layout.names}:
+        return None
+    if reader.kind is not None and reader.kind not in KINDS:
+        raise ValueError("users with several antennas cannot be served together; leave out users= (--users)")
+    return KINDS.get(reader.kind or "")

@@ -176,6 +176,12 @@ def test_any_range_of_folded_and_grouped_axes(folded, start, stop):
     np.testing.assert_array_equal(folded[0].read(start, stop), folded[1][start:stop])
 
 
+def test_the_regions_of_a_range_hold_its_samples(folded):
+    reader, expected = folded
+    parts = [reader.arrange(reader.variable.read(box)) for box in reader.boxes(4, 29)]
+    np.testing.assert_array_equal(np.concatenate(parts), expected[4:29])
+
+
 def test_nothing_is_guessed_silently(tmp_path):
     with pytest.raises(ValueError, match=r"several arrays: .*cells\{:\} \(5×2×3×4 complex128\).*variable="):
         load_channels(OCTAVE / "nested_v7.mat", MATLAB_ORDER)

@@ -139,7 +139,11 @@ def _squint(frequencies: Tensor, carrier: float | None) -> Tensor | None:
     """Each subcarrier's frequency over the carrier's, if there is squint."""
     advice = "frequencies are offsets from the carrier in Hz, so subtract the carrier from absolute ones"
     if carrier is None:
-        if has_values(frequencies) and frequencies.numel() and frequencies.min() > max(1e9, frequencies.max() / 2):
+        if (
+            has_values(frequencies)
+            and frequencies.numel()
+            and frequencies.min() > (frequencies.max() / 2).clamp(min=1e9)
+        ):
             warnings.warn(f"{advice}; otherwise each path's phase at the carrier counts twice", stacklevel=3)
         return None
     ratio = frequencies / check_number("squint_carrier_hz", carrier)

@@ -36,7 +36,7 @@ class _Loader(yaml.SafeLoader):
         self._extents: dict[int, tuple[int, int, int]] = {}  # of each finished node: levels, values, characters
 
     def compose_node(self, parent: Any, index: Any) -> Any:
-        event = self.peek_event()
+        event: Any = self.peek_event()
         if isinstance(event, yaml.AliasEvent):
             node = super().compose_node(parent, index)
             if id(node) not in self._extents:

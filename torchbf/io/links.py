@@ -38,14 +38,19 @@ class Links:
         own_order = [self.layout.shape[axis] for axis in sorted(self.layout.batch)]
         return np.arange(len(self)).reshape(own_order).transpose(ranks).ravel()
 
-    def read(self, start: int, out: Array) -> None:
-        """Fill ``out`` with the links from ``start`` on."""
-        filled = 0
-        for ranges in _cover(self.grid, start, start + len(out)):
+    def boxes(self, start: int, stop: int) -> Iterator[Box]:
+        """The regions that hold a range of links, in order."""
+        for ranges in _cover(self.grid, start, stop):
             box = [slice(0, size) for size in self.layout.shape]
             for axis, (low, high) in zip(self.layout.batch, ranges, strict=True):
                 box[axis] = slice(low, high)
-            part = self.arrange(self._read_box(tuple(box)).reshape([edge.stop - edge.start for edge in box]))
+            yield tuple(box)
+
+    def read(self, start: int, out: Array) -> None:
+        """Fill ``out`` with the links from ``start`` on."""
+        filled = 0
+        for box in self.boxes(start, start + len(out)):
+            part = self.arrange(self._read_box(box).reshape([edge.stop - edge.start for edge in box]))
             out[filled : filled + len(part)] = part
             filled += len(part)
 

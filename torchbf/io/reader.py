@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from torchbf.io.grouping import group_users
 from torchbf.io.layout import axis_names, numbers_the_files, resolve
 from torchbf.io.links import Links, taps_to_subcarriers
 from torchbf.io.members import stack
-from torchbf.io.variables import Array, Variable
+from torchbf.io.variables import Array, Box, Variable
 from torchbf.memory import check_fits
 
 _BYTES_AT_ONCE = 2**25
@@ -119,13 +120,30 @@ class ChannelReader:
             out[first - start : last - start] = self._to_samples(self._read_links(numbers))
         return out
 
+    def boxes(self, start: int, stop: int) -> Iterator[Box]:
+        """The regions of the array that hold a range of samples, in order."""
+        if self._selected or len(self._arrays) > 1:
+            raise ValueError("samples that are dropped, shuffled or spread over files lie in no regions; use read")
+        numbers = np.arange(start, stop) if self._numbers is None else self._numbers[start:stop].ravel()
+        for run in np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1):
+            yield from self._arrays[0].boxes(int(run[0]), int(run[-1]) + 1) if len(run) else ()
+
+    def arrange(self, values: Any) -> Any:
+        """The samples that a region holds, from its values as an array or a tensor."""
+        if isinstance(values, Tensor):
+            return self._to_samples(self._to_links(values))
+        links = self._arrays[0].arrange(values).astype(self._empty(0).numpy().dtype)
+        return self._to_samples(torch.from_numpy(links)).numpy()
+
     def from_tensor(self, whole: Tensor) -> Tensor:
         """Every sample, from the one array given as a tensor. It keeps its device and its gradient."""
-        whole = whole.to(self.dtype if self.layout.parts is None else self.dtype.to_real())
-        links = self._arrays[0].arrange(whole.reshape(self.layout.shape))
+        links = self._to_links(whole.reshape(self.layout.shape))
         if self._numbers is not None:
             links = links[torch.from_numpy(self._numbers.ravel()).to(links.device)]
         return self._to_samples(links).contiguous()
+
+    def _to_links(self, values: Tensor) -> Tensor:
+        return self._arrays[0].arrange(values.to(self.dtype if self.layout.parts is None else self.dtype.to_real()))
 
     def _to_samples(self, links: Tensor) -> Tensor:
         links = links.conj_physical() if self._conjugate else links

@@ -8,12 +8,14 @@ from torchbf.channels.model import ChannelModel
 from torchbf.channels.multipath import Channel, Multipath
 from torchbf.channels.rays import multipath_from_rays, subcarrier_frequencies
 from torchbf.channels.tracers import multipath_from_deepmimo, multipath_from_sionna
+from torchbf.channels.users import IndependentUsers
 
 __all__ = [
     "Cell",
     "Channel",
     "ChannelModel",
     "ClusteredChannel",
+    "IndependentUsers",
     "Multipath",
     "Population",
     "ProportionalFair",

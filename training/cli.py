@@ -16,7 +16,7 @@ from torch import nn
 
 from torchbf.cli.errors import command_context
 from torchbf.experiments.shipped import find_config
-from torchbf.io.config import FORMAT_VERSION, read_config
+from torchbf.io.config import FORMAT_VERSION, limits_in_jsonargparse, read_config
 from torchbf.io.files import write_text
 from torchbf.jobs.processes import choose_device
 from torchbf.networks import save_model
@@ -148,7 +148,7 @@ def _inline_configs(arguments: Sequence[str]) -> list[str]:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run ``torchbf-train fit --config NAME_OR_FILE``, or ``validate`` or ``test``."""
-    with command_context("torchbf-train"):
+    with command_context("torchbf-train"), limits_in_jsonargparse():
         for noise in (
             "args parameter is intended",
             "does not have many workers",

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import yaml
@@ -24,6 +26,10 @@ _MARKS = (
 _INTEGER, _FLOAT, _DATE = (f"tag:yaml.org,2002:{name}" for name in ("int", "float", "timestamp"))
 
 
+class _LimitError(yaml.MarkedYAMLError):
+    """A config is past one of the limits."""
+
+
 class _Loader(yaml.SafeLoader):
     """Numbers as people mean them (``1e-3`` is one, ``010`` is ten, ``1:30`` is none), and no key twice.
 
@@ -40,7 +46,7 @@ class _Loader(yaml.SafeLoader):
         if isinstance(event, yaml.AliasEvent):
             node = super().compose_node(parent, index)
             if id(node) not in self._extents:
-                raise yaml.MarkedYAMLError(problem=f"*{event.anchor} contains itself", problem_mark=event.start_mark)
+                raise _LimitError(problem=f"*{event.anchor} contains itself", problem_mark=event.start_mark)
             self._count(event, *self._extents[id(node)])
             return node
         deepest, values, characters, self._deepest = self._deepest, self._values, self._characters, 0
@@ -64,7 +70,7 @@ class _Loader(yaml.SafeLoader):
         ):
             if amount > limit:
                 problem = f"a config may have at most {limit:,} {unit}"
-                raise yaml.MarkedYAMLError(problem=problem, problem_mark=event.start_mark)
+                raise _LimitError(problem=problem, problem_mark=event.start_mark)
 
     def construct_object(self, node: Any, deep: bool = False) -> Any:
         try:
@@ -91,6 +97,35 @@ _Loader.add_implicit_resolver(
     _FLOAT, re.compile(r"^[-+]?((\d[\d_]*(\.\d*)?|\.\d+)([eE][-+]?\d+)?|\.inf)$"), list("-+.0123456789")
 )
 _Loader.add_constructor(_INTEGER, lambda _, node: int(node.value))
+
+
+@contextlib.contextmanager
+def limits_in_jsonargparse() -> Iterator[None]:
+    """Hold what jsonargparse reads by itself to the limits too: a section's own file, or an option's value."""
+    import jsonargparse
+
+    class Refusal(BaseException):
+        """jsonargparse answers an ordinary exception by trying the next type, and then lists every attempt."""
+
+    def load(text: str) -> Any:
+        if len(text) > MOST_BYTES:
+            raise Refusal(f"a config may have at most {MOST_BYTES:,} characters")
+        try:
+            yaml.compose(text, _Loader)
+        except _LimitError as error:
+            raise Refusal(error.problem) from None
+        except yaml.YAMLError:
+            pass  # reported below, in jsonargparse's own way
+        return unlimited(text)
+
+    unlimited = jsonargparse.get_loader("yaml")
+    jsonargparse.set_loader("yaml", load, (yaml.YAMLError,))
+    try:
+        yield
+    except Refusal as refusal:
+        raise FileFormatError(f"in an option's value, or the YAML file that it names: {refusal}") from None
+    finally:
+        jsonargparse.set_loader("yaml", unlimited, (yaml.YAMLError,))
 
 
 def read_config(path: PathLike) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Coordinate descent on an analog beamformer.
 
-``G_j = F − B Bᴴ`` is never formed. The kernel keeps ``F V`` and ``Bᴴ v`` up to date instead, so a phase
-shifter costs one pass over a column of ``F``, and none if it stays where it is. Matrices with a row for
+``G_j = F − B Bᴴ`` is never formed whole. The kernel keeps ``F V`` and ``Bᴴ v`` up to date instead, once for every
+eight phase shifters, and between those it needs only their own 8×8 block of ``G_j``. Matrices with a row for
 each antenna are held transposed, as packs of eight antennas.
 """
 
@@ -14,9 +14,10 @@ import torch
 from torch import Tensor
 
 from torchbf.frontend import Frontend, phase_settings
-from torchbf.kernels.cpu.launch import Array, kernel, launch, routine
+from torchbf.kernels.cpu.launch import Array, in_place, kernel, launch
 from torchbf.kernels.cpu.matrices import count_blocks
-from torchbf.kernels.cpu.packs import conj, fill, fma, get, lane_sum, put, zeros
+from torchbf.kernels.cpu.packs import LANES, abs2, conj, fill, fma, get, lane, lane_sum, put, zeros
+from torchbf.kernels.cpu.transfers import load_double
 from torchbf.kernels.thresholds import LOADING_EPSILONS, NEGLIGIBLE_PULL
 
 
@@ -43,7 +44,7 @@ def describe(frontend: Frontend, antennas: int) -> tuple[Array, Array]:
     return np.array(frontend.spans(antennas), np.intp), np.array(settings, np.complex128)
 
 
-@routine
+@in_place
 def nearest_setting(value: complex, alphabet: Array) -> complex:
     """The phase-shifter setting nearest to a non-zero number."""
     if len(alphabet) == 0:
@@ -64,23 +65,28 @@ def _coordinate_descent(
 ) -> None:
     antennas, chains = out.shape[1:]
     blocks = count_blocks(antennas)
-    columns = zeros((antennas, blocks), 0j)
-    analog, image, explained = (zeros((chains, blocks), 0j), zeros((chains, blocks), 0j), zeros((chains, blocks), 0j))
+    # The extra pack in a row of F spreads a column over the cache.
+    columns, diagonal = zeros((blocks * LANES, blocks + 1), 0j), zeros((1, blocks), 0.0)
+    analog, image, explained = zeros((chains, blocks), 0j), zeros((chains, blocks), 0j), zeros((chains, blocks), 0j)
     inner, factor = np.zeros((chains, chains), np.complex128), np.zeros((chains, chains), np.complex128)
     overlap = np.zeros(chains, np.complex128)
+    state = columns, diagonal, analog, image, explained, overlap
     for sample in range(len(covariance)):
         trace = 0.0
         for i in range(antennas):
             trace += covariance[sample, i, i].real
-            for m in range(antennas):
-                put(columns, i, m, covariance[sample, i, m].conjugate())
+            for block in range(blocks):
+                columns[i, block] = conj(load_double(covariance[sample], i, block * LANES))
         for i in range(antennas):
-            put(columns, i, i, covariance[sample, i, i].real + loading * trace)
+            put(diagonal, 0, i, covariance[sample, i, i].real + loading * trace)
+            put(columns, i, i, get(diagonal, 0, i))
         for j in range(chains):
             for block in range(blocks):
                 analog[j, block] = image[j, block] = fill(0.0, image)
             for i in range(spans[j, 0], spans[j, 1]):
-                _set(analog, image, columns, j, i, 1 + 0j)
+                put(analog, j, i, 1.0)
+                for block in range(blocks):
+                    image[j, block] += columns[i, block]
         for j in range(chains):
             _update_inner(analog, image, j, inner)
         objective = _factorize(inner, chains, factor)
@@ -90,9 +96,7 @@ def _coordinate_descent(
                 for j in range(chains):
                     _factorize(inner, j, factor)
                     _explain(image, inner, factor, j, spans[j], explained, overlap)
-                    _update_column(
-                        analog, image, columns, explained, overlap, j, spans[j], alphabet, NEGLIGIBLE_PULL * trace
-                    )
+                    _update_column(state, j, spans[j], alphabet, NEGLIGIBLE_PULL * trace)
                     _update_inner(analog, image, j, inner)
                 objective = _factorize(inner, chains, factor)
                 if not objective >= previous:
@@ -105,15 +109,7 @@ def _coordinate_descent(
                 break
 
 
-@routine
-def _set(analog: Array, image: Array, columns: Array, j: int, i: int, value: complex) -> None:
-    change = fill(value - get(analog, j, i), image)
-    put(analog, j, i, value)
-    for block in range(image.shape[1]):
-        image[j, block] = fma(change, columns[i, block], image[j, block])
-
-
-@routine
+@in_place
 def _update_inner(analog: Array, image: Array, j: int, inner: Array) -> None:
     """Refresh row and column ``j`` of ``Vᴴ F V``."""
     for m in range(len(inner)):
@@ -124,7 +120,7 @@ def _update_inner(analog: Array, image: Array, j: int, inner: Array) -> None:
         inner[j, m] = inner[m, j].conjugate()
 
 
-@routine
+@in_place
 def _factorize(inner: Array, skip: int, factor: Array) -> float:
     """The Cholesky factor of ``I + inner`` without chain ``skip``, its diagonal inverted, and the log2-det."""
     objective = 0.0
@@ -144,7 +140,7 @@ def _factorize(inner: Array, skip: int, factor: Array) -> float:
     return objective
 
 
-@routine
+@in_place
 def _explain(image: Array, inner: Array, factor: Array, j: int, span: Array, explained: Array, overlap: Array) -> None:
     """``B = F V̄ L⁻ᴴ`` on chain ``j``'s antennas, and ``Bᴴ v``. Both are zero at ``j`` itself."""
     for c in range(len(inner)):
@@ -159,28 +155,41 @@ def _explain(image: Array, inner: Array, factor: Array, j: int, span: Array, exp
             explained[c, block] = pack * factor[c, c].real
 
 
-@routine
-def _update_column(
-    analog: Array,
-    image: Array,
-    columns: Array,
-    explained: Array,
-    overlap: Array,
-    j: int,
-    span: Array,
-    alphabet: Array,
-    negligible: float,
-) -> None:
-    for i in range(span[0], span[1]):
-        current = get(analog, j, i)
-        pull, diagonal = get(image, j, i), get(columns, i, i).real
+@in_place
+def _update_column(state: tuple[Array, ...], j: int, span: Array, alphabet: Array, negligible: float) -> None:
+    columns, diagonal, analog, image, explained, overlap = state
+    for block in range(span[0] // LANES, count_blocks(span[1])):
+        first, before = block * LANES, analog[j, block]
+        pulls, own = image[j, block], diagonal[0, block]
         for m in range(len(overlap)):
-            weight = get(explained, m, i)
-            pull -= weight * overlap[m]
-            diagonal -= weight.real**2 + weight.imag**2
-        pull -= diagonal * current
-        value = nearest_setting(pull, alphabet) if pull.real**2 + pull.imag**2 > negligible**2 else 1 + 0j
-        if value != current:
+            pulls -= explained[m, block] * overlap[m]
+            own -= abs2(explained[m, block])
+        pulls -= own * before
+        for index in range(max(span[0] - first, 0), min(span[1] - first, LANES)):
+            i = np.uintp(first + index)
+            coupling = fill(0.0, image)
             for m in range(len(overlap)):
-                overlap[m] += get(explained, m, i).conjugate() * (value - current)
-            _set(analog, image, columns, j, i, value)
+                if m != j:
+                    coupling = fma(explained[m, block], conj(get(explained, m, i)), coupling)
+            pull = lane(pulls, index)
+            energy = pull.real * pull.real + pull.imag * pull.imag
+            if not energy > negligible * negligible:
+                value = 1 + 0j
+            elif len(alphabet):
+                value = nearest_setting(pull, alphabet)
+            else:
+                scale = math.sqrt(energy) * (1 / energy)
+                value = complex(pull.real * scale, pull.imag * scale)
+            pulls = fma(columns[i, block] - coupling, value - get(analog, j, i), pulls)
+            put(analog, j, i, value)
+        change = analog[j, block] - before
+        if lane_sum(abs2(change)) == 0:
+            continue
+        for m in range(len(overlap)):
+            overlap[m] += lane_sum(conj(explained[m, block]) * change)
+        for other in range(image.shape[1]):
+            even, odd = image[j, other], fill(0.0, image)
+            for index in range(0, LANES, 2):
+                even = fma(lane(change, index), columns[first + index, other], even)
+                odd = fma(lane(change, index + 1), columns[first + index + 1, other], odd)
+            image[j, other] = even + odd

@@ -15,9 +15,9 @@ from torch import Tensor
 from torchbf.frontend import Frontend
 from torchbf.kernels.cpu.analog import describe, nearest_setting
 from torchbf.kernels.cpu.gradient import Objective, evaluate, load_view, transpose_in, transpose_out, workspace
-from torchbf.kernels.cpu.launch import Array, kernel, launch, routine
+from torchbf.kernels.cpu.launch import Array, in_place, kernel, launch
 from torchbf.kernels.cpu.matrices import count_blocks
-from torchbf.kernels.cpu.packs import abs2, conj, fill, fma, get, if_greater, lane_sum, put, sqrt, zeros
+from torchbf.kernels.cpu.packs import abs2, conj, fill, fma, get, if_greater, lane_sum, put, rsqrt, zeros
 from torchbf.kernels.thresholds import COLUMN_FLOOR, IMPROVEMENT
 
 Problem: TypeAlias = tuple[Tensor, Tensor | None, int, int, bool]
@@ -97,6 +97,7 @@ def _ascend(
     antennas, chains = start.shape[1:]
     shape = (chains, count_blocks(antennas))
     analog, previous, gradient, mask = zeros(shape, 0j), zeros(shape, 0j), zeros(shape, 0j), zeros(shape, 0.0)
+    leader = zeros(shape, 0j)
     energies, free_at = np.zeros(chains), np.zeros((chains, antennas), np.intp)
     space = workspace(view, chains)
     for sample in range(len(view)):
@@ -113,7 +114,9 @@ def _ascend(
             rate = evaluate(space, analog, weights[sample], objective, gradient)
             if step == 0 or rate > best_rate[sample] * (1 + IMPROVEMENT):
                 best_rate[sample] = rate
-                transpose_out(analog, best[sample])
+                for j in range(chains):
+                    for block in range(shape[1]):
+                        leader[j, block] = analog[j, block]
             if step == len(step_sizes):
                 break
             _normalize_columns(gradient, mask, spans, energies)
@@ -121,10 +124,11 @@ def _ascend(
                 _move(analog, gradient, spans, alphabet, free_at, step, tenure)
             else:
                 _step(analog, previous, gradient, mask, step_sizes[step], momentum)
+        transpose_out(leader, best[sample])
         transpose_out(gradient, last_gradient[sample])
 
 
-@routine
+@in_place
 def _normalize_columns(gradient: Array, mask: Array, spans: Array, energies: Array) -> None:
     floor = 0.0
     for j in range(len(gradient)):
@@ -139,18 +143,18 @@ def _normalize_columns(gradient: Array, mask: Array, spans: Array, energies: Arr
             gradient[j, block] *= scale
 
 
-@routine
+@in_place
 def _step(analog: Array, previous: Array, direction: Array, mask: Array, step_size: float, momentum: float) -> None:
     for j in range(len(analog)):
         for block in range(analog.shape[1]):
             here = analog[j, block]
             moved = here + momentum * (here - previous[j, block]) + step_size * direction[j, block]
             size = abs2(moved)
-            analog[j, block] = if_greater(size, 0.0, moved * (1.0 / sqrt(size)), 1.0) * mask[j, block]
+            analog[j, block] = if_greater(size, 0.0, moved * rsqrt(size), 1.0) * mask[j, block]
             previous[j, block] = here
 
 
-@routine
+@in_place
 def _move(analog: Array, pull: Array, spans: Array, alphabet: Array, free_at: Array, move: int, tenure: int) -> None:
     turn, best_gain, chain, antenna = alphabet[1], -np.inf, 0, 0
     for j in range(len(analog)):

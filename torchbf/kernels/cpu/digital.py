@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from torch import Tensor
 
-from torchbf.kernels.cpu.launch import Array, kernel, launch, routine
+from torchbf.kernels.cpu.launch import Array, in_place, kernel, launch, routine
 from torchbf.kernels.cpu.matrices import (
     EXACT,
     adjoint_product,
@@ -90,7 +90,7 @@ def _digital_precoder(effective: Array, analog: Array, power: Array, noise: Arra
             scatter(directions[block], block, np.sqrt(noise[sample]), out[sample])
 
 
-@routine
+@in_place
 def _load(directions: Array, shares: Array) -> None:
     for s in range(directions.shape[1]):
         reference = fill(0.0, directions)
@@ -102,17 +102,15 @@ def _load(directions: Array, shares: Array) -> None:
             directions[i, s] *= factor
 
 
-@routine
+@in_place
 def water_filling(gains: Array, subcarriers: int, total: bool, shares: Array) -> None:
     """Water-fill falling ``gains[block, stream]`` with unit power a subcarrier, or on average if ``total``."""
-    if total:
-        _pour(gains, float(subcarriers), True, shares)
-    else:
-        for block in range(len(gains)):
-            _pour(gains[block : block + 1], 1.0, False, shares[block : block + 1])
+    size, budget = (len(gains), float(subcarriers)) if total else (1, 1.0)
+    for block in range(0, len(gains), size):
+        _pour(gains[block : block + size], budget, total, shares[block : block + size])
 
 
-@routine
+@in_place
 def _pour(gains: Array, budget: float, across_lanes: bool, shares: Array) -> None:
     """Lower the water until every floor that counts towards its level is under it."""
     blocks, streams = gains.shape

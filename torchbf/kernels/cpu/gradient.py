@@ -12,12 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchbf.kernels.cpu.digital import water_filling
-from torchbf.kernels.cpu.launch import Array, routine
+from torchbf.kernels.cpu.launch import Array, in_place, routine
 from torchbf.kernels.cpu.matrices import (
     adjoint_product,
     count_blocks,
     diagonalize,
-    gather,
     gram,
     orthonormalizer,
     product,
@@ -25,7 +24,8 @@ from torchbf.kernels.cpu.matrices import (
     set_identity,
 )
 from torchbf.kernels.cpu.multi_user import wmmse_mixing
-from torchbf.kernels.cpu.packs import LANES, abs2, conj, fill, fma, get, lane_sum, log1p, put, real, zeros
+from torchbf.kernels.cpu.packs import LANES, abs2, conj, fill, fma, get, lane_sum, lanes, log1p, put, real, zeros
+from torchbf.kernels.cpu.transfers import load, load_across, load_double, store
 from torchbf.kernels.thresholds import RANK_TOLERANCE
 
 _COLUMNS = 4  # of the analog matrix at a time, which is what the registers hold
@@ -41,7 +41,7 @@ class Objective(NamedTuple):
     jacobi_tolerance: float
 
 
-@routine
+@in_place
 def transpose_in(matrix: Array, packs: Array) -> None:
     """Hold ``(antennas, chains)`` numbers as a row of packs for each chain."""
     for i in range(matrix.shape[0]):
@@ -49,7 +49,7 @@ def transpose_in(matrix: Array, packs: Array) -> None:
             put(packs, j, i, matrix[i, j])
 
 
-@routine
+@in_place
 def transpose_out(packs: Array, matrix: Array) -> None:
     """The inverse of :func:`transpose_in`."""
     for i in range(matrix.shape[0]):
@@ -58,13 +58,22 @@ def transpose_out(packs: Array, matrix: Array) -> None:
 
 
 class Workspace(NamedTuple):
-    """One sample's packed channel, and what :func:`evaluate` works in."""
+    """One sample's channel, and what :func:`evaluate` works in.
 
-    channel: Any  # (blocks · rows, antennas)
-    columns: Any  # (antennas, padded chains), the orthonormal basis as plain numbers
-    narrow: Any  # (blocks · rows, padded chains)
+    The channel's rows are numbered ``(block · rows + row) · LANES + lane``. It is held twice, so that neither
+    product with it has to add up lanes.
+    """
+
+    by_antenna: Any  # (antennas, packs of rows)
+    by_row: Any  # (rows, packs of antennas), conjugated
+    at_antennas: Any  # (padded chains, antennas) numbers: the basis B, and then Hᴴ S
+    at_rows: Any  # (padded chains, rows) numbers: E, and then S
+    basis: Any  # as an analog matrix
+    squares: Any  # (2, chains, chains) numbers: T, and scratch
     white: Any  # (blocks, rows, chains): E, and then S
     vectors: Any  # (blocks, chains, chains): the last eigenvectors, from which Jacobi starts
+    turned: Any  # (rows, chains)
+    inner: Any  # (chains, chains)
 
 
 @routine
@@ -72,131 +81,171 @@ def workspace(views: Array, chains: int) -> Workspace:
     """Memory for the samples of ``views``, one at a time."""
     _, subcarriers, rows, antennas = views.shape
     blocks, padded = count_blocks(subcarriers), (chains + _COLUMNS - 1) // _COLUMNS * _COLUMNS
+    width, height = lanes(views), blocks * rows * LANES
+    row_packs, antenna_packs = (height + width - 1) // width, (antennas + width - 1) // width
     return Workspace(
-        zeros((blocks * rows, antennas), views),
-        np.zeros((antennas, padded), views.dtype),
-        zeros((blocks * rows, padded), views),
+        zeros((antennas, row_packs), views),
+        zeros((height, antenna_packs), views),
+        np.zeros((padded, antenna_packs * width), views.dtype),
+        np.zeros((padded, row_packs * width), views.dtype),
+        zeros((chains, count_blocks(antennas)), 0j),
+        np.zeros((2, chains, chains), np.complex128),
         zeros((blocks, rows, chains), 0j),
         zeros((blocks, chains, chains), 0j),
+        zeros((rows, chains), 0j),
+        zeros((chains, chains), 0j),
     )
 
 
-@routine
+@in_place
 def load_view(view: Array, space: Workspace) -> None:
     """Start on a new sample."""
-    rows = view.shape[1]
+    (subcarriers, rows, antennas), width, line = view.shape, lanes(view), space.at_rows
+    for k in range(subcarriers):
+        for m in range(rows):
+            for j in range(space.by_row.shape[1]):
+                space.by_row[(k // LANES * rows + m) * LANES + k % LANES, j] = conj(load(view[k], m, j * width))
+    for i in range(antennas):
+        for block in range(len(space.white)):
+            for m in range(rows):
+                store(line, 0, (block * rows + m) * LANES, load_across(view, block * LANES, m, i))
+        for j in range(space.by_antenna.shape[1]):
+            space.by_antenna[i, j] = load(line, 0, j * width)
     for block in range(len(space.white)):
-        gather(view, block, space.channel[block * rows : (block + 1) * rows])
         set_identity(space.vectors[block])
 
 
-@routine
+@in_place
 def evaluate(space: Workspace, analog: Array, weights: Array, objective: Objective, gradient: Array) -> float:
     """The rate in bit/s/Hz. Its gradient goes into ``gradient``."""
-    channel, columns, narrow, white, vectors = space
-    (blocks, rows, chains), antennas = white.shape, channel.shape[1]
-    basis, raw = zeros(analog.shape, 0j), zeros(analog.shape, 0j)
-    whitener = _orthonormalize(analog, antennas, basis)
-    transpose_out(basis, columns[:, :chains])
-    for row in range(len(channel)):
-        for j in range(0, chains, _COLUMNS):
-            a = b = c = d = fill(0.0, channel)
-            for i in range(antennas):
-                x, v = channel[row, i], columns[i, j : j + _COLUMNS]
-                a, b, c, d = fma(x, v[0], a), fma(x, v[1], b), fma(x, v[2], c), fma(x, v[3], d)
-            narrow[row, j], narrow[row, j + 1], narrow[row, j + 2], narrow[row, j + 3] = a, b, c, d
+    at_antennas, at_rows, basis, white = space.at_antennas, space.at_rows, space.basis, space.white
+    (blocks, rows, chains), whitener, scratch = white.shape, space.squares[0], space.squares[1]
+    _overlaps(analog, analog, scratch)
+    if not _invert_root(scratch, whitener):
+        _drop_directions(analog, len(space.by_antenna), whitener)
+    _mix(analog, whitener, basis)
+    for j in range(chains):
+        for block in range(basis.shape[1]):
+            store(at_antennas, j, block * LANES, basis[j, block])
+    _multiply(at_antennas, space.by_antenna, at_rows)
     for block in range(blocks):
         for m in range(rows):
             for j in range(chains):
-                white[block, m, j] = fill(narrow[block * rows + m, j], white)
-    rate = _single_user(white, vectors, objective) if objective.streams else _multi_user(white, weights, objective)
+                white[block, m, j] = load_double(at_rows, j, (block * rows + m) * LANES)
+    if objective.streams:
+        rate = _single_user(white, space.vectors, space.turned, space.inner, objective)
+    else:
+        rate = _multi_user(white, weights, objective)
     for block in range(blocks):
         for m in range(rows):
             for j in range(chains):
-                narrow[block * rows + m, j] = fill(white[block, m, j], narrow)
-    for i in range(antennas):
-        for j in range(0, chains, _COLUMNS):
-            a = b = c = d = fill(0.0, channel)
-            for row in range(len(channel)):
-                x, s = conj(channel[row, i]), narrow[row, j : j + _COLUMNS]
-                a, b, c, d = fma(x, s[0], a), fma(x, s[1], b), fma(x, s[2], c), fma(x, s[3], d)
-            for offset, total in enumerate((a, b, c, d)):
-                if j + offset < chains:
-                    put(raw, j + offset, i, lane_sum(total))
+                store(at_rows, j, (block * rows + m) * LANES, white[block, m, j])
+    _multiply(at_rows, space.by_row, at_antennas)
+    for j in range(chains):
+        for block in range(basis.shape[1]):
+            gradient[j, block] = load_double(at_antennas, j, block * LANES)
     scale = 1 / (math.log(2) * objective.subcarriers)
-    _leave_range(raw, basis, whitener, 2 * scale, gradient)
+    _leave_range(gradient, basis, whitener, scratch, 2 * scale)
     return rate * scale
 
 
-@routine
-def _overlap(a: Array, i: int, b: Array, j: int) -> complex:
-    total = fill(0.0, a)
-    for block in range(a.shape[1]):
-        total = fma(conj(a[i, block]), b[j, block], total)
-    return lane_sum(total)
+@in_place
+def _multiply(numbers: Array, packs: Array, out: Array) -> None:
+    """``out = numbers @ packs``, where each row of ``packs`` is a long vector."""
+    for j in range(0, len(numbers), _COLUMNS):
+        p, q, r, s = numbers[j], numbers[j + 1], numbers[j + 2], numbers[j + 3]
+        for column in range(packs.shape[1]):
+            a = b = c = d = fill(0.0, packs)
+            for i in range(len(packs)):
+                x = packs[i, column]
+                a, b, c, d = fma(x, p[i], a), fma(x, q[i], b), fma(x, r[i], c), fma(x, s[i], d)
+            totals = a, b, c, d
+            for offset in range(_COLUMNS):
+                store(out, j + offset, column * lanes(packs), totals[offset])
 
 
-@routine
-def _add_multiple(factor: complex, a: Array, i: int, out: Array, j: int) -> None:
-    for block in range(a.shape[1]):
-        out[j, block] = fma(factor, a[i, block], out[j, block])
+@in_place
+def _overlaps(a: Array, b: Array, out: Array) -> None:
+    """``out = Aᴴ B``, as plain numbers."""
+    for i in range(len(a)):
+        for j in range(len(b)):
+            total = fill(0.0, a)
+            for block in range(a.shape[1]):
+                total = fma(conj(a[i, block]), b[j, block], total)
+            out[i, j] = lane_sum(total)
 
 
-@routine
-def _orthonormalize(analog: Array, antennas: int, basis: Array) -> Array:
-    """Fill the zero ``basis`` with ``V T``, and return ``T``: by Gram-Schmidt where that drops no direction."""
-    chains = len(analog)
-    whitener = np.zeros((chains, chains), np.complex128)
-    energy = inverse_energy = 0.0
-    for j in range(chains):
-        whitener[j, j] = 1
-        _add_multiple(1 + 0j, analog, j, basis, j)
-        energy += _overlap(analog, j, analog, j).real
+@in_place
+def _mix(a: Array, factors: Array, out: Array) -> None:
+    """``out = A @ factors``."""
+    for j in range(len(a)):
+        for block in range(a.shape[1]):
+            total = fill(0.0, out)
+            for m in range(len(a)):
+                total = fma(factors[m, j], a[m, block], total)
+            out[j, block] = total
+
+
+@in_place
+def _invert_root(inner: Array, whitener: Array) -> bool:
+    """The triangular ``T`` with ``Tᴴ inner T = I``, and whether ``inner`` is surely of full rank."""
+    size, energy, inverse_energy = len(inner), 0.0, 0.0
+    for j in range(size):
+        pivot = inner[j, j].real
+        energy += pivot
+        for i in range(size):
+            whitener[i, j] = 1.0 if i == j else 0.0
         for m in range(j):
-            share = _overlap(basis, m, basis, j)
-            _add_multiple(-share, basis, m, basis, j)
+            share = 0j
+            for i in range(m + 1):
+                share += whitener[i, m].conjugate() * inner[i, j]
+            pivot -= share.real * share.real + share.imag * share.imag
             for i in range(m + 1):
                 whitener[i, j] -= share * whitener[i, m]
-        inverse = 1 / np.sqrt(_overlap(basis, j, basis, j).real + 1e-30)
-        for block in range(basis.shape[1]):
-            basis[j, block] *= inverse
+        inverse = 1 / math.sqrt(max(pivot, 1e-30))
         for i in range(j + 1):
-            whitener[i, j] *= inverse
-            inverse_energy += whitener[i, j].real ** 2 + whitener[i, j].imag ** 2
-    # This product of traces bounds the condition number of VᴴV.
-    if energy * inverse_energy * RANK_TOLERANCE < 1:
-        return whitener
-    matrix = np.zeros((antennas, chains), np.complex128)
+            value = complex(whitener[i, j].real * inverse, whitener[i, j].imag * inverse)
+            whitener[i, j] = value
+            inverse_energy += value.real * value.real + value.imag * value.imag
+    # This product of traces bounds the condition number.
+    return energy * inverse_energy * RANK_TOLERANCE < 1
+
+
+@routine
+def _drop_directions(analog: Array, antennas: int, whitener: Array) -> None:
+    """``T`` for a matrix whose columns nearly coincide."""
+    matrix = np.zeros((antennas, len(analog)), np.complex128)
     transpose_out(analog, matrix)
-    whitener = orthonormalizer(matrix, RANK_TOLERANCE)
+    found = orthonormalizer(matrix, RANK_TOLERANCE)
+    for i in range(len(found)):
+        for j in range(len(found)):
+            whitener[i, j] = found[i, j]
+
+
+@in_place
+def _leave_range(raw: Array, basis: Array, whitener: Array, scratch: Array, scale: float) -> None:
+    """``raw ← scale · (I − B Bᴴ) raw Tᴴ``. ``basis`` and ``scratch`` are overwritten."""
+    chains = len(raw)
+    _overlaps(basis, raw, scratch)
+    for block in range(raw.shape[1]):
+        for j in range(chains):
+            total = fill(0.0, raw)
+            for m in range(chains):
+                total = fma(scratch[m, j], basis[m, block], total)
+            raw[j, block] -= total
+        for j in range(chains):
+            basis[j, block] = raw[j, block] * scale
     for j in range(chains):
-        for block in range(basis.shape[1]):
-            basis[j, block] = fill(0.0, basis)
         for m in range(chains):
-            _add_multiple(whitener[m, j], analog, m, basis, j)
-    return whitener
+            scratch[m, j] = whitener[j, m].conjugate()
+    _mix(basis, scratch, raw)
 
 
 @routine
-def _leave_range(raw: Array, basis: Array, whitener: Array, scale: float, out: Array) -> None:
-    """``out = scale · (I − B Bᴴ) raw Tᴴ``."""
-    for j in range(len(raw)):
-        for m in range(len(raw)):
-            _add_multiple(-_overlap(basis, m, raw, j), basis, m, raw, j)
-    for j in range(len(raw)):
-        for block in range(raw.shape[1]):
-            total = fill(0.0, out)
-            for m in range(len(raw)):
-                total = fma(whitener[j, m].conjugate(), raw[m, block], total)
-            out[j, block] = total * scale
-
-
-@routine
-def _single_user(white: Array, vectors: Array, objective: Objective) -> float:
+def _single_user(white: Array, vectors: Array, turned: Array, inner: Array, objective: Objective) -> float:
     """Replace ``E`` by ``S``, and return the rate in nats summed over the subcarriers."""
-    (blocks, rows, chains), streams = white.shape, objective.streams
-    gains, shares = zeros((blocks, streams), 0.0), zeros((blocks, streams), 0.0)
-    turned, inner, modes = zeros((rows, chains), 0j), zeros((chains, chains), 0j), zeros((rows, streams), 0j)
+    (blocks, rows, _), streams = white.shape, objective.streams
+    gains, shares, modes = zeros((blocks, streams), 0.0), zeros((blocks, streams), 0.0), zeros((rows, streams), 0j)
     for block in range(blocks):
         product(white[block], vectors[block], turned)
         gram(turned, inner)

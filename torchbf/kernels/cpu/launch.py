@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchbf.kernels.threads import run_batch
+from torchbf.memory import allocate
 
 Array: TypeAlias = NDArray[Any]
 
@@ -42,7 +43,15 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def routine(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call."""
-    return _njit(function, no_cpython_wrapper=True)
+    return _njit(function, no_cpython_wrapper=True, _nrt=True)
+
+
+def in_place(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a :func:`routine` that neither makes an array nor gets one back from a call.
+
+    It counts no references. Each count is an atomic operation, which costs as much as a small matrix product.
+    """
+    return _njit(function, no_cpython_wrapper=True, _nrt=False)
 
 
 @functools.cache
@@ -59,6 +68,7 @@ def launch(
     outputs: Sequence[tuple[Sequence[int], torch.dtype]],
     *settings: Any,
     cost: int,
+    group: int = 1,
 ) -> list[Tensor]:
     """Run ``function(*inputs, *outputs, *settings)`` on shares of a flat, contiguous batch.
 
@@ -71,6 +81,7 @@ def launch(
         outputs: The shape of one sample, and the dtype, of each result.
         settings: Arguments that all samples share.
         cost: A rough count of one sample's operations.
+        group: A share is a multiple of this many samples, for a kernel that has a sample in each lane.
     """
     given = [(_memory(tensor), axes) for tensor, axes in inputs]
     batches = {array.shape[: array.ndim - axes] for array, axes in given}
@@ -82,7 +93,7 @@ def launch(
         if array.shape != batch + sample:
             array = np.broadcast_to(array, batch + sample).copy()
         arrays.append(array.reshape(samples, *sample))
-    results = [torch.empty((*batch, *sample), dtype=dtype, device="cpu") for sample, dtype in outputs]
+    results = [allocate((*batch, *sample), dtype) for sample, dtype in outputs]
     targets = [r.numpy().reshape(samples, *sample) for r, (sample, _) in zip(results, outputs, strict=True)]
     arrange: list[Any] = [np.conjugate if tensor.is_conj() else np.asarray for tensor, _ in inputs]
 
@@ -91,7 +102,7 @@ def launch(
         sources = (copy(array[share], order="C") for copy, array in zip(arrange, arrays, strict=True))
         function(*sources, *(target[share] for target in targets), *settings)
 
-    run_batch(work, samples, cost)
+    run_batch(work, samples, cost, group)
     return results
 
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from torchbf.kernels.cpu.launch import Array, routine
-from torchbf.kernels.cpu.packs import LANES, abs2, conj, fill, fma, get, if_greater, lane_sum, put, real, sqrt, zeros
+from torchbf.kernels.cpu.launch import Array, in_place, routine
+from torchbf.kernels.cpu.packs import LANES, abs2, conj, fill, fma, get, if_greater, lane_sum, real, rsqrt, zeros
+from torchbf.kernels.cpu.transfers import load_across
 
 EXACT = 1e-30
 """The tolerance at which :func:`diagonalize` reaches double precision."""
@@ -13,27 +14,21 @@ EXACT = 1e-30
 _MOST_SWEEPS = 30
 
 
-@routine
+@in_place
 def count_blocks(size: int) -> int:
     """The packs needed for ``size`` numbers."""
     return (size + LANES - 1) // LANES
 
 
-@routine
+@in_place
 def gather(source: Array, block: int, out: Array) -> None:
     """Fill ``out`` from a block of ``source[subcarrier]``. Lanes past the last subcarrier are zero."""
-    for index in range(LANES):
-        k = block * LANES + index
-        for i in range(out.shape[0]):
-            if k < len(source):
-                for j in range(out.shape[1]):
-                    put(out, i, j * LANES + index, source[k, i, j])
-            else:
-                for j in range(out.shape[1]):
-                    put(out, i, j * LANES + index, 0j)
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[i, j] = load_across(source, block * LANES, i, j)
 
 
-@routine
+@in_place
 def scatter(packs: Array, block: int, scale: float, out: Array) -> None:
     """The inverse of :func:`gather`, times ``scale``."""
     for index in range(min(LANES, len(out) - block * LANES)):
@@ -42,7 +37,7 @@ def scatter(packs: Array, block: int, scale: float, out: Array) -> None:
                 out[block * LANES + index, i, j] = get(packs, i, j * LANES + index) * scale
 
 
-@routine
+@in_place
 def product(a: Array, b: Array, out: Array) -> None:
     """``out = a b``, for as many columns as ``out`` has. Either factor may hold plain numbers."""
     for i in range(out.shape[0]):
@@ -53,7 +48,7 @@ def product(a: Array, b: Array, out: Array) -> None:
             out[i, j] = total
 
 
-@routine
+@in_place
 def adjoint_product(a: Array, b: Array, out: Array) -> None:
     """``out = aᴴ b``. Either factor may hold plain numbers."""
     for i in range(out.shape[0]):
@@ -64,7 +59,7 @@ def adjoint_product(a: Array, b: Array, out: Array) -> None:
             out[i, j] = total
 
 
-@routine
+@in_place
 def product_adjoint(a: Array, b: Array, out: Array) -> None:
     """``out = a bᴴ``, for as many columns as ``a`` has. Either factor may hold plain numbers."""
     for i in range(out.shape[0]):
@@ -75,7 +70,7 @@ def product_adjoint(a: Array, b: Array, out: Array) -> None:
             out[i, j] = total
 
 
-@routine
+@in_place
 def gram(a: Array, out: Array) -> None:
     """``out = aᴴ a``."""
     for i in range(len(out)):
@@ -87,7 +82,7 @@ def gram(a: Array, out: Array) -> None:
             out[i, j] = total
 
 
-@routine
+@in_place
 def set_identity(out: Array) -> None:
     """``out = I``."""
     for i in range(out.shape[0]):
@@ -95,14 +90,14 @@ def set_identity(out: Array) -> None:
             out[i, j] = fill(1.0 if i == j else 0.0, out)
 
 
-@routine
+@in_place
 def cholesky(matrix: Array) -> None:
     """Overwrite a positive definite matrix's lower triangle with its factor, the diagonal inverted."""
     for j in range(len(matrix)):
         pivot = real(matrix[j, j])
         for m in range(j):
             pivot -= abs2(matrix[j, m])
-        inverse = if_greater(pivot, 0.0, 1.0 / sqrt(pivot), 0.0)
+        inverse = if_greater(pivot, 0.0, rsqrt(pivot), 0.0)
         matrix[j, j] = fill(inverse, matrix)
         for i in range(j + 1, len(matrix)):
             total = matrix[i, j]
@@ -111,7 +106,7 @@ def cholesky(matrix: Array) -> None:
             matrix[i, j] = total * inverse
 
 
-@routine
+@in_place
 def solve_rows(factor: Array, rows: Array) -> None:
     """``rows ← rows A⁻¹``, given the :func:`cholesky` factor of ``A``."""
     size = len(factor)
@@ -129,7 +124,7 @@ def solve_rows(factor: Array, rows: Array) -> None:
             rows[i, j] = total * real(factor[j, j])
 
 
-@routine
+@in_place
 def diagonalize(matrix: Array, vectors: Array, tolerance: float) -> None:
     """Cyclic Jacobi: leave a Hermitian matrix's falling eigenvalues on its diagonal.
 
@@ -154,6 +149,8 @@ def diagonalize(matrix: Array, vectors: Array, tolerance: float) -> None:
     for p in range(size):
         for q in range(p + 1, size):
             first, second = real(matrix[p, p]), real(matrix[q, q])
+            if lane_sum(if_greater(second, first, 1.0, 0.0)) == 0:
+                continue
             matrix[p, p] = fill(if_greater(second, first, second, first), matrix)
             matrix[q, q] = fill(if_greater(second, first, first, second), matrix)
             for i in range(len(vectors)):
@@ -162,15 +159,16 @@ def diagonalize(matrix: Array, vectors: Array, tolerance: float) -> None:
                 vectors[i, q] = if_greater(second, first, x, y)
 
 
-@routine
+@in_place
 def _rotate(matrix: Array, vectors: Array, p: int, q: int) -> None:
     entry = matrix[p, q]
     energy = abs2(entry)
     half_gap = 0.5 * (real(matrix[q, q]) - real(matrix[p, p]))
-    radius = sqrt(fma(half_gap, half_gap, energy))
+    square = fma(half_gap, half_gap, energy)
+    radius = if_greater(square, 1e-300, square * rsqrt(square), 0.0)
     reach = radius + if_greater(0.0, half_gap, 0.0 - half_gap, half_gap)
-    norm = if_greater(radius, 1e-150, 1.0 / sqrt(2.0 * radius * reach), 0.0)
-    cosine = if_greater(radius, 1e-150, reach * norm, 1.0)
+    norm = if_greater(square, 1e-300, rsqrt(2.0 * radius * reach), 0.0)
+    cosine = if_greater(square, 1e-300, reach * norm, 1.0)
     signed = if_greater(0.0, half_gap, 0.0 - norm, norm)
     sine = entry * signed
     shift = 2.0 * radius * norm * signed * energy
@@ -193,14 +191,17 @@ def orthonormalizer(analog: Array, tolerance: float) -> Array:
     """``T`` such that the columns of ``analog @ T`` are orthonormal or zero, as plain numbers."""
     size = analog.shape[1]
     inner = np.zeros((size, size), np.complex128)
-    for m in range(len(analog)):
+    matrix, vectors, rows = zeros((size, size), 0j), zeros((size, size), 0j), zeros((1, size), 0j)
+    tall = analog.reshape(len(analog), 1, size)
+    for block in range(count_blocks(len(analog))):
+        gather(tall, block, rows)
         for i in range(size):
-            for j in range(size):
-                inner[i, j] += np.complex128(analog[m, i]).conjugate() * np.complex128(analog[m, j])
-    matrix, vectors = zeros((size, size), 0j), zeros((size, size), 0j)
+            for j in range(i + 1):
+                matrix[i, j] = fma(conj(rows[0, i]), rows[0, j], matrix[i, j])
     for i in range(size):
-        for j in range(size):
-            matrix[i, j] = fill(inner[i, j], matrix)
+        for j in range(i + 1):
+            entry = fill(lane_sum(matrix[i, j]), matrix)
+            matrix[j, i], matrix[i, j] = conj(entry), entry
     set_identity(vectors)
     diagonalize(matrix, vectors, EXACT)
     for j in range(size):

@@ -1,10 +1,12 @@
 """A SIMD number type for Numba.
 
-A pack is eight real or complex numbers in vector registers, with the usual arithmetic. Kernels written as
+A pack is several real or complex numbers in vector registers, with the usual arithmetic. Kernels written as
 scalar code on packs work on eight subcarriers at once, which no compiler finds by itself in loops over
 4×4 matrices. LLVM maps a pack to whatever vector width the CPU has.
 
-Operands may be packs or numbers. The result has the precision of the widest pack among them.
+A double-precision pack has ``LANES`` lanes. A single-precision one has twice as many where a register holds
+them, so code for either precision asks :func:`lanes`. Operands may be numbers, or packs of one precision;
+``transfers`` converts between the two.
 """
 
 from __future__ import annotations
@@ -16,10 +18,13 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import lower_builtin, models, register_model, type_callable
 from numba.np.arrayobj import populate_array
 
 LANES = 8
+
+_AVX512 = "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 
 intrinsic: Any = extending.intrinsic  # its stub cannot describe functions of packs
 
@@ -31,10 +36,11 @@ Parts = list[Any]
 
 
 class Pack(types.Type):
-    """The Numba type of ``LANES`` numbers, stored as a vector of real parts and one of imaginary parts."""
+    """The Numba type of ``lanes`` numbers, stored as a vector of real parts and one of imaginary parts."""
 
     def __init__(self, bits: int, is_complex: bool) -> None:
         self.bits, self.is_complex = bits, is_complex
+        self.lanes = 2 * LANES if bits == 32 and _AVX512 else LANES
         super().__init__(name=f"Pack{'C' if is_complex else 'R'}{bits}")
 
     @property
@@ -45,7 +51,7 @@ class Pack(types.Type):
     @property
     def vector(self) -> Any:
         """The LLVM type of all real parts."""
-        return ir.VectorType(ir.FloatType() if self.bits == 32 else ir.DoubleType(), LANES)
+        return ir.VectorType(ir.FloatType() if self.bits == 32 else ir.DoubleType(), self.lanes)
 
     @property
     def layout(self) -> Any:
@@ -63,7 +69,7 @@ def _is_complex(kind: Any) -> bool:
     return kind.is_complex if isinstance(kind, Pack) else isinstance(kind, types.Complex)
 
 
-def _pack_of(kind: Any) -> Pack:
+def pack_of(kind: Any) -> Pack:
     """The pack type that holds numbers of a type, or of an array's type."""
     kind = getattr(kind, "dtype", kind)
     if isinstance(kind, Pack):
@@ -72,36 +78,42 @@ def _pack_of(kind: Any) -> Pack:
 
 
 def _common(kinds: Sequence[Any]) -> Pack:
-    bits = max((kind.bits for kind in kinds if isinstance(kind, Pack)), default=64)
+    (bits,) = {kind.bits for kind in kinds if isinstance(kind, Pack)} or {64}
     return Pack(bits, any(map(_is_complex, kinds)))
 
 
-def _split(context: Any, builder: Any, value: Any, kind: Any, target: Pack) -> Parts:
-    """An operand's vectors in the target's precision. A number fills every lane."""
+def split(context: Any, builder: Any, value: Any, kind: Any, target: Pack) -> Parts:
+    """An operand's vectors. A number fills every lane, in the target's precision."""
     if isinstance(kind, Pack):
-        parts = [builder.extract_value(value, i) for i in range(1 + kind.is_complex)]
-        resize = builder.fpext if kind.bits < target.bits else builder.fptrunc
-        return parts if kind.bits == target.bits else [resize(part, target.vector) for part in parts]
+        assert kind.bits == target.bits, "packs of two precisions do not mix"
+        return [builder.extract_value(value, i) for i in range(1 + kind.is_complex)]
     scalars = [value]
     if _is_complex(kind):
         scalars, kind = [builder.extract_value(value, i) for i in range(2)], kind.underlying_float
-    blank, first_lane = target.vector(ir.Undefined), ir.VectorType(_INT, LANES)(None)
+    blank, first_lane = target.vector(ir.Undefined), ir.VectorType(_INT, target.lanes)(None)
     cast = (context.cast(builder, scalar, kind, target.scalar) for scalar in scalars)
     return [builder.shuffle_vector(builder.insert_element(blank, x, _INT(0)), blank, first_lane) for x in cast]
 
 
-def _join(builder: Any, parts: Parts, pack: Pack) -> Any:
+def join(builder: Any, parts: Parts, pack: Pack) -> Any:
+    """The inverse of :func:`split`."""
     value = pack.layout(None)
     for i, part in enumerate(parts):
         value = builder.insert_value(value, part, i)
     return value
 
 
+def shuffle(builder: Any, indices: Sequence[int], first: Any, second: Any = None) -> Any:
+    """The lanes at ``indices`` of two vectors laid end to end."""
+    order = ir.VectorType(_INT, len(indices))(list(indices))
+    return builder.shuffle_vector(first, first if second is None else second, order)
+
+
 def _generator(formula: Callable[..., Parts], working: Pack) -> Callable[..., Any]:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(values, signature.args, strict=True)
-        operands = [_split(context, builder, value, kind, working) for value, kind in pairs]
-        return _join(builder, formula(builder, *operands), signature.return_type)
+        operands = [split(context, builder, value, kind, working) for value, kind in pairs]
+        return join(builder, formula(builder, *operands), signature.return_type)
 
     return generate
 
@@ -114,7 +126,7 @@ def _lanewise(formula: Callable[..., Parts], *kinds: Any, real: bool = False) ->
 
 def _call(builder: Any, name: str, *vectors: Any) -> Any:
     vector = vectors[0].type
-    suffix = f"v{LANES}f{32 if vector.element == ir.FloatType() else 64}"
+    suffix = f"v{vector.count}f{32 if vector.element == ir.FloatType() else 64}"
     signature = ir.FunctionType(vector, [vector] * len(vectors))
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}"), vectors)
 
@@ -174,7 +186,7 @@ def fma(typing: Any, a: Any, b: Any, total: Any) -> Any:
 @intrinsic
 def conj(typing: Any, a: Any) -> Any:
     """The complex conjugate. A number becomes a pack of its own precision."""
-    pack = _pack_of(a)
+    pack = pack_of(a)
     return pack(a), _generator(lambda builder, x: x[:1] + _negate(builder, x[1:]), pack)
 
 
@@ -182,6 +194,12 @@ def conj(typing: Any, a: Any) -> Any:
 def real(typing: Any, a: Any) -> Any:
     """The real part."""
     return _lanewise(lambda builder, x: x[:1], a, real=True)
+
+
+@intrinsic
+def imag(typing: Any, a: Any) -> Any:
+    """The imaginary part of a complex pack."""
+    return _lanewise(lambda builder, x: x[1:], a, real=True)
 
 
 @intrinsic
@@ -197,12 +215,34 @@ def sqrt(typing: Any, a: Any) -> Any:
 
 
 @intrinsic
+def rsqrt(typing: Any, a: Any) -> Any:
+    """``1 / √a`` of a real pack, to rounding. It is meaningless at 0."""
+
+    def formula(builder: Any, x: Parts) -> Parts:
+        (value,) = x
+        one, half = (value.type([constant] * value.type.count) for constant in (1.0, 0.5))
+        if not _AVX512 or value.type.count != LANES:
+            return [builder.fdiv(one, _call(builder, "sqrt", value))]
+        # Two Newton steps from the 14-bit estimate overlap with other work, which the divider's do not.
+        mask = ir.IntType(LANES)
+        signature = ir.FunctionType(value.type, [value.type, value.type, mask])
+        estimate = cgutils.get_or_insert_function(builder.module, signature, "llvm.x86.avx512.rsqrt14.pd.512")
+        root = builder.call(estimate, [value, one, mask(-1)])
+        for _ in range(2):
+            error = _call(builder, "fmuladd", builder.fneg(builder.fmul(value, root)), root, one)
+            root = _call(builder, "fmuladd", builder.fmul(root, half), error, root)
+        return [root]
+
+    return _lanewise(formula, a)
+
+
+@intrinsic
 def log1p(typing: Any, a: Any) -> Any:
     """``log(1 + a)`` of a real pack. LLVM has no vector form, so small values take the series."""
 
     def formula(builder: Any, x: Parts) -> Parts:
         (value,) = x
-        one, small, minus_half = (value.type([constant] * LANES) for constant in (1.0, 1e-6, -0.5))
+        one, small, minus_half = (value.type([constant] * value.type.count) for constant in (1.0, 1e-6, -0.5))
         series = builder.fmul(value, _call(builder, "fmuladd", value, minus_half, one))
         return [
             builder.select(
@@ -228,12 +268,18 @@ def if_greater(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 @intrinsic
 def fill(typing: Any, value: Any, like: Any) -> Any:
     """A number or pack, as a pack of the kind of ``like``: a number, a pack, or an array of either."""
-    pack = _pack_of(like)
+    pack = pack_of(like)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _join(builder, _split(context, builder, values[0], value, pack), pack)
+        return join(builder, split(context, builder, values[0], value, pack), pack)
 
     return pack(value, like), generate
+
+
+@intrinsic
+def lanes(typing: Any, like: Any) -> Any:
+    """The lanes in a pack of the kind of ``like``, as a constant."""
+    return types.intp(like), lambda context, *_: context.get_constant(types.intp, pack_of(like).lanes)
 
 
 def _number(context: Any, builder: Any, scalars: Parts, pack: Pack) -> Any:
@@ -250,7 +296,7 @@ def lane(typing: Any, pack: Any, index: Any) -> Any:
     """The number in one lane, in double precision."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        parts = _split(context, builder, values[0], pack, pack)
+        parts = split(context, builder, values[0], pack, pack)
         return _number(context, builder, [builder.extract_element(part, values[1]) for part in parts], pack)
 
     return _number_type(pack)(pack, index), generate
@@ -262,10 +308,11 @@ def lane_sum(typing: Any, pack: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         sums = []
-        for part in _split(context, builder, values[0], pack, pack):
-            for shift in (LANES >> level for level in range(1, LANES.bit_length())):
-                rotation = ir.VectorType(_INT, LANES)([(i + shift) % LANES for i in range(LANES)])
-                part = builder.fadd(part, builder.shuffle_vector(part, part, rotation))
+        for part in split(context, builder, values[0], pack, pack):
+            for shift in (pack.lanes >> level for level in range(1, pack.lanes.bit_length())):
+                part = builder.fadd(
+                    shuffle(builder, range(shift), part), shuffle(builder, range(shift, 2 * shift), part)
+                )
             sums.append(builder.extract_element(part, _INT(0)))
         return _number(context, builder, sums, pack)
 
@@ -275,7 +322,7 @@ def lane_sum(typing: Any, pack: Any) -> Any:
 @intrinsic
 def zeros(typing: Any, shape: Any, like: Any) -> Any:
     """An array of zero packs of the kind of ``like``, aligned to a cache line."""
-    pack = _pack_of(like)
+    pack = pack_of(like)
     kind = types.Array(pack, len(shape), "C")
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -295,40 +342,20 @@ def zeros(typing: Any, shape: Any, like: Any) -> Any:
     return kind(shape, like), generate
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any, column: Any) -> Any:
+def item_address(context: Any, builder: Any, kind: Any, array: Any, row: Any, column: Any) -> Any:
+    """The LLVM pointer to an entry of a matrix."""
     matrix = context.make_array(kind)(context, builder, array)
     return cgutils.get_item_pointer(context, builder, kind, matrix, [row, column])
 
 
-@intrinsic
-def load(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
-    """``matrix[row, column : column + LANES]`` of a contiguous real matrix."""
-    pack = _pack_of(matrix)
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(builder.bitcast(_address(context, builder, matrix, *values), pack.layout.as_pointer()))
-
-    return pack(matrix, types.intp, types.intp), generate
-
-
-@intrinsic
-def store(typing: Any, matrix: Any, row: Any, column: Any, pack: Any) -> Any:
-    """The inverse of :func:`load`."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _address(context, builder, matrix, *values[:3])
-        builder.store(values[3], builder.bitcast(address, pack.layout.as_pointer()))
-
-    return types.none(matrix, types.intp, types.intp, _pack_of(matrix)), generate
-
-
 def _lane_addresses(context: Any, builder: Any, kind: Any, values: Any) -> list[Any]:
     array, row, index = values[:3]
-    address = _address(context, builder, kind, array, row, builder.udiv(index, index.type(LANES)))
+    width = kind.dtype.lanes
+    address = item_address(context, builder, kind, array, row, builder.udiv(index, index.type(width)))
     scalars = builder.bitcast(address, kind.dtype.vector.element.as_pointer())
-    offset = builder.urem(index, index.type(LANES))
+    offset = builder.urem(index, index.type(width))
     parts = range(1 + kind.dtype.is_complex)
-    return [builder.gep(scalars, [builder.add(offset, index.type(part * LANES))]) for part in parts]
+    return [builder.gep(scalars, [builder.add(offset, index.type(part * width))]) for part in parts]
 
 
 @intrinsic

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbf.checks import check_choice, check_count, check_number
+from torchbf.tensors import has_values
 
 
 @dataclass(frozen=True)
@@ -50,13 +51,24 @@ class UniformArray:
         """The number of elements."""
         return self.rows * self.columns
 
-    def steering(self, azimuth: Tensor, elevation: Tensor | None = None, squint: Tensor | None = None) -> Tensor:
+    def steering(
+        self,
+        azimuth: Tensor,
+        elevation: Tensor | None = None,
+        squint: Tensor | None = None,
+        distance: float | Tensor | None = None,
+    ) -> Tensor:
         """Unit-norm responses ``exp(2πj·(x·sin az·cos el + z·sin el)) / √N`` at positions ``x, z`` (eq. 8).
+
+        With a ``distance`` the wavefront is a sphere: each element's phase follows its exact distance from the
+        source, and the amplitudes stay equal. As the distance grows, the response tends to the plane wave's.
 
         Args:
             azimuth: ``(..., paths)``, in radians from broadside.
             elevation: The same shape, in radians above the horizon; None is 0.
             squint: ``(subcarriers,)``, each subcarrier's frequency over the carrier's.
+            distance: From the array's centre to the source, in wavelengths of the carrier: a float, or a tensor that
+                broadcasts to ``azimuth``. None and infinity give a plane wave.
 
         Returns:
             ``(..., antennas, paths)``, or ``(..., subcarriers, antennas, paths)`` with ``squint``.
@@ -66,11 +78,30 @@ class UniformArray:
             row, column = element // self.columns, element % self.columns
         else:
             row, column = element % self.rows, element // self.rows
-        turns = column * self.spacing * azimuth.sin().unsqueeze(-2)
+        across, height = column * self.spacing, (-row if self.top_down else row) * (self.row_spacing or self.spacing)
+        turns = across * azimuth.sin().unsqueeze(-2)
         if elevation is not None:
-            height = (-row if self.top_down else row) * (self.row_spacing or self.spacing)
             turns = turns * elevation.cos().unsqueeze(-2) + height * elevation.sin().unsqueeze(-2)
+        if distance is not None:
+            radii = (across - across.mean()).square() + (height - height.mean()).square()
+            turns = _spherical(turns, radii, _curvature(distance, azimuth).unsqueeze(-2))
         if squint is not None:
             turns = turns.unsqueeze(-3) * squint[:, None, None]
         phase = (-2 if self.conjugate else 2) * math.pi * turns
         return torch.complex(phase.cos(), phase.sin()) / math.sqrt(self.antennas)
+
+
+def _curvature(distance: float | Tensor, azimuth: Tensor) -> Tensor:
+    """``1 / distance`` in the shape of ``azimuth``."""
+    distance = torch.as_tensor(distance, dtype=azimuth.dtype, device=azimuth.device)
+    if has_values(distance) and not (distance > 0).all():
+        raise ValueError(f"distance must be positive, in wavelengths, got {distance.min().item()}")
+    return distance.reciprocal().expand_as(azimuth)
+
+
+def _spherical(plane: Tensor, squared_radii: Tensor, curvature: Tensor) -> Tensor:
+    """By how many wavelengths each element leads, given its lead in a plane wave and its place from the centre."""
+    centre = plane.mean(-2, keepdim=True)
+    # This is (r_n² − r²) / r. The form below gives r_n − r without subtracting two long distances.
+    excess = curvature * squared_radii - 2 * (plane - centre)
+    return centre - excess / (1 + (1 + curvature * excess).clamp(min=0).sqrt())

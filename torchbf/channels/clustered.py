@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbf.channels.arrays import UniformArray
-from torchbf.channels.model import ChannelModel, cluster_angles, gaussian
+from torchbf.channels.model import ChannelModel, cluster_angles, gaussian, uniform
 from torchbf.channels.multipath import Multipath
 from torchbf.checks import check_count, check_number
 
@@ -34,6 +34,9 @@ class ClusteredChannel(ChannelModel):
         rx_rows: Rows of the receive array.
         spacing: Distance between elements, in wavelengths of the carrier.
         fractional_bandwidth: Bandwidth over carrier frequency. Above 0, the beams squint.
+        distance: From each array to the clusters, in wavelengths of the carrier, which makes the wavefronts
+            spherical. With a pair ``(nearest, farthest)``, each cluster's distance from each end is uniform between
+            the two. None gives plane waves.
     """
 
     num_tx: int = 64
@@ -47,6 +50,7 @@ class ClusteredChannel(ChannelModel):
     rx_rows: int = 1
     spacing: float = 0.5
     fractional_bandwidth: float = 0.0
+    distance: float | Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         for name in ("num_tx", "num_rx", "num_subcarriers", "num_clusters", "num_rays", "tx_rows", "rx_rows"):
@@ -63,6 +67,13 @@ class ClusteredChannel(ChannelModel):
             if len(delays) != self.num_clusters:
                 raise ValueError(f"delays has {len(delays)} entries for num_clusters={self.num_clusters}")
             object.__setattr__(self, "delays", delays)
+        if isinstance(self.distance, Sequence):
+            bounds = tuple(check_number("distance", bound) for bound in self.distance)
+            if len(bounds) != 2 or bounds[0] > bounds[1]:
+                raise ValueError(f"distance must be a number or a pair (nearest, farthest), got {self.distance}")
+            object.__setattr__(self, "distance", bounds)
+        elif self.distance is not None:
+            check_number("distance", self.distance)
 
     @property
     def tx_array(self) -> UniformArray:
@@ -81,16 +92,24 @@ class ClusteredChannel(ChannelModel):
             shape = (num_samples, self.num_clusters, self.num_rays)
             return cluster_angles(shape, self.angular_spread_deg, generator).flatten(1)
 
+        def distances() -> float | Tensor | None:
+            if not isinstance(self.distance, Sequence):
+                return self.distance
+            nearest, farthest = self.distance
+            shares = uniform((num_samples, self.num_clusters), generator).repeat_interleave(self.num_rays, 1)
+            return nearest + (farthest - nearest) * shares
+
         arrival, departure = angles(), angles()
         gains = gaussian(arrival.shape, generator) * math.sqrt(self.num_tx * self.num_rx / arrival.shape[1])
         taps = arrival.new_tensor(self.delays or range(self.num_clusters))
         frequencies = arrival.new_tensor(range(self.num_subcarriers)) / self.num_subcarriers
         offsets = frequencies - frequencies[self.num_subcarriers // 2]
         squint = 1 + self.fractional_bandwidth * offsets if self.fractional_bandwidth else None
+        rx_elevation, tx_elevation = (angles() if rows > 1 else None for rows in (self.rx_rows, self.tx_rows))
         return Multipath(
             gains,
             taps.repeat_interleave(self.num_rays).expand(gains.shape),
-            self.rx_array.steering(arrival, angles() if self.rx_rows > 1 else None, squint),
-            self.tx_array.steering(departure, angles() if self.tx_rows > 1 else None, squint),
+            self.rx_array.steering(arrival, rx_elevation, squint, distances()),
+            self.tx_array.steering(departure, tx_elevation, squint, distances()),
             frequencies,
         )

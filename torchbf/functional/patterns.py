@@ -10,7 +10,11 @@ from torchbf.tensors import squared_magnitude
 
 
 def beam_pattern(
-    beamformer: Tensor, azimuth: Tensor, array: UniformArray | None = None, elevation: Tensor | None = None
+    beamformer: Tensor,
+    azimuth: Tensor,
+    array: UniformArray | None = None,
+    elevation: Tensor | None = None,
+    distance: float | Tensor | None = None,
 ) -> Tensor:
     """Each column's power gain over one isotropic antenna, ``N |aᴴ v|² / ‖v‖²``. Differentiable.
 
@@ -19,6 +23,7 @@ def beam_pattern(
         azimuth: ``(angles,)``, in radians from broadside.
         array: The antennas; None is a half-wavelength linear array.
         elevation: ``(angles,)``, in radians; None is the horizon.
+        distance: A float or ``(angles,)``, in wavelengths from the array's centre; None is the far field.
 
     Returns:
         ``(..., angles, columns)``.
@@ -28,5 +33,5 @@ def beam_pattern(
     if array.antennas != antennas:
         raise ValueError(f"array has {array.antennas} antennas, but beamformer has {antennas}")
     energy = squared_magnitude(beamformer).sum(-2, keepdim=True)
-    steering = array.steering(azimuth, elevation).to(beamformer)
+    steering = array.steering(azimuth, elevation, distance=distance).to(beamformer)
     return antennas * squared_magnitude(steering.mH @ (beamformer * safe_rsqrt(energy, energy > 0)))

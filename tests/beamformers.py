@@ -36,5 +36,8 @@ BEAMFORMERS = {
     "unfolded": lambda: networks.UnfoldedAscent(2, PARTIAL, ONE_BIT, rounds=1, steps=2),
     "unfolded-multi-user": lambda: networks.MultiUserUnfoldedAscent(FULL, steps=2),
     "graph": lambda: randomized(networks.GraphNetwork(2, FULL, COARSE_PARTIAL, layers=2, width=8)),
+    "mannet": lambda: randomized(networks.ManNet(2, FULL, COARSE_PARTIAL, 10, 4, layers=2, iterations=2)).eval(),
+    "mdgnn": lambda: networks.MDGNN(FULL, layers=2, width=16).eval(),
+    "mdgnn-4d": lambda: networks.MDGNN(COARSE_PARTIAL, dimensions=4, layers=1, width=8).eval(),
     "perceptron": lambda: networks.Perceptron(2, FULL, PARTIAL, num_tx=10, num_rx=4, width=16),
 }

@@ -33,7 +33,8 @@ class BeamformingModule(LightningModule):
         teacher: Any beamformer. It is needed for distillation, and is shown beside the network in any case.
         baselines: Further beamformers to show, by name.
         loss: "rate" is the negative mean rate. "distillation" is the distance between the spans of the network's
-            and the teacher's analog matrices. "mix" fades from that to the rate.
+            and the teacher's analog matrices. "mix" fades from that to the rate. "network" is the network's own:
+            its ``forward_with_loss(channel, power, noise)`` returns the design and each sample's loss.
         mix_steps: The steps over which "mix" fades.
         label_cache: A directory for the teacher's designs; None solves every batch anew.
         learning_rate: At the start.
@@ -45,7 +46,7 @@ class BeamformingModule(LightningModule):
         network: nn.Module,
         teacher: nn.Module | None = None,
         baselines: dict[str, nn.Module] | None = None,
-        loss: Literal["rate", "distillation", "mix"] = "rate",
+        loss: Literal["rate", "distillation", "mix", "network"] = "rate",
         mix_steps: int = 200,
         label_cache: str | None = None,
         learning_rate: float = 1e-3,
@@ -56,11 +57,14 @@ class BeamformingModule(LightningModule):
             load_model(initial_weights, into=network).train()
         self.network, self.kind = network, declared_kind(network)
         self.multi_user = likely_kind(network) not in (None, SINGLE_USER)
-        self.loss = check_choice("loss", loss, ("rate", "distillation", "mix"))
+        self.loss = check_choice("loss", loss, ("rate", "distillation", "mix", "network"))
         self.mix_steps = check_count("mix_steps", mix_steps)
         self.learning_rate = check_number("learning_rate", learning_rate)
-        if teacher is None and (loss != "rate" or label_cache is not None):
-            raise ValueError(f"{'label_cache' if loss == 'rate' else f'loss={loss!r}'} needs a teacher")
+        taught = loss in ("distillation", "mix")
+        if teacher is None and (taught or label_cache is not None):
+            raise ValueError(f"{f'loss={loss!r}' if taught else 'label_cache'} needs a teacher")
+        if loss == "network" and not hasattr(network, "forward_with_loss"):
+            raise ValueError(f"loss='network' needs a forward_with_loss method, which {type(network).__name__} lacks")
         if not any(parameter.requires_grad for parameter in network.parameters()):
             raise ValueError(f"network {type(network).__name__} has no parameters to train")
         if taken := {"student", "teacher", "fully-digital"} & {*(baselines or {})}:
@@ -98,14 +102,16 @@ class BeamformingModule(LightningModule):
     def distillation_weight(self) -> float:
         """The share of distillation in the loss at this step."""
         fading = max(0.0, 1 - self.global_step / self.mix_steps)
-        return {"rate": 0.0, "distillation": 1.0, "mix": fading}[self.loss]
+        return {"distillation": 1.0, "mix": fading}.get(self.loss, 0.0)
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
-        design, weight = self(batch.known_to(self.network), batch.power, 1.0), self.distillation_weight()
+        network: Any = self.network
+        inputs, weight = (batch.known_to(network), batch.power, 1.0), self.distillation_weight()
+        design, own_loss = network.forward_with_loss(*inputs) if self.loss == "network" else (self(*inputs), None)
         self._require_finite("design", [*design.stages().values()])
         check_power(self.network, design, batch.power)
         rate = self._rate_of(self.network, design, batch).mean()
-        loss, logged = -(1 - weight) * rate, {"train/rate": rate}
+        loss, logged = -(1 - weight) * rate if own_loss is None else own_loss.mean(), {"train/rate": rate}
         if weight > 0:
             with torch.no_grad():
                 label = self._labeller[0](batch.known_to(self.references["teacher"]), batch.power, 1.0)

@@ -10,15 +10,19 @@ from torchbf.networks.layers import (
     UnitModulus,
     covariance_features,
 )
+from torchbf.networks.mannet import ManNet
+from torchbf.networks.mdgnn import MDGNN
 from torchbf.networks.perceptron import Perceptron
 from torchbf.networks.storage import PRETRAINED, load_model, open_model, pretrained, save_model
 from torchbf.networks.unfolded import MultiUserUnfoldedAscent, UnfoldedAscent
 
 __all__ = [
+    "MDGNN",
     "PRETRAINED",
     "AnalogOutput",
     "DigitalStage",
     "GraphNetwork",
+    "ManNet",
     "MultiUserDigitalStage",
     "MultiUserUnfoldedAscent",
     "Perceptron",

@@ -7,7 +7,7 @@ import pytest
 from tests.helpers import ROOT
 
 LAYERS = [
-    ["checks", "tensors", "memory", "units", "frontend", "design"],
+    ["checks", "tensors", "memory", "units", "frontend", "conversion", "design"],
     ["kernels"],
     ["channels", "functional", "kinds"],
     ["beamformer"],

@@ -1,5 +1,8 @@
 """Hybrid analog/digital beamforming for mmWave MIMO-OFDM."""
 
+import importlib
+from typing import Any
+
 from torchbf import functional, kinds, networks, units
 from torchbf.beamformer import Beamformer, HybridBeamformer, MultiUserBeamformer
 from torchbf.channels import (
@@ -58,6 +61,7 @@ __all__ = [
     "RateAscent",
     "UniformArray",
     "as_channel",
+    "compare",
     "functional",
     "kinds",
     "load_channels",
@@ -79,3 +83,14 @@ __all__ = [
     "units",
     "user_rates",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """``compare`` needs Matplotlib, SciPy and jsonargparse, so it is imported when it is first used."""
+    if name == "compare":
+        return importlib.import_module("torchbf.experiments.api").compare
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

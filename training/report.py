@@ -12,7 +12,9 @@ from lightning.pytorch.utilities import move_data_to_device
 from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
-from torchbf.experiments.plots import Curve, plot_beams, plot_curves
+from torchbf.experiments.curves import Chart, Curve, column_figure
+from torchbf.experiments.plots import plot_beams
+from torchbf.experiments.styles import looks_of
 from torchbf.jobs.scoring import Reference
 from torchbf.units import db_to_linear
 
@@ -84,16 +86,17 @@ class ComparisonReport(Callback):
             [],
         )
         with torch.no_grad():
-            for name, writer in self._writers.items():
+            looks = looks_of([self._beamformers[name] for name in self._writers])
+            for (name, writer), look in zip(self._writers.items(), looks, strict=True):
                 batches = (first._replace(power=torch.full_like(first.power, db_to_linear(float(db)))) for db in levels)
-                curves.append(Curve(name, levels, [self._score(pl_module, name, batch) for batch in batches]))
+                curves.append(Curve(name, levels, [self._score(pl_module, name, batch) for batch in batches], look))
                 for level, rate in zip(levels, curves[-1].y, strict=True):
                     writer.add_scalar("rate_against_snr", rate, level)
                 design = self._beamformers[name](first.known_to(self._beamformers[name])[:1], first.power[:1], 1.0)[0]
                 model = self._data.model
                 arrays = getattr(model, "tx_array", None), getattr(model, "rx_array", None)
                 writer.add_figure("beam_patterns", plot_beams(design, *arrays), trainer.global_step, close=False)
-        figure = plot_curves({"": curves}, "SNR (dB)", "Rate (bit/s/Hz)")
+        figure = column_figure([[Chart(curves, "SNR (dB)", "Rate (bit/s/Hz)")]])
         self._writers["student"].add_figure("rate_against_snr/all", figure, trainer.global_step, close=False)
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:

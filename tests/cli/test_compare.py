@@ -13,7 +13,6 @@ from tests.helpers import clustered
 from torchbf import ClusteredChannel, CoordinateDescent, Frontend, spectral_efficiency
 from torchbf.experiments import compare
 from torchbf.experiments.config import parse_comparison
-from torchbf.experiments.report import plot_comparison
 from torchbf.experiments.shipped import shipped_configs
 from torchbf.io.config import read_config
 from torchbf.jobs.sources import ModelSource
@@ -193,8 +192,8 @@ def test_a_design_above_the_power_is_not_scored(capsys):
 def test_without_a_sweep_the_plot_is_rate_against_time():
     config = read_config("c.yaml") | {"sweep": None, "title": "$ per_bit_x $"}
     comparison = parse_comparison(config)
-    outcomes = compare.run_comparison(comparison, Path("out"), torch.device("cpu"))
-    points = np.concatenate([line.get_xydata() for line in plot_comparison(comparison, outcomes).axes[0].lines])
+    result = compare.run_comparison(comparison, Path("out"), torch.device("cpu"))
+    points = np.concatenate([line.get_xydata() for line in result.figure().axes[0].lines])
     np.testing.assert_allclose(
         points.T, [[float(row["ms_per_channel"]) for row in rows("out/timing.csv")], rates("out")], rtol=1e-3
     )
@@ -226,5 +225,7 @@ def test_a_faulty_class_is_named(old, new, message, capsys, monkeypatch):
 def test_a_sweep_over_every_methods_hardware_passes_over_saved_models():
     config = read_config("c.yaml") | {"sweep": {"parameter": "methods.*.init_args.tx.phase_bits", "values": [1, 2]}}
     config["methods"][1] = {"model": "graph-full"}
-    bits = [[method.beamformer.tx.phase_bits for method in point.methods] for point in parse_comparison(config).points]
-    assert bits == [[1, None], [2, None]]
+    with pytest.warns(UserWarning, match="keeps its own settings"):
+        points = parse_comparison(config).points
+    assert [[method.beamformer.tx.phase_bits for method in point.methods] for point in points] == [[1, None], [2, None]]
+    assert points[0].methods[1].name == "graph-full (own phase_bits: None)"

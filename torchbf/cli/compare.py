@@ -48,7 +48,6 @@ def _folder(config: Path, options: argparse.Namespace) -> str:
 def _run(outputs: dict[Path, Path], options: argparse.Namespace) -> None:
     from torchbf.experiments.compare import run_comparison
     from torchbf.experiments.config import parse_comparison
-    from torchbf.experiments.report import markdown_tables
     from torchbf.io.config import read_config
 
     device, memory = choose_device(options.device), memory_bytes(options)
@@ -63,9 +62,9 @@ def _run(outputs: dict[Path, Path], options: argparse.Namespace) -> None:
                 shape = first.methods[0].kind.describe((first.samples, *first.source.shape[1:]))
                 print(f"{first.settings.title or path.stem}\n{first.source}\nAt the first point: {shape}", flush=True)
             with progress_bar(path.stem, group.is_leader) as report:
-                outcomes = run_comparison(comparison, outputs[path], device, memory, group, report, options.restart)
-            if group.is_leader:
-                print(f"\n{markdown_tables(comparison, outcomes)}")
-                if outcomes[0].channel_gain is not None:
-                    report_levels(outcomes[0].channel_gain, [point.power / point.noise for point in comparison.points])
+                result = run_comparison(comparison, outputs[path], device, memory, group, report, options.restart)
+            if result is not None:
+                print(f"\n{result}")
+                if (gains := result.outcomes[0].arrays.get("channel_gain")) is not None:
+                    report_levels(gains, [point.power / point.noise for point in comparison.points])
                 print(f"Done in {time.perf_counter() - started:.0f} s; saved in {outputs[path]}\n", flush=True)

@@ -1,1 +1,1 @@
-"""Sweeps, figures, TensorBoard logs and benchmarks."""
+"""Comparisons: their settings, metrics, tables, plots and TensorBoard logs."""

@@ -3,43 +3,44 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable
+import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchbf.channels import Cell, Multipath, ProportionalFair, noisy_estimate
-from torchbf.channels.multipath import Channel, dense
-from torchbf.design import Design
-from torchbf.experiments.report import Outcome, write_report
-from torchbf.experiments.schema import Comparison, Method, Point
+from torchbf.channels import Multipath
+from torchbf.channels.multipath import dense
+from torchbf.experiments.metrics import measures
+from torchbf.experiments.outcomes import Outcome
+from torchbf.experiments.result import ComparisonResult
+from torchbf.experiments.scheduling import run_slots
+from torchbf.experiments.schema import Comparison, Point
+from torchbf.experiments.trials import Designer, known_channel
 from torchbf.jobs.chunks import Task, chunk_size, finished_tasks
 from torchbf.jobs.processes import ProcessGroup
-from torchbf.jobs.scoring import kind_of, run_beamformer
-from torchbf.jobs.sources import FileSource, seeded_generator
-from torchbf.jobs.timing import timed
+from torchbf.jobs.sources import ModelSource, seeded_generator
 from torchbf.networks.recipes import fingerprint
-from torchbf.units import db_to_linear
 
-_ESTIMATION, _CELLS = 1, 2  # keep these streams of random numbers apart from the channels'
+_ESTIMATION = 1  # keeps this stream of random numbers apart from the channels' and the cells'
 
 
 def run_comparison(
     comparison: Comparison,
-    output: Path,
+    output: Path | None,
     device: torch.device,
     memory: float = 2**30,
     group: ProcessGroup | None = None,
     report: Callable[[float], None] = lambda _: None,
     restart: bool = False,
-) -> list[Outcome]:
-    """Do what is not done yet, and write the report into the directory ``output``.
+) -> ComparisonResult | None:
+    """Do what is not done yet, and save the result in the directory ``output``.
 
     Args:
         comparison: From ``parse_comparison``.
-        output: Unfinished work waits in its subdirectory ``parts``.
+        output: Unfinished work waits in its subdirectory ``parts``. None saves nothing.
         device: Where to solve.
         memory: Bytes that a process may use for its chunk of channels.
         group: The processes that share the job; None is this one alone.
@@ -47,7 +48,7 @@ def run_comparison(
         restart: Discard unfinished work.
 
     Returns:
-        One outcome for each point on the leading process, and none on the others.
+        The result on the leading process, and None on the others.
     """
     points, runner = comparison.points, _Runner(device)
     tasks = [
@@ -56,14 +57,21 @@ def run_comparison(
     ]
 
     def identity() -> dict[str, Any]:
+        if output is None:
+            return {}
         inputs = [[point.source.identity(), *(fingerprint(m.beamformer) for m in point.methods)] for point in points]
         return {"config": comparison.resolved, "channel file or model": inputs}
 
-    with finished_tasks(tasks, output / "parts", identity, group or ProcessGroup(), report, restart) as stores:
-        outcomes = [Outcome(point, **store.gather()) for point, store in zip(points, stores, strict=False)]
-        if outcomes:
-            write_report(comparison, outcomes, output)
-        return outcomes
+    with tempfile.TemporaryDirectory() as scratch:
+        parts = Path(output or scratch) / "parts"
+        with finished_tasks(tasks, parts, identity, group or ProcessGroup(), report, restart) as stores:
+            if not stores:
+                return None
+            outcomes = [Outcome(point, store.gather()) for point, store in zip(points, stores, strict=True)]
+            result = ComparisonResult(comparison, outcomes)
+            if output is not None:
+                result.save(output)
+            return result
 
 
 def _chunk_size(point: Point, memory: float) -> int:
@@ -74,86 +82,26 @@ def _chunk_size(point: Point, memory: float) -> int:
 
 
 class _Runner:
-    """Evaluates chunks, and keeps each beamformer's first call, which may compile, out of its time."""
+    """Evaluates the chunks of every point."""
 
     def __init__(self, device: torch.device) -> None:
-        self.device = device
-        self._warm: set[int] = set()
+        self.designer = Designer(device)
 
     def evaluate(self, point: Point, start: int, stop: int) -> dict[str, Tensor]:
-        """``rates`` and ``seconds``, both ``(samples, methods)``, and with scheduling the users' own rates."""
+        """``rates``, ``seconds`` and each further metric under its name, all ``(samples, methods)``."""
         if point.scheduling is not None:
-            return self._schedule(point, start, stop)
-        paths = point.source.read(start, stop).to(self.device)
+            return run_slots(self.designer, point, start, stop)
+        paths = point.source.read(start, stop).to(self.designer.device)
         truth = paths if point.settings.paths else dense(paths)
-        known = _estimate(
-            point, truth, (seeded_generator(point.settings.seed, number, _ESTIMATION) for number in range(start, stop))
-        )
-        rates, seconds = [], []
+        generators = (seeded_generator(point.settings.seed, number, _ESTIMATION) for number in range(start, stop))
+        known, columns = known_channel(point, truth, generators), []
         for method in point.methods:
             given = paths if getattr(method.beamformer, "needs_paths", False) else known
-            design, elapsed = self._design(point, method, given)
-            rates.append(method.kind.rate(_cut(truth, method), design, point.noise))
-            seconds.append(elapsed / (stop - start))
-        arrays = {"rates": torch.stack(rates, 1), "seconds": torch.tensor(seconds).expand(stop - start, -1)}
-        if isinstance(point.source, FileSource):
+            trial, elapsed = self.designer.run(point, method, given, truth)
+            rates = method.kind.rate(trial.channel, trial.design, point.noise)
+            seconds = torch.full((stop - start,), elapsed / (stop - start))
+            columns.append({"rates": rates, "seconds": seconds, **measures(trial)})
+        arrays = {name: torch.stack([column[name] for column in columns], 1) for name in columns[0]}
+        if not isinstance(point.source, ModelSource):
             arrays["channel_gain"] = point.methods[0].kind.channel_gain(dense(truth))
         return arrays
-
-    def _schedule(self, point: Point, start: int, stop: int) -> dict[str, Tensor]:
-        """A sample is a cell. Its slots come in turn, because each method's weights may depend on its past."""
-        plan, cell = point.scheduling, getattr(point.source, "model", None)
-        assert plan is not None and isinstance(cell, Cell)
-        generators = [seeded_generator(point.settings.seed, number, _CELLS) for number in range(start, stop)]
-        cells = [(cell.populate(1, generator), generator) for generator in generators]
-        snr = point.power / point.noise if plan.reference_snr_db is None else db_to_linear(plan.reference_snr_db)
-        expected = torch.cat([population.expected_rates(snr, 1.0, generator) for population, generator in cells])
-        fixed = ProportionalFair(expected).weights if plan.weights == "expected-rate" else torch.ones_like(expected)
-        records = [ProportionalFair(expected) for _ in point.methods]
-        rates, seconds = torch.zeros(2, stop - start, len(point.methods), dtype=torch.float64)
-        for _ in range(plan.slots):
-            chosen = [population.schedule(generator) for population, generator in cells]
-            drawn = [
-                population.channels(users, generator)
-                for (population, generator), users in zip(cells, chosen, strict=True)
-            ]
-            users, truth = torch.cat(chosen), Multipath.cat(drawn).to(self.device, torch.complex64).dense()
-            known = _estimate(point, truth, generators)
-            for index, (method, record) in enumerate(zip(point.methods, records, strict=True)):
-                weights = (record.weights if plan.weights == "proportional-fair" else fixed).gather(1, users)
-                design, elapsed = self._design(point, method, known, weights.to(self.device))
-                achieved = method.kind.user_rates(_cut(truth, method), design, point.noise).cpu()
-                record.update(users, achieved)
-                rates[:, index] += (achieved * fixed.gather(1, users)).sum(-1) / plan.slots
-                seconds[:, index] += elapsed / (plan.slots * (stop - start))
-        return {
-            "rates": rates,
-            "seconds": seconds,
-            "user_rates": torch.stack([record.average_rates for record in records], 1),
-        }
-
-    def _design(
-        self, point: Point, method: Method, channel: Channel, weights: Tensor | None = None
-    ) -> tuple[Design, float]:
-        channel, beamformer = _cut(channel, method), method.beamformer
-        if id(beamformer) not in self._warm:
-            self._warm.add(id(beamformer))
-            run_beamformer(beamformer.to(self.device), channel[:1], point.power, point.noise)
-        design, seconds = timed(
-            lambda: run_beamformer(beamformer, channel, point.power, point.noise, weights), self.device
-        )
-        kind_of(beamformer, design, channel, method.kind).check_feasible(beamformer, design, channel.shape, point.power)
-        return design, seconds
-
-
-def _cut(channel: Channel, method: Method) -> Channel:
-    return channel if method.tx_antennas is None else dense(channel)[..., : method.tx_antennas]
-
-
-def _estimate(point: Point, truth: Channel, generators: Iterable[torch.Generator]) -> Channel:
-    error_db = point.settings.csi_error_db
-    if error_db is None:
-        return truth
-    return torch.stack(
-        [noisy_estimate(truth[index], error_db, generator) for index, generator in enumerate(generators)]
-    )

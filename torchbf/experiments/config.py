@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
-import difflib
 import functools
 import json
-import re
 import warnings
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
-import torch
-from jsonargparse import ArgumentError, ArgumentParser
-from torch import nn
+from matplotlib.colors import is_color_like
+from matplotlib.lines import Line2D
+from torch import Tensor, nn
 
-from torchbf.channels import Cell, ChannelModel
+from torchbf.channels import Cell, ChannelModel, Multipath
 from torchbf.channels.multipath import Channel, dense
-from torchbf.checks import check_count, check_level
+from torchbf.checks import check_choice, check_count, check_level
+from torchbf.experiments.metrics import METRICS
+from torchbf.experiments.objects import PerValue, plain_channel, plain_method
+from torchbf.experiments.parsing import build, check_keys
 from torchbf.experiments.schema import (
     KEYS,
     PLAIN_KEYS,
@@ -27,171 +29,247 @@ from torchbf.experiments.schema import (
     Point,
     Scheduling,
     Settings,
+    Style,
     Sweep,
 )
-from torchbf.experiments.sweeps import as_mapping, expand, overridden
-from torchbf.jobs.scoring import settle_kind
-from torchbf.jobs.sources import ChannelFile, FileSource, ModelSource
+from torchbf.experiments.sweeps import as_mapping, is_number, is_solver, overridden, panel_changes, swept_paths
+from torchbf.experiments.trained import own_point
+from torchbf.functional.modulation import QAM_ORDERS
+from torchbf.jobs.scoring import settle_kind, try_beamformer
+from torchbf.jobs.sources import ChannelFile, FileSource, ModelSource, Source
+from torchbf.jobs.splits import Split, held_out
+from torchbf.jobs.tensor_source import TensorSource
 from torchbf.networks import open_model
 from torchbf.units import link_budget
 
 
 def parse_comparison(config: Mapping[str, Any], quick: bool = False) -> Comparison:
     """Build every point of a config, or raise an error that names the key at fault."""
-    _check_keys(config, KEYS, "config")
+    check_keys(config, KEYS, "config")
     shortened = overridden(config, as_mapping(config.get("quick") or {}, "quick"))
-    _check_keys(shortened, KEYS, "quick")
+    check_keys(shortened, KEYS, "quick")
     if quick and not config.get("quick"):
         raise ValueError("--quick needs a quick key in the config, such as quick: {samples: 8}")
     config = shortened | {"title": f"{shortened.get('title') or ''} (quick)".strip()} if quick else config
-    builder = _Builder()
-    sweep, _ = builder.build(Sweep | None, config.get("sweep"), "sweep")
-    comparison = Comparison(sweep)
-    for panel, value, variant in expand(config, sweep):
-        point, resolved = builder.point(variant, panel, value)
-        comparison.points.append(point)
-        comparison.resolved = comparison.resolved or resolved
-    if len({len(point.methods) for point in comparison.points}) > 1:
-        raise ValueError("panels and sweep must not change the number of methods")
-    comparison.resolved |= {"sweep": sweep and dataclasses.asdict(sweep), "panels": config.get("panels")}
-    return comparison
+    sweep, _ = build(Sweep | None, config.get("sweep"), "sweep")
+    if sweep is not None and not (sweep.values and (sweep.parameter or _chooses_by_value(config))):
+        raise ValueError("sweep needs a parameter and at least one value")
+    builder = _Builder(config, sweep)
+    with _each_warning_once():
+        points = [point for panel in panel_changes(config, sweep).items() for point in builder.panel(*panel)]
+    resolved = builder.resolved | {"sweep": sweep and dataclasses.asdict(sweep), "panels": config.get("panels")}
+    return Comparison(sweep, points, resolved)
+
+
+def _chooses_by_value(config: Mapping[str, Any]) -> bool:
+    methods = config.get("methods") if isinstance(config.get("methods"), list) else []
+    models = [entry.get("model") for entry in methods or [] if isinstance(entry, Mapping)]
+    return isinstance(config.get("channel"), PerValue) or any(isinstance(model, Mapping) for model in models)
+
+
+@contextlib.contextmanager
+def _each_warning_once() -> Iterator[None]:
+    """Every point would repeat what there is to say about a method."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield
+    for warning in {str(entry.message): entry for entry in caught}.values():
+        warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+
+
+class _Entry(NamedTuple):
+    """A method as the config gives it. It has no beamformer where it has none for the swept value."""
+
+    options: MethodOptions
+    beamformer: nn.Module | None
+    trained: bool
+    resolved: dict[str, Any]
 
 
 class _Builder:
-    """Turns plain values into objects by their constructors' type hints, each distinct one once."""
+    """Makes the points. Each distinct object is built once."""
 
-    def __init__(self) -> None:
+    def __init__(self, config: Mapping[str, Any], sweep: Sweep | None) -> None:
+        self.config, self.sweep = config, sweep
+        self.resolved: dict[str, Any] = {}
         self._built: dict[str, tuple[Any, Any]] = {}
-        self._open = functools.cache(FileSource)
+        self._open_file, self._open_model = functools.cache(FileSource), functools.cache(open_model)
+        self._own_values: list[Any] = []
 
-    def build(self, kind: Any, value: Any, where: str) -> tuple[Any, Any]:
-        """The object, and the plain value with its defaults filled in."""
+    def panel(self, name: str, changes: Mapping[str, Any]) -> list[Point]:
+        """A point for each swept value, and one for each trained model whose own value is not among them."""
+        values, self._own_values = [None] if self.sweep is None else self.sweep.values, []
+        points = [self._point(name, changes, value) for value in values]
+        for value in dict.fromkeys(own for own in self._own_values if own not in values):
+            points.append(self._point(name, changes, value, own_only=True))
+            points.sort(key=lambda point: point.value)
+        return [point for point in points if point.methods]
+
+    def _build(self, kind: Any, value: Any, where: str) -> tuple[Any, Any]:
         key = f"{kind}{json.dumps(value, default=str)}"
         if key not in self._built:
-            self._built[key] = _build(kind, value, where)
+            self._built[key] = build(kind, value, where)
         return self._built[key]
 
-    def point(self, config: Mapping[str, Any], panel: str, value: Any) -> tuple[Point, dict[str, Any]]:
-        _check_keys(config, KEYS, "config")
-        settings, plain = self.build(Settings, {key: config[key] for key in PLAIN_KEYS if key in config}, "")
+    def _point(self, panel: str, changes: Mapping[str, Any], value: Any, own_only: bool = False) -> Point:
+        paths = [path for path in swept_paths(self.sweep) if not (own_only and path.startswith("methods."))]
+        config = overridden(self.config, {**changes, **dict.fromkeys(paths, value)})
+        check_keys(config, KEYS, "config")
+        settings, plain = self._build(Settings, {key: config[key] for key in PLAIN_KEYS if key in config}, "")
         resolved = dict(plain)
-        model, resolved["channel"] = self.build(ChannelModel | None, config.get("channel"), "channel")
-        file, resolved["file"] = self.build(ChannelFile | None, config.get("file"), "file")
-        scheduling, resolved["scheduling"] = self.build(Scheduling | None, config.get("scheduling"), "scheduling")
-        if (model is None) == (file is None):
-            raise ValueError("config needs either channel (a model) or file, and not both")
-        source: ModelSource | FileSource
-        if file is None:
-            source = ModelSource(
-                model, 100 if settings.samples is None else settings.samples, settings.seed, as_paths=True
-            )
-        else:
-            source = self._open(file)
+        source, split = self._source(config, value, settings, resolved)
+        scheduling, resolved["scheduling"] = self._build(Scheduling | None, config.get("scheduling"), "scheduling")
+        entries = self._entries(config, value, own_only)
+        resolved["methods"] = [entry.resolved for entry in entries]
+        self.resolved = self.resolved or resolved
+        if len(entries) != len(self.resolved["methods"]):
+            raise ValueError("panels and sweep must not change the number of methods")
+        names = [str(entry.options.name) for entry in entries]
+        present = {name: e.beamformer for name, e in zip(names, entries, strict=True) if e.beamformer is not None}
+        source = held_out(source, split, present, "split: test")
         samples = source.shape[0] if settings.samples is None else check_count("samples", settings.samples)
         if samples > source.shape[0]:
             raise ValueError(f"samples is {samples}, but {source} has {source.shape[0]}")
-        if not isinstance(config.get("methods"), list) or not config["methods"]:
-            raise ValueError("config needs methods, a list of at least one beamformer")
-        built = [self._method(entry, f"methods.{index}") for index, entry in enumerate(config["methods"])]
-        resolved["methods"] = [entry for *_, entry in built]
-        if isinstance(model, Cell) and settings.snr_db is None and settings.power_dbm is None:
-            raise ValueError(
-                "a Cell has path loss, so config needs snr_db (the paper's is 94), or power_dbm and noise_dbm"
-            )
         budget = link_budget(settings.snr_db, settings.power_dbm, settings.noise_dbm)
-        point = Point(panel, value, settings, source, samples, *budget, scheduling, [])
+        versus = 0 if settings.versus is None else names.index(check_choice("versus", settings.versus, names))
+        point = Point(panel, value, settings, source, samples, *budget, scheduling, [], versus)
         _check_point(point)
-        for options, beamformer, _ in built:
-            point.methods.append(_checked_method(point, options, beamformer))
+        for index, entry in enumerate(entries):
+            try:
+                if names.count(names[index]) > 1:
+                    raise ValueError("the name is used twice")
+                point.methods.extend(self._method(point, index, entry, changes, own_only))
+            except ValueError as error:
+                raise ValueError(f"method {names[index]!r}: {error}") from None
         if len({method.kind for method in point.methods}) > 1:
             warnings.warn(
                 "single-user methods take the channel's rows as one receiver's antennas, and multi-user ones as "
                 "separate users, so these rates are not for the same link",
                 stacklevel=1,
             )
-        return point, resolved
+        return point
 
-    def _method(self, entry: Any, where: str) -> tuple[MethodOptions, nn.Module, dict[str, Any]]:
-        option_keys = [f.name for f in dataclasses.fields(MethodOptions)]
-        _check_keys(as_mapping(entry, where), [*option_keys, "class_path", "init_args"], where)
-        options, resolved = self.build(MethodOptions, {key: entry[key] for key in option_keys if key in entry}, where)
-        recipe = {key: value for key, value in entry.items() if key not in option_keys}
-        if ("class_path" in recipe) == (options.model is not None) or (options.model is not None and recipe):
-            raise ValueError(f"{where} needs either class_path (with init_args) or model, and not both")
-        if options.model is None:
-            beamformer, recipe = self.build(nn.Module, recipe, where)
+    def _source(
+        self, config: Mapping[str, Any], value: Any, settings: Settings, resolved: dict[str, Any]
+    ) -> tuple[Source, Split | None]:
+        given, file, split = config.get("channel"), config.get("file"), config.get("split")
+        if isinstance(file, Mapping) and "split" in file:
+            file, split = {key: setting for key, setting in file.items() if key != "split"}, file["split"]
+        given = given[value] if isinstance(given, PerValue) else given
+        if isinstance(given, ChannelFile):
+            given, file = None, dataclasses.asdict(given)
+        if isinstance(given, ChannelModel | Tensor | Multipath):
+            resolved["channel"] = plain_channel(given)
         else:
-            beamformer = open_model(options.model)
-        name = options.name or options.model or type(beamformer).__name__
-        return dataclasses.replace(options, name=name), beamformer.eval(), {**resolved, "name": name, **recipe}
+            given, resolved["channel"] = self._build(ChannelModel | None, given, "channel")
+        file, resolved["file"] = self._build(ChannelFile | None, file, "file")
+        if (given is None) == (file is None):
+            raise ValueError("config needs either channel (a model) or file, and not both")
+        split, resolved["split"] = self._build(
+            Split | None, {"part": split} if isinstance(split, str) else split, "split"
+        )
+        if not isinstance(given, ChannelModel):
+            return self._open_file(file) if given is None else TensorSource(given), split
+        samples = 100 if settings.samples is None else settings.samples
+        return ModelSource(given, samples, settings.seed, as_paths=True), split
 
+    def _entries(self, config: Mapping[str, Any], value: Any, own_only: bool) -> list[_Entry]:
+        if not isinstance(config.get("methods"), list) or not config["methods"]:
+            raise ValueError("config needs methods, a list of at least one beamformer")
+        option_keys, entries = [field.name for field in dataclasses.fields(MethodOptions)], []
+        for index, entry in enumerate(config["methods"]):
+            where = f"methods.{index}"
+            check_keys(as_mapping(entry, where), [*option_keys, "model", "class_path", "init_args"], where)
+            options, resolved = self._build(MethodOptions, {k: entry[k] for k in option_keys if k in entry}, where)
+            recipe, model = {k: entry[k] for k in ("class_path", "init_args") if k in entry}, entry.get("model")
+            if ("class_path" in recipe) == (model is not None) or (model is not None and recipe):
+                raise ValueError(f"{where} needs either class_path (with init_args) or model, and not both")
+            if model is not None:
+                beamformer, recipe = self._model(model, value, where), plain_method(model)
+                name = next(iter(model.values())) if isinstance(model, Mapping) else model
+            elif own_only:  # without the swept argument, it may not be possible to build it
+                beamformer, name = None, self.resolved["methods"][index]["name"]
+            else:
+                beamformer, recipe = self._build(nn.Module, recipe, where)
+                name = beamformer
+            name = options.name or (name if isinstance(name, str) else type(name).__name__)
+            trained = isinstance(model, str | nn.Module) and not is_solver(model)
+            options = dataclasses.replace(options, name=name)
+            entries.append(_Entry(options, beamformer, trained, {**resolved, "name": name, **recipe}))
+        return entries
 
-def _check_point(point: Point) -> None:
-    if point.settings.paths and not _has_paths(point):
-        raise ValueError("paths: true needs a channel model, and no csi_error_db")
-    if point.settings.csi_error_db is not None:
-        check_level("csi_error_db", point.settings.csi_error_db)
-    if point.scheduling is not None:
-        check_count("scheduling.slots", point.scheduling.slots)
-        if not isinstance(getattr(point.source, "model", None), Cell):
-            raise ValueError("scheduling needs a channel of class torchbf.Cell")
+    def _model(self, model: Any, value: Any, where: str) -> nn.Module | None:
+        """A method's ``model``: a name, a path, a module, or a mapping from swept values to those."""
+        if isinstance(model, Mapping):
+            values = [] if self.sweep is None else self.sweep.values
+            if not model or any(key not in values for key in model if not is_number(key)) or not values:
+                raise ValueError(f"{where}.model must map swept values {values} to models, got {[*model]}")
+            if not any(key in values for key in model):
+                raise ValueError(f"{where}.model has models for {[*model]}, and the sweep has the values {values}")
+            model = next((chosen for key, chosen in model.items() if key == value), None)
+        if not (model is None or isinstance(model, str | nn.Module)):
+            raise ValueError(f"{where}.model must be a pretrained name or a model's path, got {model!r}")
+        return self._open_model(model) if isinstance(model, str) else model
 
+    def _method(
+        self, point: Point, index: int, entry: _Entry, changes: Mapping[str, Any], own_only: bool
+    ) -> list[Method]:
+        """The method, once it is known to fit the point's channels; or nothing, if it does not run at this point."""
+        options, beamformer, name, values = entry.options, entry.beamformer, str(entry.options.name), None
+        if beamformer is None:
+            return []
+        rx, tx = point.source.shape[-2:]
+        needs_paths = getattr(beamformer.eval(), "needs_paths", False)
 
-def _has_paths(point: Point) -> bool:
-    return isinstance(point.source, ModelSource) and point.settings.csi_error_db is None
+        def example() -> Channel:
+            sample = point.source.read(0, 1)
+            return sample if needs_paths else dense(sample)[..., : options.tx_antennas]
 
-
-def _checked_method(point: Point, options: MethodOptions, beamformer: nn.Module) -> Method:
-    """The method, once it is known to fit the point's channels."""
-    rx, tx = point.source.shape[-2:]
-    needs_paths = getattr(beamformer, "needs_paths", False)
-
-    def example() -> Channel:
-        sample = point.source.read(0, 1)
-        return sample if needs_paths else dense(sample)[..., : options.tx_antennas]
-
-    try:
-        if any(method.name == options.name for method in point.methods):
-            raise ValueError("the name is used twice")
+        if entry.trained:
+            design = functools.partial(try_beamformer, beamformer, example, point.power, point.noise)
+            name, values = own_point(name, beamformer, design, self.sweep, changes)
+            self._own_values += values or []
+        if own_only if values is None else point.value not in values:
+            return []
         if options.tx_antennas is not None and not 0 < options.tx_antennas <= tx:
             raise ValueError(f"tx_antennas must be between 1 and {tx}, got {options.tx_antennas}")
         if needs_paths and not (_has_paths(point) and options.tx_antennas is None):
             raise ValueError("it needs the paths of a channel model, without csi_error_db or tx_antennas")
         getattr(beamformer, "check_sizes", lambda *_: None)(rx, options.tx_antennas or tx)
         kind = settle_kind(beamformer, point.source.kind, example, point.power, point.noise)
-    except ValueError as error:
-        raise ValueError(f"method {options.name!r}: {error}") from None
-    return Method(str(options.name), beamformer, options.tx_antennas, options.extra, kind)
+        style = _checked_style(options.style)
+        return [Method(name, beamformer, options.tx_antennas, options.extra, kind, index, options.highlight, style)]
 
 
-def _build(kind: Any, value: Any, where: str) -> tuple[Any, Any]:
-    parser = ArgumentParser(exit_on_error=False)
-    parser.add_argument("--value", type=kind)
-    try:
-        parsed = parser.parse_object({"value": value})
-        # An untrained network gets the same random weights in every process and every resumed run.
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
-            built = parser.instantiate(parsed).get("value")
-        return built, json.loads(parser.dump(parsed, format="json")).get("value")
-    except (ArgumentError, TypeError, ValueError) as error:
-        raise ValueError(f"{where or 'config'}: {_essence(str(error))}") from None
+def _check_point(point: Point) -> None:
+    settings, model = point.settings, getattr(point.source, "model", None)
+    if isinstance(model, Cell) and settings.snr_db is None and settings.power_dbm is None:
+        raise ValueError("a Cell has path loss, so config needs snr_db (the paper's is 94), or power_dbm and noise_dbm")
+    if settings.paths and not _has_paths(point):
+        raise ValueError("paths: true needs a channel model, and no csi_error_db")
+    if settings.csi_error_db is not None:
+        check_level("csi_error_db", settings.csi_error_db)
+    metrics = [METRICS[check_choice(key, getattr(settings, key), METRICS)] for key in ("metric", "x_axis")]
+    if settings.qam_order not in QAM_ORDERS:
+        raise ValueError(f"qam_order must be one of {', '.join(map(str, QAM_ORDERS))}, got {settings.qam_order}")
+    if not 0 < settings.outage_probability < 1:
+        raise ValueError(f"outage_probability must be between 0 and 1, such as 0.1, got {settings.outage_probability}")
+    if point.scheduling is not None:
+        check_count("scheduling.slots", point.scheduling.slots)
+        if not isinstance(model, Cell):
+            raise ValueError("scheduling needs a channel of class torchbf.Cell")
+        if any(metric.quantile for metric in metrics):
+            raise ValueError("the outage rate needs single channels, and with scheduling a sample is a whole cell")
 
 
-def _essence(message: str) -> str:
-    """Of jsonargparse's report on every type that it tried, the lines that say what is wrong."""
-    lines = [line.strip(" -:") for line in message.splitlines()]
-    noise = (
-        'Parser key "value"$|Does not validate|Subtypes|Errors|Given value type|Problem with given class_path'
-        "|Expected a <class 'NoneType'>"
-    )
-    useful = dict.fromkeys(line for line in lines if line and not re.match(noise, line))
-    return re.sub(r"(?<=['\"])value\.", "", "; ".join(useful))[:400]
+def _has_paths(point: Point) -> bool:
+    has_paths = isinstance(point.source, ModelSource) or getattr(point.source, "has_paths", False)
+    return has_paths and point.settings.csi_error_db is None
 
 
-def _check_keys(config: Mapping[str, Any], known: Collection[str], where: str) -> None:
-    for key in config:
-        if key not in known:
-            similar = difflib.get_close_matches(str(key), known, 1)
-            hint = f"did you mean {similar[0]!r}?" if similar else f"the keys are {', '.join(known)}"
-            raise ValueError(f"{where} has the unknown key {key!r}; {hint}")
+def _checked_style(style: Style | None) -> Style | None:
+    if style is not None:
+        if style.color is not None and not is_color_like(style.color):
+            raise ValueError(f"style.color must be a name or a code such as '#0072b2', got {style.color!r}")
+        Line2D([], [], marker=style.marker, linestyle=style.linestyle)
+    return style

@@ -1,70 +1,15 @@
-"""Figures. They are made without pyplot, so they need no display and leave no global state."""
+"""Beam patterns. The figure is made without pyplot, so it needs no display and leaves no global state."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
-
-import matplotlib
 import torch
 from matplotlib.figure import Figure
 
 from torchbf.channels import UniformArray
 from torchbf.design import Design
 from torchbf.functional import beam_pattern
-from torchbf.io.files import PathLike, atomic_path
 
-_MARKERS = "osD^v<>Ph"
 _FLOOR_DB = -15.0
-
-
-@dataclass(frozen=True)
-class Curve:
-    """One line. ``interval`` is a half-width for each point, and ``extra`` marks a method beyond the paper."""
-
-    name: str
-    x: Sequence[Any]
-    y: Sequence[float]
-    interval: Sequence[float] | None = None
-    extra: bool = False
-
-
-@matplotlib.rc_context({"text.parse_math": False})  # names come from configs, and may hold dollar signs
-def plot_curves(
-    panels: Mapping[str, Sequence[Curve]], x_label: str, y_label: str, title: str = "", log_x: bool = False
-) -> Figure:
-    """Curves in panels side by side, with one legend below."""
-    rows = -(-len(next(iter(panels.values()))) // 2)
-    figure = Figure(figsize=(3.4 + 4 * len(panels), 4.6 + 0.2 * rows), layout="constrained")
-    for axes, (name, curves) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
-        for index, curve in enumerate(curves):
-            marker = "" if len(curve.x) > 30 else "*" if curve.extra else _MARKERS[index % len(_MARKERS)]
-            style = "--" if curve.extra else "-" if index < 10 else ":"
-            label = f"{curve.name} (beyond the paper)" if curve.extra else curve.name
-            (line,) = axes.plot(
-                curve.x,
-                curve.y,
-                linestyle=style if len(curve.x) > 1 else "",
-                marker=marker,
-                markersize=7 if curve.extra or len(curve.x) == 1 else 4,
-                linewidth=1.2,
-                label=label,
-            )
-            if len(curve.x) == 1:
-                axes.annotate(str(index + 1), (curve.x[0], curve.y[0]), (5, 4), textcoords="offset points", fontsize=8)
-                line.set_label(f"{index + 1}  {label}")
-            elif curve.interval is not None:
-                low, high = ([y + sign * h for y, h in zip(curve.y, curve.interval, strict=True)] for sign in (-1, 1))
-                axes.fill_between(curve.x, low, high, color=line.get_color(), alpha=0.12, linewidth=0)
-        axes.set(xlabel=x_label, ylabel=y_label, title=name, **({"xscale": "log"} if log_x else {}))
-        axes.grid(alpha=0.3)
-        if log_x:
-            axes.xaxis.set_major_formatter("{x:g}")
-            axes.xaxis.set_minor_formatter("")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2, fontsize=8, frameon=False)
-    figure.suptitle(title)
-    return figure
 
 
 def plot_beams(
@@ -103,9 +48,3 @@ def plot_beams(
         axes.grid(alpha=0.3)
         axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8, frameon=False)
     return figure
-
-
-def save_figure(figure: Figure, path: PathLike) -> None:
-    """Write a figure atomically, in the format of the path's extension."""
-    with atomic_path(path) as temporary:
-        figure.savefig(temporary, dpi=110)

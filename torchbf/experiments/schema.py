@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from torch import nn
 
-from torchbf.jobs.sources import FileSource, ModelSource
+from torchbf.jobs.sources import Source
 from torchbf.kinds import LinkKind
 
 
@@ -33,8 +33,9 @@ class Sweep:
 
     Args:
         parameter: A dotted path into the config, or several that move together. ``*`` is every list entry.
+            It may be an empty list where the values only choose among models.
         values: Its values.
-        label: For the axis; None is the parameter's name.
+        label: For the axis; None describes the parameter.
         log: Draw the axis logarithmically.
     """
 
@@ -56,42 +57,65 @@ class Settings:
     noise_dbm: float | None = None
     csi_error_db: float | None = None
     paths: bool = False
+    metric: str = "rate"
+    x_axis: str = "time"
+    qam_order: int = 16
+    outage_probability: float = 0.1
+    versus: str | None = None
+    plot_differences: bool | None = None
+
+
+@dataclass(frozen=True)
+class Style:
+    """How a method is drawn, in Matplotlib's terms. What is None follows from the method's class."""
+
+    color: str | None = None
+    marker: str | None = None
+    linestyle: str | None = None
 
 
 @dataclass(frozen=True)
 class MethodOptions:
-    """The keys of a method beside ``class_path`` and ``init_args``."""
+    """The keys of a method beside ``class_path``, ``init_args`` and ``model``."""
 
     name: str | None = None
-    model: str | None = None
     tx_antennas: int | None = None
     extra: bool = False
+    highlight: bool = False
+    style: Style | None = None
 
 
 @dataclass(frozen=True)
 class Method:
-    """One curve: a beamformer, which may use only the first ``tx_antennas``. ``extra`` is beyond the paper."""
+    """One curve: a beamformer, which may use only the first ``tx_antennas``.
+
+    ``extra`` is beyond the paper. ``index`` is its place in the config, since a point may lack some methods.
+    """
 
     name: str
     beamformer: nn.Module
     tx_antennas: int | None
     extra: bool
     kind: LinkKind
+    index: int = 0
+    highlight: bool = False
+    style: Style | None = None
 
 
 @dataclass(frozen=True)
 class Point:
-    """Everything needed at one value of the sweep, in one panel."""
+    """Everything needed at one value of the sweep, in one panel. ``versus`` is a method's index."""
 
     panel: str
     value: Any
     settings: Settings
-    source: ModelSource | FileSource
+    source: Source
     samples: int
     power: float
     noise: float
     scheduling: Scheduling | None
     methods: list[Method]
+    versus: int = 0
 
 
 @dataclass
@@ -104,4 +128,4 @@ class Comparison:
 
 
 PLAIN_KEYS = [f.name for f in dataclasses.fields(Settings)]
-KEYS = [*PLAIN_KEYS, "channel", "file", "scheduling", "methods", "sweep", "panels", "quick"]
+KEYS = [*PLAIN_KEYS, "channel", "file", "split", "scheduling", "methods", "sweep", "panels", "quick"]

@@ -1,30 +1,75 @@
-"""Expanding a config's panels and sweep into one plain config for each point."""
+"""A config's panels and sweep, as changes to the config at dotted paths.
+
+A config that comes from Python may hold objects. A path that leads into a channel model, a front end or a solver
+has it built again with that argument changed.
+"""
 
 from __future__ import annotations
 
-import copy
-import json
-from collections.abc import Iterator, Mapping
+import dataclasses
+import numbers
+from collections.abc import Mapping
 from typing import Any
 
+from torch import nn
+
 from torchbf.experiments.schema import Sweep
+from torchbf.networks.recipes import constructor_arguments
+
+LABELS = {
+    "snr_db": "SNR (dB)",
+    "power_dbm": "Transmit power (dBm)",
+    "noise_dbm": "Noise power (dBm)",
+    "csi_error_db": "Channel estimation error (dB)",
+    "num_tx": "Transmit antennas",
+    "num_rx": "Receive antennas",
+    "tx_antennas": "Transmit antennas",
+    "num_subcarriers": "Subcarriers",
+    "num_clusters": "Clusters",
+    "num_rays": "Rays per cluster",
+    "num_taps": "Delay taps",
+    "num_users": "Users",
+    "num_streams": "Streams",
+    "angular_spread_deg": "Angular spread (degrees)",
+    "radius_km": "Cell radius (km)",
+    "rf_chains": "RF chains",
+    "phase_bits": "Phase resolution (bits)",
+    "max_sweeps": "Sweeps of coordinate descent",
+    "qam_order": "QAM order",
+}
+"""What an axis says about each parameter. Others are spelled out, with a final ``_db`` as their unit."""
 
 
-def expand(config: Mapping[str, Any], sweep: Sweep | None) -> Iterator[tuple[str, Any, dict[str, Any]]]:
-    """Each point's panel, swept value and config."""
-    if sweep is not None and not (sweep.values and sweep.parameter):
-        raise ValueError("sweep needs a parameter and at least one value")
-    swept = [] if sweep is None else [sweep.parameter] if isinstance(sweep.parameter, str) else sweep.parameter
+def is_number(value: Any) -> bool:
+    """Whether a swept value has a place on a numeric axis."""
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def swept_paths(sweep: Sweep | None) -> list[str]:
+    """The paths that a sweep sets."""
+    return [] if sweep is None else [sweep.parameter] if isinstance(sweep.parameter, str) else sweep.parameter
+
+
+def sweep_label(sweep: Sweep) -> str:
+    """The swept parameter in words."""
+    if sweep.label:
+        return sweep.label
+    name = next(iter(swept_paths(sweep)), "value").split(".")[-1]
+    words = name.removesuffix("_db").replace("_", " ").replace("snr", "SNR")
+    return LABELS.get(name, words[:1].upper() + words[1:] + (" (dB)" if name.endswith("_db") else ""))
+
+
+def panel_changes(config: Mapping[str, Any], sweep: Sweep | None) -> dict[str, Mapping[str, Any]]:
+    """What each panel changes, by its name. A config without panels has one, which has no name."""
     given = as_mapping(config.get("panels") or {"": {}}, "panels")
-    panels = {name: as_mapping(changes or {}, f"panels.{name}") for name, changes in given.items()}
+    panels = {str(name): as_mapping(changes or {}, f"panels.{name}") for name, changes in given.items()}
     # The resolved values are those of the first panel, so what it changes must not leak into the others.
     if len({frozenset(changes) for changes in panels.values()}) > 1:
         raise ValueError("every panel must set the same keys")
     for panel, changes in panels.items():
-        if clash := changes.keys() & swept:
+        if clash := changes.keys() & swept_paths(sweep):
             raise ValueError(f"panels.{panel} sets {clash.pop()!r}, which the sweep sets too")
-        for value in [None] if sweep is None else sweep.values:
-            yield str(panel), value, overridden(config, {**changes, **dict.fromkeys(swept, value)})
+    return panels
 
 
 def as_mapping(value: Any, where: str) -> Mapping[str, Any]:
@@ -34,27 +79,82 @@ def as_mapping(value: Any, where: str) -> Mapping[str, Any]:
     return value
 
 
+def has_weights(module: nn.Module) -> bool:
+    """Whether building a module again would lose something."""
+    return bool(module.state_dict())
+
+
+def is_solver(model: Any) -> bool:
+    """Whether a method's ``model`` is an object that can be built again with other arguments."""
+    return isinstance(model, nn.Module) and not has_weights(model)
+
+
 def overridden(config: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """A copy with each dotted path set. It goes through JSON, so that YAML's aliases come apart."""
-    result = json.loads(json.dumps(config))
+    """A copy with each dotted path set. YAML's aliases come apart in it."""
+    result = _rebuilt(dict(config))
     for path, value in changes.items():
         _assign(result, str(path).split("."), value, str(path))
-    return result
+    return _rebuilt(result)
+
+
+class _Arguments(dict[str, Any]):
+    """The constructor arguments of an object, while they are being changed."""
+
+    def __init__(self, original: Any) -> None:
+        super().__init__(_rebuilt(constructor_arguments(original)))
+        self.kind = type(original)
+
+
+def _rebuilt(node: Any) -> Any:
+    """A copy of the plain containers, in which changed arguments have become their object again."""
+    if isinstance(node, _Arguments):
+        return node.kind(**_rebuilt(dict(node)))
+    if type(node) is dict:
+        return {key: _rebuilt(value) for key, value in node.items()}
+    return [_rebuilt(value) for value in node] if type(node) is list else node
 
 
 def _assign(node: Any, keys: list[str], value: Any, path: str) -> None:
     key, rest = keys[0], keys[1:]
+    if isinstance(node, _Arguments):
+        if key == "init_args" and rest:
+            return _assign(node, rest, value, path)
+        if key not in node:
+            raise ValueError(f"the path {path!r} leads nowhere: {node.kind.__name__} has no argument {key!r}")
+    elif key == "init_args" and isinstance(node, dict) and _is_open(node.get("model")):
+        key = "model"
     places: list[Any] = [key]
     if isinstance(node, list):
         places = [index for index in range(len(node)) if key in ("*", str(index))]
-        if key == "*" and rest[:1] == ["init_args"]:  # a saved model has none
-            places = [index for index in places if not as_mapping(node[index], path).get("model")]
+        if places and key == "*" and rest[:1] == ["init_args"]:
+            places = [index for index in places if _takes(as_mapping(node[index], path), rest[1:])]
+            if not places and any(node[index].get("model") is not None for index in range(len(node))):
+                return None
     if not places or not isinstance(node, list | dict):
         raise ValueError(f"the path {path!r} leads nowhere at {key!r}")
     for place in places:
         if not rest:
-            node[place] = copy.deepcopy(value)
+            node[place] = _rebuilt(value)
             continue
         if isinstance(node, dict) and node.get(place) is None:
+            if isinstance(node, _Arguments):
+                raise ValueError(f"the path {path!r} leads nowhere: {node.kind.__name__} has {key}=None")
             node[place] = {}
+        elif dataclasses.is_dataclass(node[place]) or is_solver(node[place]):
+            node[place] = _Arguments(node[place])
         _assign(node[place], rest, value, path)
+    return None
+
+
+def _is_open(model: Any) -> bool:
+    return isinstance(model, _Arguments) or is_solver(model)
+
+
+def _takes(method: Mapping[str, Any], keys: list[str]) -> bool:
+    """Whether ``*`` reaches a method. A trained model has no arguments to set, and a digital solver no front end."""
+    model = method.get("model")
+    if model is not None and not _is_open(model):
+        return False
+    kind = getattr(model, "kind", None) if isinstance(model, _Arguments) else type(model)
+    name = str(method.get("class_path")) if model is None else f"{kind.__module__}.{kind.__name__}"  # type: ignore[union-attr]
+    return not (keys[:1] in (["tx"], ["rx"]) and name.startswith("torchbf.") and name.endswith("Digital"))

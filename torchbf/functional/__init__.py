@@ -23,6 +23,7 @@ from torchbf.functional.eigen_phase import eigen_phase
 from torchbf.functional.linalg import orthonormal_basis, orthonormalizer
 from torchbf.functional.metrics import spectral_efficiency, stream_sinr, transmit_power, user_rates
 from torchbf.functional.modes import mode_gains, singular_modes, singular_vectors
+from torchbf.functional.modulation import qam_bit_error_rate
 from torchbf.functional.multi_user import ZeroForcingWarning, multi_user_precoder, wmmse_step
 from torchbf.functional.patterns import beam_pattern
 from torchbf.functional.phases import phase_codes, project_analog, unit_phase
@@ -62,6 +63,7 @@ __all__ = [
     "project_analog",
     "pursue_combiner",
     "pursue_precoder",
+    "qam_bit_error_rate",
     "rate_gradient",
     "receive_covariance",
     "receiver_view",

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -62,15 +63,47 @@ def settle_kind(
     """:func:`kind_of` before any work. A beamformer that declares nothing is tried on ``example()``, in eval mode."""
     if (declared := declared_kind(beamformer)) is not None:
         return _matching(type(beamformer).__name__, declared, data_kind)
-    modes = {member: member.training for member in beamformer.modules()}
-    device = next((tensor.device for tensor in (*beamformer.parameters(), *beamformer.buffers())), None)
-    channel = example().to(device)
+    channel = example()
+    return kind_of(beamformer, try_beamformer(beamformer, lambda: channel, power, noise), channel, data_kind)
+
+
+def try_beamformer(
+    beamformer: nn.Module, example: Callable[[], Channel], power: float | Tensor = 1.0, noise: float | Tensor = 1.0
+) -> Design:
+    """The design for ``example()``, made in eval mode on the beamformer's own device."""
+    device = device_of(beamformer)
+    power, noise = (value.to(device) if isinstance(value, Tensor) else value for value in (power, noise))
+    with torch.no_grad(), evaluating(beamformer):
+        return run_beamformer(beamformer, example().to(device), power, noise)
+
+
+@contextlib.contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """Within the block a module is in eval mode. Afterwards each part has its own mode back, a frozen one too."""
+    modes = {member: member.training for member in module.modules()}
+    module.eval()
     try:
-        with torch.no_grad():
-            return kind_of(beamformer, run_beamformer(beamformer.eval(), channel, power, noise), channel, data_kind)
+        yield
     finally:
         for member, training in modes.items():
             member.training = training
+
+
+def device_of(module: nn.Module) -> torch.device | None:
+    """Where a module's weights are, if it has any."""
+    return next((tensor.device for tensor in (*module.parameters(), *module.buffers())), None)
+
+
+def in_own_precision(beamformer: nn.Module, *arguments: Any) -> tuple[Any, ...]:
+    """Channels and real tensors in the precision of a user's network. Our own modules follow the channel's."""
+    dtypes = {parameter.dtype.to_real() for parameter in beamformer.parameters()}
+    if type(beamformer).__module__.startswith("torchbf.") or dtypes not in ({torch.float32}, {torch.float64}):
+        return arguments
+    real = dtypes.pop()
+    return tuple(
+        value.to(real.to_complex() if value.dtype.is_complex else real) if isinstance(value, Channel) else value
+        for value in arguments
+    )
 
 
 def _matching(name: str, kind: LinkKind, data_kind: LinkKind | None) -> LinkKind:
@@ -86,18 +119,22 @@ def run_beamformer(
 ) -> Design:
     """A beamformer's design. It is given the users' ``weights`` if it takes them.
 
+    A network gets its input in the precision of its weights, and its design comes back in the channel's.
     An error of torch's, such as a shape mismatch, is told with the beamformer and the sizes behind it.
     """
     name = type(beamformer).__name__
+    *arguments, weights = in_own_precision(beamformer, channel, power, noise, weights)
     options: dict[str, Any] = {"weights": weights} if weights is not None and takes(beamformer, "weights") else {}
     try:
-        design = beamformer(channel, power, noise, **options)
+        design = beamformer(*arguments, **options)
     except RuntimeError as error:
         rx, tx = channel.shape[-2:]
         raise ValueError(f"{name} failed on {rx} rx × {tx} tx antennas: {error}") from error
     if not isinstance(design, Design):
         raise TypeError(f"{name} must return a torchbf.Design, got {type(design).__name__}")
-    return design
+    if arguments[0].dtype == channel.dtype:
+        return design
+    return design.map(lambda stage: stage.to(channel.dtype) if stage.is_complex() else stage)
 
 
 class Reference(nn.Module):

@@ -21,6 +21,7 @@ from torch import Tensor, nn
 from torchbf.frontend import Frontend
 
 _RECORD = "_torchbf_arguments"
+_SPLITS = "_torchbf_splits"
 
 
 def construct(class_type: type[Any], *args: Any, **kwargs: Any) -> Any:
@@ -30,24 +31,43 @@ def construct(class_type: type[Any], *args: Any, **kwargs: Any) -> Any:
     return module
 
 
-def describe(module: nn.Module) -> dict[str, Any]:
-    """The recipe of a module that :func:`construct` made, or that keeps each argument as an attribute.
+def constructor_arguments(value: Any) -> dict[str, Any]:
+    """The arguments of an object that :func:`construct` made, or that keeps each argument as an attribute.
+
+    Raises:
+        TypeError: If an argument cannot be found.
+    """
+    kind = type(value)
+    if (arguments := getattr(value, _RECORD, None)) is not None:
+        return dict(arguments)
+    parameters = inspect.signature(kind).parameters.values()
+    names = [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    if missing := [name for name in names if not hasattr(value, name)]:
+        raise TypeError(f"{kind.__name__} keeps no attribute for its argument {missing[0]!r}")
+    return {name: getattr(value, name) for name in names}
+
+
+def describe(module: Any) -> dict[str, Any]:
+    """A module's recipe: its class, and its :func:`constructor_arguments` as plain values.
 
     Raises:
         TypeError: If an argument cannot be found or is not a plain value, a Frontend or such a module.
     """
-    kind = type(module)
-    arguments = vars(module).get(_RECORD)
-    if arguments is None:
-        parameters = inspect.signature(kind).parameters.values()
-        names = [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-        if missing := [name for name in names if not hasattr(module, name)]:
-            raise TypeError(f"{kind.__name__} keeps no attribute for its argument {missing[0]!r}")
-        arguments = {name: getattr(module, name) for name in names}
     return {
-        "class_path": _class_path(kind),
-        "init_args": {name: _plain(name, value) for name, value in arguments.items()},
+        "class_path": _class_path(type(module)),
+        "init_args": {name: _plain(name, value) for name, value in constructor_arguments(module).items()},
     }
+
+
+def training_splits(module: nn.Module) -> list[dict[str, Any]]:
+    """A record of each channel file that a network was trained on, and of how it was split."""
+    return [*vars(module).get(_SPLITS, [])]
+
+
+def add_training_split(module: nn.Module, record: dict[str, Any]) -> None:
+    """Add to a network's :func:`training_splits`. They are saved and loaded with it."""
+    if record not in (records := training_splits(module)):
+        vars(module)[_SPLITS] = [*records, record]
 
 
 def rebuild(recipe: Mapping[str, Any]) -> Any:

@@ -1,0 +1,207 @@
+"""``torchbf.compare``: a comparison from Python objects."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchbf.channels import ChannelModel, Multipath
+from torchbf.checks import check_choice, check_number
+from torchbf.conversion import as_tensor
+from torchbf.experiments.compare import run_comparison
+from torchbf.experiments.config import parse_comparison
+from torchbf.experiments.objects import PerValue
+from torchbf.experiments.parsing import check_keys
+from torchbf.experiments.result import ComparisonResult
+from torchbf.experiments.schema import KEYS
+from torchbf.experiments.sweeps import is_solver
+from torchbf.io.files import PathLike
+from torchbf.jobs.levels import report_levels
+from torchbf.jobs.processes import choose_device
+from torchbf.jobs.scoring import device_of, evaluating
+from torchbf.jobs.sources import ChannelFile
+
+Model: TypeAlias = nn.Module | PathLike
+Channels: TypeAlias = ChannelModel | Tensor | np.ndarray | Multipath | PathLike | ChannelFile
+
+_FILE_KEYS = [field.name for field in dataclasses.fields(ChannelFile) if field.name != "path"]
+_SETTING_KEYS = [key for key in KEYS if key not in ("channel", "file", "methods", "quick")]
+
+
+def compare(
+    methods: Mapping[str, Model | Mapping[Any, Any] | Callable[[Any], Model]],
+    channels: Channels | Callable[[Any], Channels],
+    *,
+    sweep: Mapping[str, Any] | None = None,
+    highlight: str | None = None,
+    output: PathLike | None = None,
+    device: torch.device | str | None = None,
+    memory: float = 512,
+    restart: bool = False,
+    **settings: Any,
+) -> ComparisonResult:
+    """Run beamformers on the same channels, as the command ``torchbf compare`` does.
+
+    The modules run in evaluation mode, and are left in the mode and on the device that they came in.
+
+    Args:
+        methods: Beamformers by name. Each is a module, a pretrained name or a model's path. In a sweep it may
+            also be a dictionary from swept values to those, or a function of the swept value. A dictionary with
+            the key "model" takes a method's further keys, such as "style" and "tx_antennas".
+        channels: A channel model, a file, a Multipath, or a complex tensor or array
+            ``(batch, subcarriers, rx, tx)``. In a sweep it may be a function of the swept value.
+        sweep: One parameter and its values, such as ``{"snr_db": [-10, 0, 10]}``. The parameter is a setting, an
+            argument of the channel model ("num_tx"), an argument of the solvers ("tx.rf_chains"), or a tuple of
+            several that move together. If only functions and dictionaries use the values, it is the axis's label.
+            The form of a config, with "parameter", "values", "label" and "log", works too.
+        highlight: The name of the method that is to stand out in the plot.
+        output: A directory in which to save the result. An interrupted comparison resumes from it.
+        device: Where to solve; None is where the channels or the networks are.
+        memory: The budget for a chunk of channels, in MiB.
+        restart: Discard the unfinished work in ``output``.
+        **settings: The keys of a config, such as ``samples``, ``seed``, ``snr_db``, ``metric``, ``versus``,
+            ``split`` and ``panels``; and for a file the options of ``load_channels``, such as ``layout``.
+
+    Returns:
+        The result, which prints as a table and has ``records``, ``plot`` and ``save``.
+    """
+    if not isinstance(methods, Mapping) or not methods:
+        raise TypeError("methods must be a dictionary of beamformers by name, such as {'digital': FullyDigital(2)}")
+    check_keys(settings, [*_SETTING_KEYS, *_FILE_KEYS], "compare")
+    reading = {key: settings.pop(key) for key in _FILE_KEYS if key in settings}
+    swept = None if sweep is None else _long_form(sweep)
+    values = None if swept is None else swept["values"]
+    if highlight is not None:
+        check_choice("highlight", highlight, methods)
+    entries = [{"highlight": name == highlight} | _entry(name, method, values) for name, method in methods.items()]
+    if callable(channels):
+        given: Any = PerValue({value: _channels(channels(value), reading) for value in _values("channels", values)})
+    else:
+        given = _channels(channels, reading)
+    config = {**_plain(settings), "channel": given, "methods": entries}
+    if swept is not None:
+        config["sweep"] = _with_paths(swept, given, entries)
+    if isinstance(config.get("panels"), Mapping):
+        config["panels"] = {
+            panel: {_path(key, given): value for key, value in (changes or {}).items()}
+            for panel, changes in config["panels"].items()
+        }
+    with contextlib.ExitStack() as stack:
+        places = [given.device] if isinstance(given, Tensor | Multipath) else []
+        for module in _modules(entries):
+            stack.enter_context(evaluating(module))
+            if (place := device_of(module)) is not None:
+                places.append(place)
+                stack.callback(module.to, place)
+        chosen = device or next((place for place in places if place.type != "cpu"), "cpu")
+        comparison, budget = parse_comparison(config), check_number("memory", memory) * 2**20
+        directory = None if output is None else Path(output)
+        result = run_comparison(comparison, directory, choose_device(str(chosen)), budget, restart=restart)
+    assert result is not None
+    if (gains := result.outcomes[0].arrays.get("channel_gain")) is not None:
+        report_levels(gains, [point.power / point.noise for point in comparison.points], say=lambda _: None)
+    return result
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's and torch's numbers, ranges and tuples as the values of a config."""
+    if isinstance(value, np.ndarray | np.generic | Tensor):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {_plain(key): _plain(member) for key, member in value.items()}
+    return [*map(_plain, value)] if isinstance(value, list | tuple | range) else value
+
+
+def _long_form(sweep: Mapping[Any, Any]) -> dict[str, Any]:
+    if isinstance(sweep, Mapping) and "values" in sweep:
+        long = _plain(sweep)
+    elif isinstance(sweep, Mapping) and len(sweep) == 1:
+        ((parameter, values),) = sweep.items()
+        long = {"parameter": _plain(parameter), "values": _plain(values)}
+    else:
+        raise ValueError(f"sweep must give one parameter its values, as in {{'snr_db': [-10, 0, 10]}}, got {sweep!r}")
+    if not isinstance(long["values"], list):
+        raise ValueError(f"the swept values must be a list, got {long['values']!r}")
+    return long
+
+
+def _with_paths(sweep: dict[str, Any], channels: Any, entries: list[dict[str, Any]]) -> dict[str, Any]:
+    """The sweep with its parameters as a config's paths. One that nothing has is only the label of its values."""
+    given = sweep.get("parameter") or []
+    names = [given] if isinstance(given, str) else given
+    by_value = isinstance(channels, PerValue) or any(isinstance(entry["model"], Mapping) for entry in entries)
+    solvers = [entry["model"] for entry in entries if is_solver(entry["model"])]
+
+    def is_used(path: str) -> bool:
+        argument = path.removeprefix("methods.*.init_args.").split(".")[0]
+        return not path.startswith("methods.*.init_args.") or any(hasattr(solver, argument) for solver in solvers)
+
+    paths = [_path(name, channels) for name in names]
+    if by_value and not any(map(is_used, paths)):
+        return {"label": names[0] if names else None, **sweep, "parameter": []}
+    if not solvers and (
+        unused := [name for name, path in zip(names, paths, strict=True) if "." not in name and not is_used(path)]
+    ):
+        raise ValueError(f"the swept {unused[0]!r} is no setting, and no argument of the channel model or a solver")
+    return {**sweep, "parameter": paths}
+
+
+def _path(name: str, channels: Any) -> str:
+    """A setting, or an argument of the channel model or of the solvers, as a config's dotted path."""
+    head = str(name).split(".")[0]
+    if head in KEYS:
+        return name
+    if isinstance(channels, ChannelModel) and hasattr(channels, head):
+        return f"channel.init_args.{name}"
+    return f"methods.*.init_args.{name}"
+
+
+def _values(what: str, values: list[Any] | None) -> list[Any]:
+    if values is None:
+        raise ValueError(f"{what} is a function of the swept value, but there is no sweep")
+    return values
+
+
+def _entry(name: str, method: Any, values: list[Any] | None) -> dict[str, Any]:
+    entry = dict(method) if isinstance(method, Mapping) and "model" in method else {"model": method}
+    model = entry["model"]
+    if isinstance(model, type):
+        raise TypeError(f"method {name!r} is the class {model.__name__}; give an instance of it")
+    if callable(model) and not isinstance(model, nn.Module):
+        model = {value: model(value) for value in _values(f"method {name!r}", values)}
+    if isinstance(model, Mapping):
+        return entry | {"name": str(name), "model": {_plain(key): _model(name, model[key]) for key in model}}
+    return entry | {"name": str(name), "model": _model(name, model)}
+
+
+def _model(name: str, model: Any) -> nn.Module | str:
+    if not isinstance(model, nn.Module | str | os.PathLike):
+        raise TypeError(f"method {name!r} must be an nn.Module, a pretrained name or a path, got {model!r}")
+    return model if isinstance(model, nn.Module) else os.fspath(model)
+
+
+def _modules(entries: Iterable[Mapping[str, Any]]) -> list[nn.Module]:
+    groups = (entry["model"].values() if isinstance(entry["model"], Mapping) else [entry["model"]] for entry in entries)
+    return [*dict.fromkeys(model for group in groups for model in group if isinstance(model, nn.Module))]
+
+
+def _channels(channels: Any, reading: Mapping[str, Any]) -> Any:
+    if isinstance(channels, str | os.PathLike):
+        return ChannelFile(os.fspath(channels), **reading)
+    if isinstance(channels, ChannelFile):
+        return dataclasses.replace(channels, **reading)
+    if reading:
+        raise ValueError(f"{next(iter(reading))} is for a file; arrange an array with torchbf.as_channel")
+    if not isinstance(channels, ChannelModel | Tensor | np.ndarray | Multipath):
+        raise TypeError(
+            f"channels must be a channel model, a tensor, an array or a file, got {type(channels).__name__}"
+        )
+    return as_tensor(channels)

@@ -1,0 +1,74 @@
+"""What a comparison's plot shows."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from torchbf.experiments.curves import Chart, Curve
+from torchbf.experiments.metrics import METRICS
+from torchbf.experiments.outcomes import Outcome, Panel
+from torchbf.experiments.schema import Method, Sweep
+from torchbf.experiments.styles import method_looks
+from torchbf.experiments.sweeps import is_number, sweep_label
+
+_LEAST_FOR_BANDS = 10  # samples; with fewer, the intervals would cover the plot
+_CROWDED = 0.025  # of the chart's height, which is about the size of a marker
+
+
+def figure_charts(panels: Sequence[Panel], sweep: Sweep | None) -> list[list[Chart]]:
+    """Each panel's chart. The differences come below it if asked for, or if a lone panel's curves run together."""
+    charts = [chart_of(panel, sweep) for panel in panels]
+    wanted = panels[0].outcomes[0].point.settings.plot_differences
+    if wanted is None:
+        pairs = itertools.combinations(charts[0].curves, 2)
+        wanted = len(charts) == 1 and any(charts[0].gap(*pair) < _CROWDED for pair in pairs)
+    if not wanted or _shows_users(panels[0], sweep):
+        return [[chart] for chart in charts]
+    return [[chart, chart_of(panel, sweep, differences=True)] for chart, panel in zip(charts, panels, strict=True)]
+
+
+def chart_of(panel: Panel, sweep: Sweep | None, differences: bool = False) -> Chart:
+    """The metric over the sweep. Without one: against ``x_axis``, or the users' distribution if they are scheduled."""
+    first, methods = panel.outcomes[0], panel.methods
+    settings, looks = first.point.settings, method_looks(methods)
+    names = [f"{method.name} (beyond the paper)" if method.extra else method.name for method in methods]
+    if _shows_users(panel, sweep) and not differences:
+        rates = [np.sort(first.column("user_rates", method), None).tolist() for method in methods]
+        shares = (np.arange(1, len(rates[0]) + 1) / len(rates[0])).tolist()
+        curves = [Curve(name, x, shares, look) for name, x, look in zip(names, rates, looks, strict=True)]
+        return Chart(curves, "A user's average rate when scheduled (bit/s/Hz)", "Share of users", panel.name)
+    values = [outcome.point.value for outcome in panel.outcomes]
+    categories = None if sweep is None or all(map(is_number, values)) else [str(value) for value in values]
+
+    def position(outcome: Outcome, method: Method) -> Any:
+        if sweep is None:
+            return outcome.estimate(settings.x_axis, method).value
+        return outcome.point.value if categories is None else categories.index(str(outcome.point.value))
+
+    curves = []
+    for method, name, look in zip(methods, names, looks, strict=True):
+        statistic = Outcome.difference if differences else Outcome.estimate
+        found = [(position(o, method), statistic(o, settings.metric, method)) for o in panel.outcomes_of(method)]
+        if points := [(x, *estimate) for x, estimate in found if estimate is not None]:
+            x, y, low, high = zip(*sorted(points), strict=True)
+            # The spread of the channels is common to all methods, so only the differences' intervals tell them apart.
+            banded = differences and first.point.samples >= _LEAST_FOR_BANDS and not any(map(math.isnan, low + high))
+            curves.append(Curve(name, x, y, look, (low, high) if banded else None))
+    x_label = first.label(settings.x_axis) if sweep is None else sweep_label(sweep)
+    log_x = METRICS[settings.x_axis].log if sweep is None else sweep.log
+    if differences:
+        y_label = textwrap.fill(f"Difference to {panel.versus.name if panel.versus else 'the first'}", 28)
+        return Chart(curves, x_label, y_label, "", log_x, False, categories)
+    y_label, log_y = first.label(settings.metric), METRICS[settings.metric].log
+    return Chart(curves, x_label, y_label, panel.name, log_x, log_y, categories)
+
+
+def _shows_users(panel: Panel, sweep: Sweep | None) -> bool:
+    first = panel.outcomes[0]
+    return sweep is None and "user_rates" in first.arrays and first.point.settings.metric == "rate"

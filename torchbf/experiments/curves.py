@@ -1,0 +1,187 @@
+"""Curves in the style of a journal figure. They are made without pyplot, so they need no display."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullFormatter, NullLocator
+
+from torchbf.experiments.styles import Look
+from torchbf.io.files import PathLike, atomic_path
+from torchbf.io.text import label_text
+
+COLUMN_INCHES = 3.5
+"""The width of one column of an IEEE journal."""
+
+_MOST_MARKERS = 12  # on one curve
+_MOST_TICKS = 9
+_LOWEST_DECADES = 8  # shown below the top of a logarithmic y axis; an error rate falls without end
+_STYLE: dict[Any, Any] = {
+    "font.family": ["STIXGeneral", "DejaVu Sans"],  # like Times, and both come with Matplotlib
+    "mathtext.fontset": "stix",
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "figure.titlesize": 8,
+    "legend.fontsize": 7,
+    "axes.linewidth": 0.6,
+    "xtick.direction": "in",
+    "ytick.direction": "in",
+    "pdf.fonttype": 42,  # embedded TrueType; IEEE's check refuses Matplotlib's default, Type 3
+    "savefig.bbox": "standard",
+    "text.usetex": False,
+    "text.parse_math": True,
+}
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One line, or one marker. ``band`` holds the lower and the upper ends of its intervals."""
+
+    name: str
+    x: Sequence[float]
+    y: Sequence[float]
+    look: Look
+    band: tuple[Sequence[float], Sequence[float]] | None = None
+
+
+@dataclass(frozen=True)
+class Chart:
+    """What one pair of axes shows. With ``categories``, x counts through those names."""
+
+    curves: Sequence[Curve]
+    x_label: str
+    y_label: str
+    title: str = ""
+    log_x: bool = False
+    log_y: bool = False
+    categories: Sequence[str] | None = None
+
+    def gap(self, first: Curve, second: Curve) -> float:
+        """The median distance between two curves as a share of the chart's height; infinite if their x differ."""
+        if len(first.x) < 2 or [*first.x] != [*second.x] or self.log_y:
+            return math.inf
+        height = np.ptp(np.concatenate([curve.y for curve in self.curves]))
+        return float(np.median(np.abs(np.subtract(first.y, second.y))) / height) if height else 0.0
+
+    def draw(self, axes: Axes, scale: float = 1.0) -> None:
+        """Draw into any axes, with lines and markers ``scale`` times as large as in a column."""
+        # What is drawn later lies on top. A line that another would cover is made wider, so that both show.
+        order = sorted(self.curves, key=lambda curve: not curve.look.highlight)
+        for curve in self.curves:
+            depth = next(place for place, other in enumerate(order) if other is curve)
+            covered = sum(self.gap(curve, other) < 0.006 for other in order[depth + 1 :])
+            _draw_curve(axes, curve, 2 + depth / len(order), min(covered, 2), scale)
+        axes.set(xlabel=label_text(self.x_label), ylabel=label_text(self.y_label), title=label_text(self.title))
+        axes.grid(color="0.88", linewidth=0.4 * scale)
+        axes.set_axisbelow(True)
+        self._mark_x(axes)
+        positive = [y for curve in self.curves for y in curve.y if y > 0]
+        if self.log_y and positive:
+            axes.set_yscale("log", nonpositive="mask")
+            top = max(positive)
+            axes.set_ylim(max(min(positive) / 2, top * 10.0**-_LOWEST_DECADES), top * 2)
+
+    def _mark_x(self, axes: Axes) -> None:
+        values = sorted({x for curve in self.curves for x in curve.x})
+        if self.categories is not None:
+            axes.set_xticks(range(len(self.categories)), [label_text(name) for name in self.categories])
+            return
+        if log := self.log_x and values[0] > 0:
+            axes.set_xscale("log")
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if values[-1] < 300 * values[0] else (1,)))
+            axes.xaxis.set_major_formatter("{x:g}")
+            axes.xaxis.set_minor_formatter(NullFormatter())
+        if all(value % 1 == 0 for value in values):
+            steps = np.diff(np.log(values) if log else values)
+            if len(values) <= _MOST_TICKS and (steps >= steps.sum() / 18).all():
+                axes.xaxis.set_major_locator(FixedLocator(values))
+                axes.xaxis.set_minor_locator(NullLocator())
+            elif not log:
+                axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+
+
+def _draw_curve(axes: Axes, curve: Curve, zorder: float, covered: int, scale: float) -> None:
+    look, alone = curve.look, len(curve.x) == 1
+    size = (3.8 + 1.2 * alone + 0.8 * look.highlight + 1.4 * covered) * (1.45 if look.marker == "*" else 1)
+    axes.plot(
+        curve.x,
+        curve.y,
+        label=label_text(curve.name),
+        color=look.color,
+        linestyle="" if alone else look.linestyle,
+        linewidth=scale * ((1.6 if look.highlight else 0.8) + 0.8 * covered),
+        marker=look.marker,
+        markersize=scale * size,
+        markeredgewidth=scale * (0.9 if look.highlight else 0.7),
+        fillstyle=look.fillstyle,
+        markevery=None if len(curve.x) <= _MOST_MARKERS else (0.12 * (zorder % 1), 0.12),
+        zorder=zorder,
+    )
+    if curve.band is not None and alone:
+        axes.vlines(curve.x, *curve.band, color=look.color, linewidth=0.5 * scale, zorder=1)
+    elif curve.band is not None:
+        axes.fill_between(curve.x, *curve.band, color=look.color, alpha=0.13, linewidth=0, zorder=1)
+
+
+def journal_style() -> contextlib.AbstractContextManager[None]:
+    """Matplotlib's settings for making a figure, and for saving it."""
+    return matplotlib.rc_context(_STYLE)
+
+
+def column_figure(panels: Sequence[Sequence[Chart]], title: str = "") -> Figure:
+    """A figure one column wide, with one legend below. A panel's further charts share the x axis of its first."""
+    columns = 1 if len(panels) <= 3 else 2
+    rows = math.ceil(len(panels) / columns)
+    names = [*dict.fromkeys(curve.name for charts in panels for curve in charts[0].curves)]
+    legend_columns = 2 if max(map(len, names)) <= 32 else 1
+    heights = [(2.4 if rows == 1 else 1.9 / columns**0.5) * (0.7 if place else 1) for place in range(len(panels[0]))]
+    legend_height = 0.1 + 0.135 * math.ceil(len(names) / legend_columns)
+    heading = textwrap.wrap(title, 70)
+    with journal_style():
+        size = (COLUMN_INCHES, rows * sum(heights) + legend_height + 0.15 * len(heading))
+        figure = Figure(figsize=size, layout="constrained")
+        grid = figure.add_gridspec(rows * len(heights), columns, height_ratios=heights * rows)
+        entries: dict[str, Any] = {}
+        for number, charts in enumerate(panels):
+            row, column = divmod(number, columns)
+            for place, chart in enumerate(charts):
+                axes = figure.add_subplot(grid[row * len(heights) + place, column])
+                chart.draw(axes)
+                if place == 0:
+                    first = axes
+                    entries = {line.get_label(): line for line in axes.lines} | entries  # type: ignore[assignment]
+                else:
+                    axes.set_xlim(first.get_xlim())
+                if place < len(charts) - 1:
+                    axes.set_xlabel("")
+                    axes.tick_params(labelbottom=False)
+        figure.align_ylabels()
+        figure.legend(
+            [*entries.values()],
+            [*entries],
+            loc="outside lower center",
+            ncols=legend_columns,
+            frameon=False,
+            handlelength=2.8,
+            columnspacing=1.0,
+            labelspacing=0.35,
+            borderpad=0,
+        )
+        if heading:
+            figure.suptitle(label_text("\n".join(heading)))
+    return figure
+
+
+def save_figure(figure: Figure, path: PathLike) -> None:
+    """Write a figure atomically, in the format of the path's extension."""
+    with journal_style(), atomic_path(path) as temporary:
+        figure.savefig(temporary, dpi=220, metadata={"CreationDate": None} if temporary.suffix == ".pdf" else None)

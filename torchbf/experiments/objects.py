@@ -1,0 +1,49 @@
+"""Python objects inside a config, and how the resolved config writes them down."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Mapping
+from typing import Any
+
+from torchbf.channels import ChannelModel
+from torchbf.channels.multipath import Channel
+from torchbf.experiments.sweeps import is_solver
+from torchbf.networks.recipes import describe
+
+
+class PerValue(dict[Any, Any]):
+    """Channels for each swept value."""
+
+
+def plain_channel(channel: ChannelModel | Channel) -> Any:
+    """A channel model as its class and arguments. What no config can hold is named in words."""
+    if not isinstance(channel, ChannelModel):
+        return f"channels of shape {tuple(channel.shape)}, given in Python"
+    return _recipe(channel) or f"{type(channel).__name__}, given in Python"
+
+
+def plain_method(model: Any) -> dict[str, Any]:
+    """The keys of a method whose ``model`` is a name, a module, or a mapping from swept values to those."""
+
+    def name(chosen: Any) -> str:
+        return chosen if isinstance(chosen, str) else f"{type(chosen).__name__}, given in Python"
+
+    if isinstance(model, Mapping):
+        return {"model": {value: name(chosen) for value, chosen in model.items()}}
+    return (is_solver(model) and _recipe(model)) or {"model": name(model)}
+
+
+def _recipe(value: Any) -> dict[str, Any] | None:
+    with contextlib.suppress(TypeError):
+        return _as_config(describe(value))
+    return None
+
+
+def _as_config(node: Any) -> Any:
+    """In a config, a front end is its arguments alone."""
+    if isinstance(node, dict) and node.get("class_path") == "torchbf.Frontend":
+        return node["init_args"]
+    if isinstance(node, dict):
+        return {key: _as_config(value) for key, value in node.items()}
+    return [*map(_as_config, node)] if isinstance(node, list | tuple) else node

@@ -1,0 +1,47 @@
+"""Plain config values as objects, by their constructors' type hints, with errors of one line."""
+
+from __future__ import annotations
+
+import difflib
+import json
+import re
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import torch
+from jsonargparse import ArgumentError, ArgumentParser
+
+
+def build(kind: Any, value: Any, where: str) -> tuple[Any, Any]:
+    """The object, and the plain value with its defaults filled in."""
+    parser = ArgumentParser(exit_on_error=False)
+    parser.add_argument("--value", type=kind)
+    try:
+        parsed = parser.parse_object({"value": value})
+        # An untrained network gets the same random weights in every process and every resumed run.
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            built = parser.instantiate(parsed).get("value")
+        return built, json.loads(parser.dump(parsed, format="json")).get("value")
+    except (ArgumentError, TypeError, ValueError) as error:
+        raise ValueError(f"{where or 'config'}: {_essence(str(error))}") from None
+
+
+def _essence(message: str) -> str:
+    """Of jsonargparse's report on every type that it tried, the lines that say what is wrong."""
+    lines = [line.strip(" -:") for line in message.splitlines()]
+    noise = (
+        'Parser key "value"$|Does not validate|Subtypes|Errors|Given value type|Problem with given class_path'
+        "|Expected a <class 'NoneType'>"
+    )
+    useful = dict.fromkeys(line for line in lines if line and not re.match(noise, line))
+    return re.sub(r"(?<=['\"])value\.", "", "; ".join(useful))[:400]
+
+
+def check_keys(config: Mapping[str, Any], known: Collection[str], where: str) -> None:
+    """Refuse an unknown key, and name the known one that is most like it."""
+    for key in config:
+        if key not in known:
+            similar = difflib.get_close_matches(str(key), known, 1)
+            hint = f"did you mean {similar[0]!r}?" if similar else f"the keys are {', '.join(known)}"
+            raise ValueError(f"{where} has the unknown key {key!r}; {hint}")

@@ -1,0 +1,53 @@
+"""Estimates from samples, each with its 95% confidence interval."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.stats
+
+from torchbf.io.variables import Array
+
+_TAILS = (0.025, 0.975)
+_RESAMPLES = 1000
+
+
+class Estimate(NamedTuple):
+    """A value and the ends of its interval. An end that the samples are too few to give is NaN."""
+
+    value: float
+    low: float
+    high: float
+
+
+def estimate(samples: Array, quantile: float | None = None) -> Estimate:
+    """The mean with Student's interval, or a quantile with the interval that the binomial law gives its rank."""
+    count, samples = len(samples), samples.astype(np.float64)
+    if quantile is None:
+        mean = float(samples.mean())
+        half = math.nan if count < 2 else float(scipy.stats.t.ppf(_TAILS[1], count - 1) * scipy.stats.sem(samples))
+        return Estimate(mean, mean - half, mean + half)
+    ranked = [math.nan, *np.sort(samples).tolist(), math.nan]
+    low, high = scipy.stats.binom.ppf(_TAILS, count, quantile).astype(int)
+    return Estimate(float(np.quantile(samples, quantile)), ranked[low], ranked[high + 1])
+
+
+def paired_difference(samples: Array, others: Array, quantile: float | None = None) -> Estimate:
+    """One statistic minus another from the same channels, whose own spread therefore cancels.
+
+    The interval of a difference of quantiles comes from resampling the channels (the percentile bootstrap).
+    """
+    pairs = np.stack([samples, others]).astype(np.float64)
+    if quantile is None:
+        return estimate(pairs[0] - pairs[1])
+
+    def difference(chosen: Array) -> float:
+        return float(np.subtract(*np.quantile(chosen, quantile, axis=1)))
+
+    if any(map(math.isnan, estimate(samples, quantile))):
+        return Estimate(difference(pairs), math.nan, math.nan)
+    random, count = np.random.default_rng(0), len(samples)
+    draws = [difference(pairs[:, random.integers(count, size=count)]) for _ in range(_RESAMPLES)]
+    return Estimate(difference(pairs), *np.quantile(draws, _TAILS).tolist())

@@ -1,0 +1,164 @@
+"""A comparison's tables, in Markdown and LaTeX."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from torchbf.experiments.metrics import METRICS
+from torchbf.experiments.outcomes import Outcome, Panel
+from torchbf.experiments.schema import Method, Sweep
+from torchbf.experiments.statistics import Estimate
+from torchbf.experiments.sweeps import sweep_label
+from torchbf.io.text import latex_text, markdown_text
+
+_ABSENT = "-"
+# About how many characters of \footnotesize fit across one IEEE column, and across two.
+_COLUMN_CHARACTERS, _PAGE_CHARACTERS = 68, 140
+
+
+@dataclass(frozen=True)
+class Table:
+    """Plain text under a caption. The header and each row's first cell are words, and the rest are numbers."""
+
+    caption: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+def tables_of(panels: Sequence[Panel], sweep: Sweep | None) -> list[Table]:
+    """For each panel the metric, and the paired differences: beside it without a sweep, and below it with one."""
+    return [table for panel in panels for table in (_swept(panel, sweep) if sweep else [_unswept(panel)])]
+
+
+def _caption(panel: Panel, text: str) -> str:
+    return f"{panel.name}{': ' if panel.name else ''}{text}"
+
+
+def _metric_caption(panel: Panel) -> str:
+    first = panel.outcomes[0]
+    metric = first.point.settings.metric
+    statistic = "mean ±" if METRICS[metric].quantile is None else "with its"
+    return _caption(panel, f"{first.label(metric)}, {statistic} 95% confidence interval")
+
+
+def _swept(panel: Panel, sweep: Sweep) -> list[Table]:
+    header = [sweep_label(sweep), *(str(outcome.point.value) for outcome in panel.outcomes)]
+
+    def rows(methods: Sequence[Method], cell: Callable[[Outcome, Method], str]) -> list[list[str]]:
+        present = {method.index: {*map(id, panel.outcomes_of(method))} for method in methods}
+        return [
+            [m.name, *(cell(o, m) if id(o) in present[m.index] else _ABSENT for o in panel.outcomes)] for m in methods
+        ]
+
+    tables = [Table(_metric_caption(panel), header, rows(panel.methods, _value))]
+    if panel.versus is not None and (others := [m for m in panel.methods if m.index != panel.versus.index]):
+        caption = f"Difference to {panel.versus.name} on the same channels, with its 95% confidence interval"
+        tables.append(Table(_caption(panel, caption), header, rows(others, _difference)))
+    return tables
+
+
+def _unswept(panel: Panel) -> Table:
+    (outcome,), versus = panel.outcomes, panel.versus
+    assert versus is not None
+    settings = outcome.point.settings
+    base = outcome.estimate(settings.metric, versus).value
+    across = "ms per channel" if settings.x_axis == "time" else outcome.label(settings.x_axis)
+    share = "of the first" if settings.versus is None else f"of {versus.name}"
+    rows = [
+        [
+            method.name,
+            _value(outcome, method),
+            f"{outcome.estimate(settings.metric, method).value / base:.1%}" if base else _ABSENT,
+            _ABSENT if method.index == versus.index else _difference(outcome, method),
+            _plain(outcome.estimate(settings.x_axis, method).value),
+        ]
+        for method in panel.methods
+    ]
+    return Table(_metric_caption(panel), ["method", settings.metric, share, "paired difference", across], rows)
+
+
+def _value(outcome: Outcome, method: Method) -> str:
+    metric = outcome.point.settings.metric
+    return _cell(outcome.estimate(metric, method), metric)
+
+
+def _difference(outcome: Outcome, method: Method) -> str:
+    metric = outcome.point.settings.metric
+    found = outcome.difference(metric, method)
+    return _ABSENT if found is None else _cell(found, metric, "+")
+
+
+def _plain(value: float) -> str:
+    return f"{value:.2f}" if abs(value) >= 0.1 or value == 0 else f"{value:.2g}"
+
+
+def _cell(estimate: Estimate, metric: str, sign: str = "") -> str:
+    """A value with its interval, in enough decimals that a narrow interval does not show as zero."""
+    value, low, high = estimate
+    half, exponent = (high - low) / 2, 0
+    if METRICS[metric].log and 1e-300 < abs(value) < 1:
+        exponent = math.floor(math.log10(abs(value)))
+        value, low, high, half = (number / 10.0**exponent for number in (*estimate, half))
+    decimals = min(4, max(2, -math.floor(math.log10(half)))) if half > 0 else 2
+    text = f"{value:{sign}.{decimals}f}"
+    if not math.isnan(half):
+        symmetric = METRICS[metric].quantile is None
+        text += f" ± {half:.{decimals}f}" if symmetric else f" [{low:.{decimals}f}, {high:.{decimals}f}]"
+    return text if not exponent else f"{text}e{exponent}" if math.isnan(half) else f"({text})e{exponent}"
+
+
+def markdown(tables: Sequence[Table]) -> str:
+    """Tables whose columns also line up as plain text."""
+    blocks = []
+    for table in tables:
+        header = [*map(markdown_text, table.header)]
+        rows = [[markdown_text(name), *cells] for name, *cells in table.rows]
+        widths = [max(3, *map(len, column)) for column in zip(header, *rows, strict=True)]
+        lines = [" | ".join(map(str.ljust, row, widths)) for row in (header, ["-" * width for width in widths], *rows)]
+        blocks.append("\n".join([markdown_text(table.caption), "", *(f"| {line} |" for line in lines), ""]))
+    return "\n".join(blocks)
+
+
+def latex(tables: Sequence[Table]) -> str:
+    """A float for each table. One that is wider than a column spans two, and beyond that is broken into blocks."""
+    return "\n".join(["% Needs \\usepackage{booktabs}.", *map(_latex_float, tables)])
+
+
+def _latex_float(table: Table) -> str:
+    first, *widths = (2 + max(map(len, column)) for column in zip(table.header, *table.rows, strict=True))
+    environment = "table" if first + sum(widths) <= _COLUMN_CHARACTERS else "table*"
+    fitting = len(widths) if first + sum(widths) <= _PAGE_CHARACTERS else (_PAGE_CHARACTERS - first) // max(widths)
+    step = math.ceil(len(widths) / math.ceil(len(widths) / max(1, fitting)))
+    lines = []
+    for start in range(1, len(table.header), step):
+        block = slice(start, start + step)
+        headings = [_latex_number(h) if re.fullmatch(r"-[\d.]+", h) else latex_text(h) for h in table.header[block]]
+        lines += [r"\midrule" if lines else r"\toprule", _latex_row(table.header[0], headings), r"\midrule"]
+        lines += [_latex_row(row[0], [*map(_latex_number, row[block])]) for row in table.rows]
+    return "\n".join(
+        [
+            f"\\begin{{{environment}}}",
+            r"\centering\footnotesize\setlength{\tabcolsep}{3pt}",
+            f"\\caption{{{latex_text(table.caption)}}}",
+            f"\\begin{{tabular}}{{l{'r' * step}}}",
+            *lines,
+            r"\bottomrule",
+            r"\end{tabular}",
+            f"\\end{{{environment}}}",
+            "",
+        ]
+    )
+
+
+def _latex_row(name: str, cells: Sequence[str]) -> str:
+    return " & ".join([latex_text(name), *cells]) + r" \\"
+
+
+def _latex_number(cell: str) -> str:
+    if cell == _ABSENT:
+        return "--"
+    cell = re.sub(r"e([-+]?\d+)$", lambda found: f" \\cdot 10^{{{int(found[1])}}}", cell)
+    return "$" + cell.replace("±", r"\pm").replace("%", r"\%").replace(" [", r"\ [") + "$"

@@ -1,6 +1,7 @@
 """Training beamforming networks with Lightning, with the solvers as teachers and baselines."""
 
-from .data import Batch, ChannelData
+from .batch import Batch
+from .data import ChannelData
 from .labels import CachedTeacher
 from .module import BeamformingModule
 from .report import ComparisonReport

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, SaveConfigCallback
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -18,7 +19,7 @@ from torchbf.cli.errors import command_context
 from torchbf.experiments.shipped import find_config
 from torchbf.io.config import FORMAT_VERSION, limits_in_jsonargparse, read_config
 from torchbf.io.files import write_text
-from torchbf.jobs.processes import choose_device
+from torchbf.jobs.processes import check_accelerator, choose_device
 from torchbf.networks import save_model
 from torchbf.networks.recipes import construct
 
@@ -112,6 +113,9 @@ class TrainingCLI(LightningCLI):
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         settings = self._get(self.config_init, "trainer")
         root = settings["default_root_dir"]
+        check_accelerator(settings["accelerator"])
+        if settings["accelerator"] == "auto":  # Lightning's own choice on a Mac would be mps
+            kwargs["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
         if settings["logger"] in (None, True):
             kwargs["logger"] = TensorBoardLogger(root, name="", version="student", default_hp_metric=False)
         trainer = super().instantiate_trainer(**{**kwargs, "callbacks": self._callbacks(settings)})

@@ -4,49 +4,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from lightning.pytorch import LightningDataModule
-from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from torchbf.channels import Channel, ChannelModel, Multipath, noisy_estimate
+from torchbf.channels import Channel, ChannelModel, Multipath
 from torchbf.checks import check_count, check_level
 from torchbf.jobs.chunks import chunk_size
 from torchbf.jobs.levels import report_levels
+from torchbf.jobs.processes import check_accelerator
 from torchbf.jobs.sources import ChannelFile, FileSource, seeded_generator
 from torchbf.kinds import SINGLE_USER
 from torchbf.units import db_to_linear
 
+from .batch import Batch
+
 _TRAIN, _VALIDATION, _TEST, _SPLIT, _TRAINING_DRAW = range(5)
 _INSPECTED_BYTES = 2**29
-
-
-class Batch(NamedTuple):
-    """What a step works on. Noise is 1.
-
-    Attributes:
-        channel: The truth that a design is scored on, ``(batch, subcarriers, rx, tx)``.
-        estimate: What it is designed on: the same tensor with perfect knowledge.
-        power: ``(batch,)``.
-        paths: The channel as its paths, if it comes from a model and is known perfectly.
-        kind: The name of the kind of link, where the data knows it.
-    """
-
-    channel: Tensor
-    estimate: Tensor
-    power: Tensor
-    paths: Multipath | None = None
-    kind: str | None = None
-
-    def known_to(self, beamformer: nn.Module) -> Channel:
-        """What a beamformer designs on: the estimate, or the paths if it needs them."""
-        if not getattr(beamformer, "needs_paths", False):
-            return self.estimate
-        if self.paths is None:
-            raise ValueError(f"{type(beamformer).__name__} needs paths: data must be a model, without csi_error_db")
-        return self.paths
 
 
 class ChannelData(LightningDataModule):
@@ -64,7 +41,7 @@ class ChannelData(LightningDataModule):
         epoch_samples: Training samples in an epoch, for a model.
         fresh: Draw new samples in every epoch. False repeats them, which a label cache needs.
         held_out_samples: Validation samples, and as many test samples. A file gives at most a tenth to each.
-        num_workers: DataLoader processes.
+        num_workers: DataLoader processes. They stay alive from one epoch to the next.
         seed: Decides all draws and the split.
     """
 
@@ -107,6 +84,18 @@ class ChannelData(LightningDataModule):
             order = torch.randperm(total, generator=seeded_generator(seed, _SPLIT)).tolist()
             self.numbers = [order[2 * held_out :], order[:held_out], order[held_out : 2 * held_out]]
 
+    def setup(self, stage: str) -> None:
+        """Refuse a device or a precision that cannot hold the channels."""
+        if self.trainer is not None:
+            check_accelerator(self.trainer.strategy.root_device.type)
+            if (precision := self.trainer.precision) in ("16-true", "bf16-true"):
+                raise ValueError(
+                    f"precision {precision} cannot train on channels, as torch has no complex matrix products in 16 "
+                    f"bits; use {precision.replace('true', 'mixed')}"
+                )
+            # The module's own setup runs its network on a sample, before Lightning would have converted the weights.
+            self.trainer.precision_plugin.convert_module(self.trainer.lightning_module)
+
     def train_dataloader(self) -> DataLoader[Batch]:
         trainer = self.trainer
         rank, size = (0, 1) if trainer is None else (trainer.global_rank, trainer.world_size)
@@ -129,8 +118,17 @@ class ChannelData(LightningDataModule):
         return self.val_dataloader().dataset[list(self.numbers[_VALIDATION][:count])]
 
     def _loader(self, sampler: _Batches) -> DataLoader[Batch]:
-        samples = _Samples(self.model, self.source, self.snr_range, self.csi_error_db, (self.seed, sampler.split))
-        return DataLoader(samples, batch_size=None, sampler=sampler, num_workers=self.num_workers)
+        trainer = self.trainer
+        dtype = torch.complex128 if trainer is not None and trainer.precision == "64-true" else None
+        keys = (self.seed, sampler.split)
+        return DataLoader(
+            _Samples(self.model, self.source, self.snr_range, self.csi_error_db, keys, dtype),
+            batch_size=None,
+            sampler=sampler,
+            num_workers=self.num_workers,
+            persistent_workers=self.num_workers > 0,
+            pin_memory=trainer is not None and trainer.strategy.root_device.type == "cuda",
+        )
 
 
 class _Batches(DistributedSampler[Any]):
@@ -150,41 +148,33 @@ class _Batches(DistributedSampler[Any]):
             yield mine[start : start + self.batch_size]
 
 
+@dataclass
 class _Samples(Dataset[Batch]):
-    def __init__(
-        self,
-        model: ChannelModel | None,
-        source: FileSource | None,
-        snr_range: tuple[float, float],
-        csi_error_db: float | None,
-        keys: tuple[int, int],
-    ) -> None:
-        self.model, self.source, self.snr_range, self.csi_error_db, self.keys = (
-            model,
-            source,
-            snr_range,
-            csi_error_db,
-            keys,
-        )
+    """Batches by their samples' numbers. Without a ``dtype``, a file keeps its own and a model has complex64."""
+
+    model: ChannelModel | None
+    source: FileSource | None
+    snr_range: tuple[float, float]
+    csi_error_db: float | None
+    keys: tuple[int, int]
+    dtype: torch.dtype | None
 
     def __getitem__(self, numbers: list[int]) -> Batch:
         # The tag keeps these draws apart from those of `solve` and `compare` at the same seed.
         generators = [seeded_generator(*self.keys, number, _TRAINING_DRAW) for number in numbers]
-        paths = None
+        truth: Channel
         if self.source is not None:
-            channel = torch.cat([self.source.read(number, number + 1) for number in numbers])
+            truth = torch.cat([self.source.read(number, number + 1) for number in numbers]).to(dtype=self.dtype)
             kind = None if self.source.kind is None else self.source.kind.name
         else:
             assert self.model is not None
-            paths = Multipath.cat([self.model.sample_paths(1, generator) for generator in generators])
-            channel, kind = paths.dense(), self.model.link_kind
+            dtype, kind = self.dtype or torch.complex64, self.model.link_kind
+            truth = Multipath.cat([self.model.sample_paths(1, generator, dtype=dtype) for generator in generators])
         low, high = self.snr_range
-        position = torch.stack([torch.rand((), generator=generator) for generator in generators])
-        estimate = channel
-        if self.csi_error_db is not None:
-            pairs = zip(channel, generators, strict=True)
-            estimate = torch.stack(
-                [noisy_estimate(sample, self.csi_error_db, generator) for sample, generator in pairs]
-            )
+        position = torch.stack([torch.rand((), dtype=torch.float32, generator=generator) for generator in generators])
         power = db_to_linear(low + (high - low) * position)
-        return Batch(channel, estimate, power, paths if estimate is channel else None, kind)
+        if self.csi_error_db is None:
+            return Batch(truth, None, power, truth if isinstance(truth, Multipath) else None, kind)
+        # Drawn here, the errors are the same on every device.
+        draws = [torch.randn(truth.shape[1:], dtype=truth.dtype, generator=generator) for generator in generators]
+        return Batch(truth, None, power, None, kind, error=(torch.stack(draws), self.csi_error_db))

@@ -18,7 +18,12 @@ def noisy_estimate(channel: Channel, error_db: float, generator: torch.Generator
     check_channel(channel)
     check_level("error_db", error_db)
     channel = dense(channel)
-    deviation = (squared_magnitude(widen(channel)).mean((-3, -1), keepdim=True) * 10 ** (error_db / 10)).sqrt()
     source = channel.device if generator is None else generator.device
-    error = torch.randn(channel.shape, dtype=channel.dtype, device=source, generator=generator).to(channel.device)
-    return channel + error * deviation.to(channel.dtype.to_real())
+    draws = torch.randn(channel.shape, dtype=channel.dtype, device=source, generator=generator)
+    return add_estimation_error(channel, draws.to(channel.device), error_db)
+
+
+def add_estimation_error(channel: Tensor, draws: Tensor, error_db: float) -> Tensor:
+    """:func:`noisy_estimate` for given ``CN(0, 1)`` draws of the channel's shape."""
+    deviation = (squared_magnitude(widen(channel)).mean((-3, -1), keepdim=True) * 10 ** (error_db / 10)).sqrt()
+    return channel + draws * deviation.to(channel.dtype.to_real())

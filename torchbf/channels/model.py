@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchbf.channels.multipath import Multipath
 from torchbf.checks import check_count
-from torchbf.memory import check_fits
+from torchbf.memory import allocate, check_fits
 
 _SAMPLES_AT_ONCE = 16
 
@@ -56,7 +56,9 @@ class ChannelModel(ABC):
         if outline.device.type == "cpu":
             check_fits(size, f"a draw of {num_samples} channels", "draw fewer, or use sample_paths")
         paths = self.sample_paths(num_samples, generator, dtype=dtype, device=device)
-        channel = torch.empty(paths.shape, dtype=dtype, device=paths.device)
+        if paths.rays_per_delay() > 1:
+            return paths.dense()
+        channel = allocate(paths.shape, dtype, paths.device)
         for start in range(0, num_samples, _SAMPLES_AT_ONCE):
             part = slice(start, start + _SAMPLES_AT_ONCE)
             channel[part] = paths[part].dense()

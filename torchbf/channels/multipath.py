@@ -11,9 +11,13 @@ import torch
 from torch import Tensor
 
 from torchbf.checks import check_complex, check_finite
+from torchbf.kernels import _is_plain
+from torchbf.memory import allocate
+from torchbf.pytrees import pytree
 from torchbf.tensors import wide_real, widen
 
 
+@pytree
 @dataclass(frozen=True, eq=False)
 class Multipath:
     """``H[k] = Σ_p gain_p · exp(−2πj·frequency_k·delay_p) · a_rx,p a_tx,pᴴ`` (eq. 9), never formed.
@@ -95,16 +99,43 @@ class Multipath:
 
     def coefficients(self) -> Tensor:
         """Each path's gain on each subcarrier, ``α[k]``: ``(..., subcarriers, paths)``."""
-        turns = widen(self.frequencies)[:, None] * widen(self.delays).unsqueeze(-2)
+        return self.gains.unsqueeze(-2) * self._phasors(self.delays)
+
+    def _phasors(self, delays: Tensor) -> Tensor:
+        turns = widen(self.frequencies)[:, None] * widen(delays).unsqueeze(-2)
         # Whole turns go before the precision drops: a delay may be thousands of them.
         phase = turns.frac().to(self.dtype.to_real()) * (-2 * math.pi)
-        return self.gains.unsqueeze(-2) * torch.complex(phase.cos(), phase.sin())
+        return torch.complex(phase.cos(), phase.sin())
 
     def dense(self) -> Tensor:
         """The channel tensor, ``(..., subcarriers, rx, tx)``."""
         if self.squinted:
             return (self.rx_steering * self.coefficients().unsqueeze(-2)) @ self.tx_steering.mH
-        return self.sum_paths(self.rx_steering, self.tx_steering.mH)
+        rays = self.rays_per_delay()
+        if rays == 1:
+            return self.sum_paths(self.rx_steering, self.tx_steering.mH)
+        # Rays that arrive together add up to one tap, and only the taps are spread over the subcarriers.
+        left = (self.rx_steering * self.gains.unsqueeze(-2)).unflatten(-1, (-1, rays)).movedim(-2, -3)
+        right = self.tx_steering.conj_physical().unflatten(-1, (-1, rays)).movedim(-3, -1)
+        channel = allocate(self.shape, self.dtype)
+        torch.matmul(self._phasors(self.delays[..., ::rays]), (left @ right).flatten(-2), out=channel.flatten(-2))
+        return channel
+
+    def rays_per_delay(self) -> int:
+        """How many successive paths always share a delay, so that :meth:`dense` can add them up first.
+
+        It is 1 with beam squint, and wherever looking at the delays would stall a device or break a trace.
+        """
+        tensors = [getattr(self, field) for field in (*_BATCHED, "frequencies")]
+        if (
+            self.squinted
+            or self.gains.numel() == 0
+            or not all(_is_plain(t) and t.is_cpu and not t.requires_grad for t in tensors)
+        ):
+            return 1
+        delays = self.delays.detach().reshape(-1, self.delays.shape[-1])
+        changes = (delays[:, 1:] != delays[:, :-1]).any(0).nonzero().flatten() + 1
+        return math.gcd(delays.shape[-1], *changes.tolist())
 
     def sum_paths(self, left: Tensor, right: Tensor) -> Tensor:
         """``left diag(α[k]) right`` for ``(..., m, paths)`` and ``(..., paths, n)``: ``(..., K, m, n)``."""

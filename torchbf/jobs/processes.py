@@ -62,6 +62,12 @@ def join_processes() -> Iterator[ProcessGroup]:
             dist.destroy_process_group()
 
 
+def check_accelerator(name: str) -> None:
+    """Refuse Apple's GPUs."""
+    if name == "mps":
+        raise ValueError("mps (Apple's GPU) lacks the float64 and the eigendecomposition that torchbf needs; use cpu")
+
+
 def choose_device(name: str) -> torch.device:
     """A device that exists. Under a launcher, "cuda" is this process's own GPU."""
     try:
@@ -70,6 +76,7 @@ def choose_device(name: str) -> torch.device:
         raise ValueError(f"device must be 'cpu', 'cuda', 'cuda:N' or another torch device, got {name!r}") from None
     if device.type == "cpu":
         return device
+    check_accelerator(device.type)
     accelerator = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
     count = torch.accelerator.device_count() if accelerator is not None and accelerator.type == device.type else 0
     if (device.index or 0) >= count:

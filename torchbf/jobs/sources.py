@@ -111,6 +111,10 @@ class FileSource:
     def __str__(self) -> str:
         return str(self.reader)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A reader cannot be pickled, so a spawned process opens the file anew."""
+        return _reopen, (self.file, self.dtype)
+
     def read(self, start: int, stop: int) -> torch.Tensor:
         """The samples from ``start`` up to ``stop``. NaN or Inf is reported by its number in the file."""
         channel = self.reader.read(start, stop)
@@ -129,6 +133,12 @@ class FileSource:
         status = path.stat()
         read_as = [self.reader.variable.name, self.reader.layout.names, self.file.users, self.file.uplink]
         return {"file": [str(path), status.st_size, status.st_mtime_ns], "read_as": read_as, "dtype": str(self.dtype)}
+
+
+def _reopen(file: ChannelFile, dtype: torch.dtype) -> FileSource:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the first opening has shown them
+        return FileSource(file, dtype)
 
 
 def _kind_of(reader: ChannelReader) -> LinkKind | None:

@@ -1,0 +1,95 @@
+"""What a training step works on, in a form that is cheap to send to a GPU."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
+
+from torchbf.channels.estimation import add_estimation_error
+from torchbf.channels.multipath import Channel, Multipath, dense
+
+
+class Batch:
+    """The channels of one step. Noise is 1.
+
+    ``channel`` and ``estimate`` are formed when they are first read. Until then a model's batch is only its paths, so
+    that is what leaves a worker and crosses to the device. The batch unpacks as ``channel, estimate, power, paths``.
+
+    Args:
+        channel: The truth that a design is scored on, ``(batch, subcarriers, rx, tx)``, as a tensor or as paths.
+        estimate: What it is designed on. None is the truth, with ``error`` added if that is given.
+        power: ``(batch,)``.
+        paths: The channel as its paths, if it comes from a model and is known perfectly.
+        kind: The name of the kind of link, where the data knows it.
+        error: ``CN(0, 1)`` draws of the channel's shape, and the level in dB at which they are added to it.
+    """
+
+    _fields = ("channel", "estimate", "power", "paths")
+
+    def __init__(
+        self,
+        channel: Channel,
+        estimate: Tensor | None,
+        power: Tensor,
+        paths: Multipath | None = None,
+        kind: str | None = None,
+        *,
+        error: tuple[Tensor, float] | None = None,
+    ) -> None:
+        self._truth, self._estimate, self._error = channel, estimate, error
+        self.power, self.paths, self.kind = power, paths, kind
+
+    @cached_property
+    def channel(self) -> Tensor:
+        """The truth as a tensor."""
+        return dense(self._truth)
+
+    @cached_property
+    def estimate(self) -> Tensor:
+        """What is known of it: with perfect knowledge, the very same tensor."""
+        if self._estimate is not None:
+            return self._estimate
+        return self.channel if self._error is None else add_estimation_error(self.channel, *self._error)
+
+    def known_to(self, beamformer: nn.Module) -> Channel:
+        """What a beamformer designs on: the estimate, or the paths if it needs them."""
+        if not getattr(beamformer, "needs_paths", False):
+            return self.estimate
+        if self.paths is None:
+            raise ValueError(f"{type(beamformer).__name__} needs paths: data must be a model, without csi_error_db")
+        return self.paths
+
+    def to(self, device: torch.device | str, non_blocking: bool = False) -> Batch:
+        """The batch on a device. Lightning calls this before each step."""
+        return self._map(lambda tensor: tensor.to(device, non_blocking=non_blocking))
+
+    def pin_memory(self) -> Batch:
+        """The batch in page-locked memory, from which it is copied while the GPU works. DataLoader calls this."""
+        return self._map(lambda tensor: tensor.contiguous().pin_memory())
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> Batch:
+        done: dict[int, Tensor] = {}
+
+        def once(tensor: Tensor) -> Tensor:
+            if id(tensor) not in done:
+                done[id(tensor)] = function(tensor)
+            return done[id(tensor)]
+
+        parts = self._truth, self._estimate, self.power, self.paths, self._error
+        truth, estimate, power, paths, error = tree_map_only(Tensor, once, parts)
+        return Batch(truth, estimate, power, paths, self.kind, error=error)
+
+    def _replace(self, **changes: Any) -> Batch:
+        """A batch with some fields changed, as a named tuple gives."""
+        return Batch(**{**{name: getattr(self, name) for name in (*self._fields, "kind")}, **changes})
+
+    def __iter__(self) -> Iterator[Any]:
+        return (getattr(self, name) for name in self._fields)
+
+    def __getitem__(self, position: int | slice) -> Any:
+        return tuple(self)[position]

@@ -67,12 +67,62 @@ class Forgetful(torch.nn.Linear):
         super().__init__(size, size)
 
 
-def test_a_model_without_a_recipe_loads_into_an_instance(tmp_path):
-    network = Forgetful(2)
+class Misleading(torch.nn.Module):
+    """Its attributes have its arguments' names, and other values."""
+
+    def __init__(self, scale):
+        super().__init__()
+        self.scale, self.layer = 2 * scale, torch.nn.Linear(2, 2)
+
+    def forward(self, values):
+        return self.scale * self.layer(values)
+
+
+class Layered(torch.nn.Module):
+    def __init__(self, layers):
+        super().__init__()
+        self.layers = torch.nn.Sequential(*(torch.nn.LazyLinear(2) for _ in range(layers)), torch.nn.BatchNorm1d(2))
+        self.encoder, self.memory = torch.nn.TransformerEncoderLayer(2, 1, 3), torch.nn.GRU(2, 2)
+        self.register_buffer("offset", torch.randn(2), persistent=False)
+
+    def forward(self, values):
+        return self.memory(self.encoder(self.layers(values)))[0] + self.offset
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", [Forgetful, Misleading, Layered, lambda n: torch.nn.Sequential(Misleading(n))])
+def test_a_model_that_does_not_keep_its_arguments_loads(kind, tmp_path):
+    network, values = kind(2), torch.randn(5, 2, generator=seeded())
+    network(values)
     torchbf.save_model(tmp_path / "m.pt", network)
+    loaded = torchbf.load_model(tmp_path / "m.pt")
+    assert torch.equal(loaded(values), network.eval()(values))
+    assert len([*loaded.parameters()]) == len([*network.parameters()])
+
+
+def test_saving_says_what_keeps_a_model_from_loading(tmp_path):
+    network = Forgetful(2)
+    network.activation = lambda values: values
+    with pytest.warns(UserWarning, match=r"argument 'size'.*Forgetful.activation holds a function.*into="):
+        torchbf.save_model(tmp_path / "m.pt", network)
     with pytest.raises(ValueError, match=r"argument 'size'.*into="):
         torchbf.load_model(tmp_path / "m.pt")
     assert torch.equal(torchbf.load_model(tmp_path / "m.pt", Forgetful(2)).weight, network.weight)
+
+
+@pytest.mark.parametrize(
+    ("outline", "message"),
+    [
+        (("module", ("pathlib.Path", {})), "is not an nn.Module"),
+        (("module", ("torch.fx.graph_module.GraphModule", {})), "cannot hold"),
+        (("function", "builtins.print"), "builtins.print"),
+        (("list", []), "describes no nn.Module"),
+    ],
+)
+def test_an_outline_can_name_only_layers_and_activations(outline, message, tmp_path):
+    torch.save({"torchbf": {"format_version": 1, "state_dict": {}, "outline": outline}}, tmp_path / "m.pt")
+    with pytest.raises(ValueError, match=message):
+        torchbf.load_model(tmp_path / "m.pt")
 
 
 @pytest.mark.parametrize(

@@ -47,6 +47,11 @@ def constructor_arguments(value: Any) -> dict[str, Any]:
     return {name: getattr(value, name) for name in names}
 
 
+def states_its_arguments(module: nn.Module) -> bool:
+    """Whether a module's recipe is sure to be right: it is ours, or :func:`construct` made it."""
+    return _RECORD in vars(module) or type(module).__module__.startswith("torchbf.")
+
+
 def describe(module: Any) -> dict[str, Any]:
     """A module's recipe: its class, and its :func:`constructor_arguments` as plain values.
 
@@ -54,7 +59,7 @@ def describe(module: Any) -> dict[str, Any]:
         TypeError: If an argument cannot be found or is not a plain value, a Frontend or such a module.
     """
     return {
-        "class_path": _class_path(type(module)),
+        "class_path": class_path(type(module)),
         "init_args": {name: _plain(name, value) for name, value in constructor_arguments(module).items()},
     }
 
@@ -72,7 +77,7 @@ def add_training_split(module: nn.Module, record: dict[str, Any]) -> None:
 
 def rebuild(recipe: Mapping[str, Any]) -> Any:
     """The module of a recipe. A recipe can name nothing but modules and Frontends."""
-    kind = _find_class(recipe["class_path"])
+    kind = find_class(recipe["class_path"])
     arguments = {name: _restore(value) for name, value in recipe["init_args"].items()}
     return Frontend(**arguments) if kind is Frontend else construct(kind, **arguments)
 
@@ -102,8 +107,8 @@ def tensor_digest(*tensors: Tensor) -> str:
     return digest.hexdigest()[:32]
 
 
-def _class_path(kind: type[Any]) -> str:
-    """Our own classes go by their public names, which do not move."""
+def class_path(kind: type[Any]) -> str:
+    """The name under which a class is saved. Our own classes go by their public names, which do not move."""
     for package in ("torchbf", "torchbf.networks"):
         if getattr(sys.modules[package], kind.__name__, None) is kind:
             return f"{package}.{kind.__name__}"
@@ -130,13 +135,14 @@ def _restore(value: Any) -> Any:
     return type(value)(map(_restore, value)) if isinstance(value, list | tuple) else value
 
 
-def _find_class(class_path: str) -> type[Any]:
-    module_name, _, name = class_path.rpartition(".")
+def find_class(path: str) -> type[Any]:
+    """The module class, or Frontend, that a file names. It must be imported already, or be the user's own."""
+    module_name, _, name = path.rpartition(".")
     if module_name not in sys.modules and not _is_users_own(module_name):
-        raise ValueError(f"the model's class is {class_path}; import {module_name} first, or run beside its file")
+        raise ValueError(f"the model's class is {path}; import {module_name} first, or run beside its file")
     kind = vars(importlib.import_module(module_name)).get(name)
     if kind is not Frontend and not (isinstance(kind, type) and issubclass(kind, nn.Module)):
-        raise ValueError(f"the model's class {class_path} is not an nn.Module here")
+        raise ValueError(f"the model's class {path} is not an nn.Module here")
     return kind
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,26 +13,79 @@ from torch import nn
 from torchbf.checks import check_choice
 from torchbf.io.files import FileFormatError, PathLike, atomic_path, check_version
 from torchbf.io.formats import load_tensors
-from torchbf.networks.recipes import describe, rebuild
+from torchbf.networks.outlines import outline, restore, same_outline
+from torchbf.networks.recipes import add_training_split, describe, rebuild, states_its_arguments, training_splits
 
 FORMAT_VERSION = 1
 PRETRAINED = ("unfolded-full", "unfolded-partial", "graph-full", "unfolded-multi-user")
 
 
 def model_record(model: nn.Module) -> dict[str, Any]:
-    """What a model file, or a training checkpoint, holds under the key "torchbf"."""
+    """What a model file, or a training checkpoint, holds under the key "torchbf".
+
+    Beside the weights that is a recipe, if it gives the same model again, and otherwise an outline. A warning says
+    what keeps a model from loading on its own.
+    """
     record: dict[str, Any] = {"format_version": FORMAT_VERSION, "state_dict": dict(model.state_dict())}
-    try:
-        record["recipe"] = describe(model)
-    except TypeError as error:
-        record["no_recipe"] = str(error)
+    record |= {"splits": splits} if (splits := training_splits(model)) else {}
+    record |= _instructions(model)
+    name = type(model).__name__
+    if "no_recipe" in record:
+        warnings.warn(
+            f"only the weights of {name} are saved, because {record['no_recipe']}; "
+            f"load them with load_model(path, into={name}(...))",
+            stacklevel=3,
+        )
+    elif type(model).__module__ == "__main__":
+        warnings.warn(
+            f"{name} is defined in the running script, so other programs, such as `torchbf compare`, cannot load it; "
+            "move the class to a file that they can import",
+            stacklevel=3,
+        )
     return record
 
 
+def _instructions(model: nn.Module) -> dict[str, Any]:
+    """A recipe outlives changes to the class and to torch, so it comes first. One read from attributes is tried."""
+    recipe = drawn = None
+    obstacles = []
+    try:
+        recipe = describe(model)
+    except TypeError as error:
+        obstacles.append(str(error))
+    if recipe is not None and states_its_arguments(model):
+        return {"recipe": recipe}
+    try:
+        drawn = outline(model)
+    except (TypeError, RecursionError) as error:
+        obstacles.append(str(error))
+    if recipe is not None:
+        with contextlib.suppress(Exception):  # whatever a constructor raises on attributes that are not its arguments
+            twin = _loaded({"recipe": recipe, "state_dict": model.state_dict()}, None)
+            if drawn is None or same_outline(drawn, outline(twin)):
+                return {"recipe": recipe}
+        obstacles.insert(0, f"{type(model).__name__}'s attributes do not build it again")
+    return {"no_recipe": ", and ".join(obstacles)} if drawn is None else {"outline": drawn}
+
+
+def _loaded(record: dict[str, Any], into: nn.Module | None) -> nn.Module:
+    # Building draws initial weights, which must not disturb the caller's random stream.
+    with torch.random.fork_rng(devices=[]):
+        if into is None:
+            into = rebuild(record["recipe"]) if "recipe" in record else restore(record["outline"])
+    if not isinstance(into, nn.Module):
+        raise TypeError("it describes no nn.Module")
+    into.load_state_dict(record["state_dict"])
+    for split in record.get("splits", []):
+        add_training_split(into, split)
+    return into
+
+
 def save_model(path: PathLike, model: nn.Module) -> None:
-    """Write a model's weights and constructor arguments atomically."""
+    """Write a model's weights, and how to build it again, atomically."""
+    record = model_record(model)
     with atomic_path(path) as temporary, temporary.open("wb") as file:
-        torch.save({"torchbf": model_record(model)}, file)
+        torch.save({"torchbf": record}, file)
 
 
 def load_model(path: PathLike, into: nn.Module | None = None) -> nn.Module:
@@ -45,13 +100,10 @@ def load_model(path: PathLike, into: nn.Module | None = None) -> nn.Module:
     if not isinstance(record, dict) or "state_dict" not in record:
         raise FileFormatError(f"{path} is not a torchbf model or training checkpoint")
     check_version(path, record.get("format_version"), FORMAT_VERSION)
-    if into is None and "recipe" not in record:
+    if into is None and not {"recipe", "outline"} & record.keys():
         raise FileFormatError(f"{path} cannot rebuild its model ({record.get('no_recipe')}); pass one as into=")
     try:
-        # Building draws initial weights, which must not disturb the caller's random stream.
-        with torch.random.fork_rng(devices=[]):
-            model = rebuild(record["recipe"]) if into is None else into
-        model.load_state_dict(record["state_dict"])
+        model = _loaded(record, into)
     except (KeyError, RuntimeError, TypeError, ValueError) as error:
         raise FileFormatError(f"{path}: {' '.join(str(error).split())}") from error
     return model.eval()

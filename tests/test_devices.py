@@ -9,8 +9,8 @@ import torchbf
 from tests.beamformers import BEAMFORMERS
 from tests.helpers import seeded
 from torchbf import ClusteredChannel, kernels
-from torchbf.experiments.benchmarks.operations import count
-from torchbf.experiments.scoring import sum_rate
+from torchbf.benchmarks.counting import OperationCounter
+from torchbf.jobs.scoring import declared_kind
 
 
 class OneDevice(TorchDispatchMode):
@@ -31,6 +31,7 @@ def draw(module, tx, device="cpu"):
 def module(request, monkeypatch):
     """The beamformer on the torch path with short loops, since meta tensors never stop early."""
     monkeypatch.setattr(kernels, "_cpu_kernels", lambda: None)
+    monkeypatch.setattr(kernels, "_has_triton", lambda: False)
     for solver, name in [
         ("CoordinateDescent", "max_sweeps"),
         ("MultiUserHybrid", "max_sweeps"),
@@ -55,7 +56,7 @@ def test_no_tensor_is_made_on_another_device(module):
     module.to("meta")
     with OneDevice():
         design = module(channel, 2.0, torch.ones(2))
-        rate = sum_rate(channel, design, 1.0, module.multi_user)
+        rate = declared_kind(module).rate(channel, design, 1.0)
     assert {tensor.device.type for tensor in (rate, *design.stages().values())} == {"meta"}
 
 
@@ -63,6 +64,10 @@ def test_synchronisations_do_not_grow_with_the_antennas(module):
     if hasattr(module, "num_tx"):
         pytest.skip("has one array size")
     small, large = draw(module, 10), draw(module, 50)
-    waits = [count(lambda channel=channel: module(channel))[1] for channel in (small, large)]
+    waits = []
+    for channel in (small, large):
+        with torch.no_grad(), OperationCounter() as counter:
+            module(channel)
+        waits.append(counter.waits.total())
     # A sweep more or less is possible. A wait for each phase shifter would add at least 40.
     assert waits[1] <= waits[0] + 20

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbf.checks import check_choice, check_count
+from torchbf.tensors import constant, made_once
 
 MAX_PHASE_BITS = 16
 
@@ -67,9 +68,27 @@ class Frontend:
 
     def mask(self, antennas: int, device: torch.device | str | None = None) -> Tensor:
         """Boolean ``(antennas, rf_chains)``: true where there is a phase shifter."""
-        spans = torch.tensor(self.spans(antennas), device=device)
-        antenna = torch.arange(antennas, device=device)[:, None]
-        return (antenna >= spans[:, 0]) & (antenna < spans[:, 1])
+        # An empty tensor tells which device a name such as "cuda" means just now.
+        return shared_mask(self, antennas, torch.empty(0, device=device).device).clone()
+
+
+def shared_mask(frontend: Frontend, antennas: int, device: torch.device) -> Tensor:
+    """:meth:`Frontend.mask`, made once for each device. Never write to it."""
+    return made_once(_mask, tuple(frontend.spans(antennas)), antennas, device)
+
+
+def _mask(spans: tuple[tuple[int, int], ...], antennas: int, device: torch.device) -> Tensor:
+    edges, antenna = constant(spans, torch.int32, device), torch.arange(antennas, device=device)[:, None]
+    return (antenna >= edges[:, 0]) & (antenna < edges[:, 1])
+
+
+def shared_alphabet(phase_bits: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """:func:`phase_settings` as a tensor, made once for each device. Never write to it."""
+    return made_once(_alphabet, phase_bits, dtype, device)
+
+
+def _alphabet(phase_bits: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return constant(phase_settings(phase_bits), dtype, device)
 
 
 @functools.cache

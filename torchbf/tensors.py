@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -27,8 +29,40 @@ def widen(tensor: Tensor) -> Tensor:
 
 def per_sample(value: float | Tensor, like: Tensor, trailing: int) -> Tensor:
     """A float or batch-shaped tensor, wide and on ``like``'s device, with ``trailing`` unit axes added."""
-    tensor = torch.as_tensor(value, dtype=wide_real(like.device), device=like.device)
+    tensor = on_device(value, wide_real(like.device), like.device)
     return tensor.reshape((*tensor.shape, *(1,) * trailing))
+
+
+def on_device(value: float | Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """``torch.as_tensor``, but a number is filled in on the device: copying it there would make the host wait."""
+    if isinstance(value, int | float):
+        return torch.full((), value, dtype=dtype, device=device)
+    return torch.as_tensor(value, dtype=dtype, device=device)
+
+
+def constant(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Nested tuples of numbers as a tensor that is made once for each device. It is shared, so never write to it."""
+    return made_once(_from_values, values, dtype, device)
+
+
+def made_once(make: Callable[..., Tensor], *arguments: Any) -> Tensor:
+    """``make(*arguments)``, shared among all calls with equal arguments, unless something traces the call."""
+    traced = (
+        torch.compiler.is_compiling()
+        or torch._C._functorch.peek_interpreter_stack() is not None
+        or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+    )
+    return make(*arguments) if traced else _remembered(make, *arguments)
+
+
+@functools.lru_cache(maxsize=1024)
+def _remembered(make: Callable[..., Tensor], *arguments: Any) -> Tensor:
+    with torch.inference_mode(False):  # a later call may need to save the tensor for a backward pass
+        return make(*arguments)
+
+
+def _from_values(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.tensor(values, dtype=dtype, device="cpu").to(device)
 
 
 def squared_magnitude(tensor: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 
 from tests.commands import torchbf
 from torchbf.benchmarks import Row
-from torchbf.benchmarks.operations import count
+from torchbf.benchmarks.counting import count
 from torchbf.jobs.timing import timed
 
 
@@ -31,8 +31,10 @@ def test_verdicts():
 
 
 def test_counting():
+    pytest.importorskip("triton")
     values = torch.ones(3)
-    assert count(lambda: (values + 1).sum().item()) == (3, 1)
+    assert count(lambda: (values + 1)[:2].sum().item()).totals() == (3, 1)
+    assert count(lambda: (torch.tensor([1.0]), values[values > 0], values.to("meta"))).waits.total() == 3
 
 
 def test_timing_waits_for_a_gpu_before_and_after(monkeypatch):

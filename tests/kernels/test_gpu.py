@@ -1,21 +1,23 @@
-"""The GPU path, as far as it can be checked with or without a GPU."""
+"""The Triton kernels against the torch path: on a GPU if there is one, and otherwise in Triton's interpreter."""
 
-import importlib.util
+import contextlib
+from types import SimpleNamespace
+from unittest import mock
 
+import numpy as np
 import pytest
 import torch
 
 from tests.helpers import gaussian
 from torchbf import Frontend, functional, kernels
-from torchbf.experiments.benchmarks.bench import in_fresh_process
-from torchbf.experiments.benchmarks.operations import count_kernel_path
-from torchbf.functional.analog import _descend
-from torchbf.kernels.guard import GuardedDescent
+from torchbf.benchmarks.bench import in_fresh_process
+from torchbf.functional import linalg
+from torchbf.kernels import trials
 
-needs_triton = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="Triton is not installed")
+pytest.importorskip("triton")
+pytestmark = pytest.mark.slow
+
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
-# Triton reads this once, as it is imported, so each use of it runs in a process of its own.
-INTERPRET = {"TRITON_INTERPRET": str(int(DEVICE == "cpu"))}
 
 
 def covariances(antennas):
@@ -25,108 +27,127 @@ def covariances(antennas):
     return (rows.mH @ rows).to(DEVICE)
 
 
-def differences_from_torch():
-    differences = []
-    for antennas, frontend, dtype in [
-        (7, Frontend(3), torch.complex128),
-        (7, Frontend(3, "partial"), torch.complex64),
-        (5, Frontend(2, phase_bits=1), torch.complex128),
-        (9, Frontend(4, "partial", 2), torch.complex128),
-        (4, Frontend(1, phase_bits=6), torch.complex64),
-        (1, Frontend(1), torch.complex128),
-    ]:
+def views(rows, antennas):
+    """One sample, whose subcarriers are generic, blocked, of rank one at 40 dB, and faint."""
+    view = gaussian(1, 4, rows, antennas) * torch.tensor([1, 0, 1e2, 1e-3])[:, None, None]
+    view[:, 2, 1:] = 0
+    return view.to(DEVICE)
+
+
+def phases(antennas, chains):
+    return gaussian(1, antennas, chains, seed=1).sgn().to(DEVICE)
+
+
+def descent(antennas, frontend, dtype):
+    def case(backend):
         covariance = covariances(antennas).to(dtype)
-        fast, plain = (
-            functional.coordinate_descent_history(covariance, frontend, max_sweeps=4, tolerance=0.02, backend=backend)
-            for backend in ("triton", "torch")
+        analog, history = functional.coordinate_descent_history(
+            covariance, frontend, max_sweeps=2, tolerance=0.02, backend=backend
         )
         # At rank one the columns after the first are free, so only the objective is determined.
-        differences += [
-            (fast[0] - plain[0])[[0, 1, 3]].abs().max().item(),
-            ((fast[1] - plain[1]).abs() / (1 + plain[1])).max().item(),
-        ]
-    return differences
+        return analog[[0, 1, 3]], history
+
+    return case
 
 
-def guard_accepts_the_kernel():
-    guarded = GuardedDescent(lambda: kernels._gpu_twin("coordinate_descent"), _descend)
-    guarded(covariances(3), Frontend(2), 1, 0.0)
-    return guarded._chosen is not _descend
+def eigenpairs(backend):
+    values, vectors = linalg.eigh(covariances(3), backend=backend)
+    return values, vectors @ vectors.mH, vectors * values.unsqueeze(-2) @ vectors.mH
 
 
-def binary_sizes(capability):
-    import triton
-    from triton.backends.compiler import GPUTarget
-
-    from torchbf.kernels.gpu.analog import descend, specialization
-
-    sizes = []
-    for pointer, frontend, antennas in [("*fp32", Frontend(4), 64), ("*fp64", Frontend(3, "partial", 2), 11)]:
-        constants = specialization(frontend, antennas)
-        options = {"num_warps": constants.pop("num_warps")}
-        kinds = [pointer] * 3 + ["*i32", "*fp64", "*fp64", "i32", "i32"] + ["constexpr"] * len(constants)
-        source = triton.compiler.ASTSource(descend, dict(zip(descend.arg_names, kinds, strict=True)), constants)
-        sizes.append(
-            len(triton.compile(source, target=GPUTarget("cuda", capability, 32), options=options).asm["cubin"])
-        )
-    return sizes
+def log_determinant(backend):
+    rows = gaussian(2, 2, 3).to(DEVICE).requires_grad_()
+    value = linalg.shifted_log2det(rows.mH @ rows, backend=backend)
+    (slope,) = torch.autograd.grad(value.sum(), rows, create_graph=True)
+    return value, slope, *torch.autograd.grad(slope.abs().sum(), rows)
 
 
-@needs_triton
-def test_kernel_equals_the_torch_path():
-    assert max(in_fresh_process(differences_from_torch, **INTERPRET)) < 1e-6
+def training(backend):
+    view, analog = views(2, 3).requires_grad_(), phases(3, 2).requires_grad_()
+    rate, gradient = functional.rate_gradient(view.mH.mH, analog, 1, backend=backend)
+    return rate, gradient, *torch.autograd.grad((rate + (gradient * phases(3, 2).flip(1)).real).sum(), (view, analog))
 
 
-@needs_triton
-def test_the_guard_accepts_the_kernel():
-    assert in_fresh_process(guard_accepts_the_kernel, **INTERPRET)
+def climb(backend):
+    objective = functional.RateObjective(views(2, 5), 2, None, "total", backend)
+    return functional.climb(objective, phases(5, 2), Frontend(2, "partial"), [0.5, 3.0], 0.6)
 
 
-@needs_triton
-@pytest.mark.parametrize("capability", [80, 90])
-def test_kernel_builds(capability, tmp_path):
-    assert min(in_fresh_process(binary_sizes, capability, TRITON_INTERPRET="0", TRITON_CACHE_DIR=str(tmp_path))) > 0
+def search(backend):
+    weights = torch.tensor([1.0, 2.0], dtype=torch.float64, device=DEVICE)
+    objective = functional.RateObjective(views(2, 5), 0, weights, "total", backend)
+    return functional.tabu_search(objective, phases(5, 2), Frontend(2, "partial", 3), 1)
 
 
-@needs_triton
-def test_a_solve_takes_at_most_500_operations_at_any_batch_size():
-    small, large = (in_fresh_process(count_kernel_path, samples, DEVICE, 0, **INTERPRET) for samples in (2, 9))
-    assert small == large
-    assert small[0] <= 500
+def long_array(backend):
+    objective = functional.RateObjective(views(1, 130)[:, :1], 1, backend=backend)
+    return functional.tabu_search(objective, phases(130, 1), Frontend(1, phase_bits=1), 2)
 
 
-def missing():
-    raise ImportError("no module named triton")
+CASES = {
+    "descent": descent(5, Frontend(3), torch.complex128),
+    "descent on subarrays": descent(5, Frontend(3, "partial", 2), torch.complex128),
+    "descent with fine phases": descent(2, Frontend(1, phase_bits=6), torch.complex128),
+    "descent on one antenna": descent(1, Frontend(1), torch.complex128),
+    **{case.__name__: case for case in (eigenpairs, log_determinant, training, climb, search, long_array)},
+}
 
 
-def wrong():
-    return lambda *arguments: [-result for result in _descend(*arguments)]
+@contextlib.contextmanager
+def quick_interpreter():
+    """The interpreter, without patching the language anew in each call of a device function: most of its time."""
+    from triton.runtime import interpreter
+
+    patch, patched = interpreter._patch_lang, set()
+
+    def once(function):
+        if function.__module__ not in patched:
+            patched.add(function.__module__)
+            patch(function)
+        return SimpleNamespace(restore=lambda: None)
+
+    with mock.patch.object(interpreter, "_patch_lang", once), np.errstate(all="ignore"):
+        yield
 
 
-def breaks_on_large_input():
-    def twin(covariance, *settings):
-        if covariance.shape[-1] > 7:
-            raise RuntimeError("out of resources")
-        return _descend(covariance, *settings)
-
-    return twin
+def differences():
+    """For each case, the largest error of the kernels as a share of the largest entry."""
+    with quick_interpreter():
+        pairs = {name: list(zip(case("triton"), case("torch"), strict=True)) for name, case in CASES.items()}
+    return {name: max(((a - b).abs().max() / b.abs().max()).item() for a, b in pair) for name, pair in pairs.items()}
 
 
-@pytest.mark.parametrize(
-    ("load", "cause"), [(missing, "no module"), (wrong, "disagrees"), (breaks_on_large_input, "resources")]
-)
-def test_the_guard_falls_back_with_one_warning(load, cause):
-    guarded, arguments = GuardedDescent(load, _descend), (covariances(8), Frontend(2), 2, 0.0)
-    with pytest.warns(UserWarning, match=f"Triton kernel is not used .*{cause}") as caught:
-        results = [guarded(*arguments) for _ in range(2)]
-    assert len(caught) == 1
-    torch.testing.assert_close(results, [_descend(*arguments)] * 2)
+def refused():
+    """The twins that fail the guard's own trial, in single precision."""
+    from torchbf.functional import analog
+    from torchbf.functional.ascent import gradient, steps
+    from torchbf.kernels import gpu
+
+    references = {
+        "coordinate_descent": analog._descend,
+        "climb": steps._climb_flat,
+        "tabu_search": steps._tabu_search_flat,
+        **{name: getattr(linalg, f"_{name}") for name in ("eigh", "inverse_cholesky", "orthonormal_basis")},
+    }
+    failures = []
+    for name in gpu.__all__:
+        reference = references.get(name) or getattr(gradient, f"_{name}")
+        try:
+            with quick_interpreter(), kernels.default_backend("torch"):
+                trials.compare(name, getattr(gpu, name), reference, torch.device(DEVICE), torch.complex64)
+        except ArithmeticError:
+            failures.append(name)
+    return failures
 
 
-def test_cuda_tensors_get_the_guarded_kernel(monkeypatch):
-    monkeypatch.setattr(kernels, "_is_plain", lambda _: True)
-    with torch._subclasses.FakeTensorMode():
-        covariance = torch.empty(3, 3, dtype=torch.complex64, device="cuda")
-    first, second = (kernels.find("coordinate_descent", "auto", covariance, reference=_descend) for _ in range(2))
-    assert isinstance(first, GuardedDescent) and first is second
-    assert kernels.find("covariance", "auto", covariance) is None
+def in_triton(function):
+    # Triton reads this once, as it is imported, so each use of it runs in a process of its own.
+    return in_fresh_process(function, TRITON_INTERPRET=str(int(DEVICE == "cpu")))
+
+
+def test_kernels_equal_the_torch_path_on_degenerate_channels():
+    assert in_triton(differences) == pytest.approx(dict.fromkeys(CASES, 0), abs=1e-8)
+
+
+def test_the_guard_accepts_every_kernel():
+    assert in_triton(refused) == []

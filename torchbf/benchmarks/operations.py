@@ -1,78 +1,47 @@
-"""Dispatched operations and host synchronisations in one solve, which bound a GPU's launch overhead."""
+"""The launches and host waits of every solver and network on the path that CUDA takes.
+
+A launch costs the host about the same whatever its size, so these counts bound the time of a small batch from below.
+"""
 
 from __future__ import annotations
 
+import functools
 import importlib.util
 import math
-import sys
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch import nn
 
-from torchbf.benchmarks.bench import Bench, Row, in_fresh_process, paper_solver
+import torchbf
+from torchbf import Frontend
+from torchbf.benchmarks.bench import Bench, Row
+from torchbf.benchmarks.counting import count
 
-# Each of these makes the host wait on CUDA. lift_fresh stands for a tensor made from Python values.
-_WAITING = (
-    "_local_scalar_dense",
-    "nonzero",
-    "_linalg_eigh",
-    "_linalg_check_errors",
-    "_linalg_svd",
-    "equal",
-    "lift_fresh",
-)
+MAX_WAITS = 5
 
+_FULL, _PARTIAL, _TWO_BITS = Frontend(4), Frontend(4, "partial"), Frontend(4, phase_bits=2)
 
-class OperationCounter(TorchDispatchMode):
-    """Counts what torch dispatches, views included, and how much of it waits for the device."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.operations = self.synchronisations = 0
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if not _inside_triton():
-            self.operations += 1
-            self.synchronisations += func.overloadpacket.__name__ in _WAITING
-        return func(*args, **(kwargs or {}))
-
-
-def _inside_triton() -> bool:
-    """The interpreter copies a kernel's arguments with torch operations, which a real launch does not."""
-    frame: Any = sys._getframe()
-    while frame is not None and frame.f_globals.get("__name__") != "triton.runtime.interpreter":
-        frame = frame.f_back
-    return frame is not None
-
-
-def count(function: Callable[[], object]) -> tuple[int, int]:
-    """The operations and the synchronisations of a call."""
-    with torch.no_grad(), OperationCounter() as counter:
-        function()
-    return counter.operations, counter.synchronisations
-
-
-def count_kernel_path(samples: int, device_name: str, max_sweeps: int) -> tuple[int, int]:
-    """The counts of a Fig. 4 solve with the Triton kernel, its two launches included."""
-    channel, solve = Bench(torch.device(device_name)).channels(samples), paper_solver("triton")
-    solve.max_sweeps = max_sweeps
-    operations, synchronisations = count(lambda: solve(channel))
-    return operations + 2, synchronisations
+TARGETED: dict[str, tuple[Callable[[], nn.Module], int]] = {
+    "`CoordinateDescent`": (lambda: torchbf.CoordinateDescent(2, _FULL, _FULL), 200),
+    "`RateAscent`": (lambda: torchbf.RateAscent(2, _FULL, _FULL), 1500),
+    "`RateAscent`, 2 bits": (lambda: torchbf.RateAscent(2, _TWO_BITS, _TWO_BITS), 1500),
+    "`RateAscent`, subarrays": (lambda: torchbf.RateAscent(2, _PARTIAL, _PARTIAL), 3000),
+    "`MultiUserHybrid`": (lambda: torchbf.MultiUserHybrid(Frontend(8)), 300),
+    "`MultiUserRateAscent`": (lambda: torchbf.MultiUserRateAscent(Frontend(8)), 3000),
+}
+"""The solvers that have a bound on their launches."""
 
 
 def operations(bench: Bench) -> Iterator[Row]:
-    """The kernel path and the torch path. The CPU interprets one sweep: they all happen within one launch."""
-    on_gpu = bench.device.type == "cuda"
-    for samples in sorted({1, bench.count(256 if on_gpu else 3)}):
-        name = f"operations on the Triton path, batch of {samples}"
-        if importlib.util.find_spec("triton") is None:
-            yield Row(name, math.nan, "Triton is not installed", at_most=500)
-            continue
-        arguments = (samples, str(bench.device) if on_gpu else "cpu", 100 if on_gpu else 1)
-        launched, waits = in_fresh_process(count_kernel_path, *arguments, TRITON_INTERPRET=str(int(not on_gpu)))
-        yield Row(name, launched, f"{waits} host synchronisations{'' if on_gpu else '; interpreted'}", at_most=500)
-    channel = bench.channels(256)
-    launched, waits = count(lambda: paper_solver("torch")(channel))
-    yield Row(f"operations on the torch path, batch of {len(channel)}", launched, f"{waits} host synchronisations")
+    """A row for each beamformer."""
+    if importlib.util.find_spec("triton") is None:
+        yield Row("launches", math.nan, "Triton is not installed")
+        return
+    for name, (make, target) in TARGETED.items():
+        module = make()
+        channel = bench.channels(2, torchbf.Cell() if module.multi_user else None)
+        with torch.no_grad():
+            launches, waits = count(functools.partial(module, channel)).totals()
+        yield Row(f"{name}: launches", launches, at_most=target)
+        yield Row(f"{name}: host waits", waits, at_most=MAX_WAITS)

@@ -11,7 +11,7 @@ from torchbf.checks import check_choice
 from torchbf.frontend import Frontend
 from torchbf.functional.linalg import orthonormalizer, safe_rsqrt
 from torchbf.functional.phases import project_analog, unit_phase
-from torchbf.tensors import none_left, squared_magnitude, widen
+from torchbf.tensors import made_once, none_left, squared_magnitude, widen
 
 ALTMIN_VARIANTS = ("manifold", "phase-extraction")
 
@@ -44,8 +44,7 @@ def alternating_minimization(
     fit = _fixed_power_fit if partial else _least_squares_fit if variant == "manifold" else _semi_unitary_fit
     unquantised = frontend.unquantised()
     size = (target.shape[-2], frontend.rf_chains)
-    turns = torch.rand(size, generator=torch.Generator().manual_seed(0), dtype=torch.float32, device="cpu")
-    start = (2j * math.pi * turns.to(target.device, target.dtype)).exp()
+    start = made_once(_random_phases, size, target.dtype, target.device)
     analog = project_analog(start, unquantised).expand(*target.shape[:-3], *size)
     # Side by side, the subcarriers' matrices make every step one product.
     wide, streams = target.transpose(-3, -2).flatten(-2), target.shape[-1]
@@ -65,6 +64,11 @@ def alternating_minimization(
         analog = torch.where(active[..., None, None], improved, analog)
     analog = project_analog(analog, frontend)
     return analog, fit(analog, wide, streams).unflatten(-1, (target.shape[-3], streams)).transpose(-3, -2)
+
+
+def _random_phases(size: tuple[int, int], dtype: torch.dtype, device: torch.device) -> Tensor:
+    turns = torch.rand(size, generator=torch.Generator().manual_seed(0), dtype=torch.float32, device="cpu")
+    return (2j * math.pi * turns.to(device, dtype)).exp()
 
 
 def _inner(a: Tensor, b: Tensor) -> Tensor:

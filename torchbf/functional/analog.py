@@ -10,7 +10,7 @@ from torch import Tensor
 from torchbf import kernels
 from torchbf.checks import check_complex, check_count, check_number
 from torchbf.frontend import Frontend
-from torchbf.functional.linalg import identity_like, shifted_cholesky, shifted_log2det
+from torchbf.functional.linalg import identity_like, shifted_cholesky, shifted_log2det, solve_triangular
 from torchbf.functional.phases import phase_alphabet, phase_codes
 from torchbf.kernels.thresholds import LOADING_EPSILONS, NEGLIGIBLE_PULL
 from torchbf.tensors import has_values, widen
@@ -109,7 +109,7 @@ def _sweep(covariance: Tensor, analog: Tensor, frontend: Frontend, choose: Calla
         others[..., chain] = 0
         image = covariance @ others
         factor = shifted_cholesky(others.mH @ image)
-        explained = torch.linalg.solve_triangular(factor, image[..., start:stop, :].mH, upper=False)
+        explained = solve_triangular(factor, image[..., start:stop, :].mH, upper=False)
         coupling = covariance[..., start:stop, start:stop] - explained.mH @ explained  # G_j
         coupling.diagonal(dim1=-2, dim2=-1).zero_()
         column = analog[..., start:stop, chain].unsqueeze(-2).clone(memory_format=torch.contiguous_format)

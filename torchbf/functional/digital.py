@@ -14,11 +14,12 @@ from torchbf.checks import POWER_CONSTRAINTS, check_choice, check_count
 from torchbf.design import Design
 from torchbf.functional.linalg import (
     align_phases,
+    identity_like,
+    inverse_cholesky,
     leading_eigenpairs,
     orthonormalizer,
     safe_rsqrt,
     safe_sqrt,
-    shifted_cholesky,
 )
 from torchbf.functional.metrics import transmit_power
 from torchbf.functional.modes import mode_gains, singular_modes
@@ -60,9 +61,9 @@ def digital_precoder(
     power, noise = per_sample(power, effective, 0), per_sample(noise, effective, 0)
     if twin := kernels.find("digital_precoder", backend, effective, analog_precoder, power, noise):
         return twin(effective, analog_precoder, num_streams, power, noise, total)
-    whitener = orthonormalizer(analog_precoder).unsqueeze(-3)
+    whitener = orthonormalizer(analog_precoder, backend=backend).unsqueeze(-3)
     white = widen(effective) @ (whitener * (power / noise).sqrt()[..., None, None, None])
-    gains, directions = leading_eigenpairs(white.mH @ white, num_streams)
+    gains, directions = leading_eigenpairs(white.mH @ white, num_streams, backend=backend)
     return _load(whitener @ directions, gains, power, power_constraint).to(effective.dtype)
 
 
@@ -157,11 +158,10 @@ def mmse_combiner(
     scale = noise.rsqrt()[..., None, None, None]
     white = widen(received) * scale
     if analog_combiner is not None:
-        whitener = orthonormalizer(analog_combiner, COMBINER_RANK_TOLERANCE)
+        whitener = orthonormalizer(analog_combiner, COMBINER_RANK_TOLERANCE, backend=backend)
         white = (widen(analog_combiner) @ whitener).mH.unsqueeze(-3) @ white
-    factor = shifted_cholesky(white.mH @ white)
-    combiner = torch.linalg.solve_triangular(factor.mH, white, upper=True, left=False)
-    combiner = torch.linalg.solve_triangular(factor, combiner, upper=False, left=False)
+    factor = inverse_cholesky(white.mH @ white + identity_like(white), backend=backend)
+    combiner = white @ factor.mH @ factor
     if analog_combiner is not None:
         combiner = whitener.unsqueeze(-3) @ combiner
     return (combiner * scale).to(received.dtype)

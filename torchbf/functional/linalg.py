@@ -1,8 +1,13 @@
-"""Small factorisations that stay finite, forward and backward, on singular matrices."""
+"""Small factorisations that stay finite, forward and backward, on singular matrices.
+
+The library decomposes matrices only through this module. On a GPU a batch then takes one launch and the host does not
+wait for it, and ``torch.linalg`` never gets more matrices at once than cuSOLVER takes.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -10,8 +15,60 @@ from torch import Tensor
 
 from torchbf import kernels
 from torchbf.functional.phases import unit_phase
-from torchbf.kernels.thresholds import RANK_TOLERANCE
+from torchbf.kernels.thresholds import DISTINCT_EPSILONS, RANK_TOLERANCE
 from torchbf.tensors import per_sample, widen
+
+MATRICES_AT_ONCE = 8192
+"""The most that one ``torch.linalg`` call gets. cuSOLVER is reported to raise near 32,000."""
+
+
+def in_parts(decompose: Callable[..., Any], *matrices: Tensor) -> Any:
+    """``decompose(*matrices)``, in calls of at most ``MATRICES_AT_ONCE``. It returns a tensor or a tuple of them."""
+    batch = torch.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
+    if math.prod(batch) <= MATRICES_AT_ONCE:
+        return decompose(*matrices)
+    flat = [matrix.expand(*batch, -1, -1).flatten(0, -3).split(MATRICES_AT_ONCE) for matrix in matrices]
+    parts = [decompose(*part) for part in zip(*flat, strict=True)]
+    if isinstance(parts[0], Tensor):
+        return torch.cat(parts).unflatten(0, batch)
+    return tuple(torch.cat(pieces).unflatten(0, batch) for pieces in zip(*parts, strict=True))
+
+
+def eigh(matrix: Tensor, *, backend: str = "auto") -> tuple[Tensor, Tensor]:
+    """The rising eigenvalues and the eigenvectors of Hermitian matrices. For gradients, :func:`leading_eigenpairs`."""
+    return (_gpu_twin("eigh", backend, matrix, _eigh) or _eigh)(matrix)
+
+
+def eigvalsh(matrix: Tensor, *, backend: str = "auto") -> Tensor:
+    """The rising eigenvalues of Hermitian matrices. Differentiable."""
+    if kernels.gpu_backend(backend, matrix):
+        return _SafeEigh.apply(matrix, backend)[0]
+    return in_parts(torch.linalg.eigvalsh, matrix)
+
+
+def inverse_cholesky(matrix: Tensor, *, backend: str = "auto") -> Tensor:
+    """``L⁻¹`` for the lower Cholesky factor ``L`` of positive definite matrices. Differentiable."""
+    if kernels.gpu_backend(backend, matrix):
+        return _InverseCholesky.apply(matrix, backend)
+    return _inverse_cholesky(matrix)
+
+
+def positive_inverse(matrix: Tensor, *, backend: str = "auto") -> Tensor:
+    """The inverse of Hermitian positive definite matrices. Differentiable."""
+    if kernels.gpu_backend(backend, matrix):
+        factor = inverse_cholesky(matrix, backend=backend)
+        return factor.mH @ factor
+    return in_parts(lambda part: torch.linalg.inv_ex(part).inverse, matrix)
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """The lower Cholesky factor, without a check that would make the host wait. Differentiable."""
+    return in_parts(lambda part: torch.linalg.cholesky_ex(part).L, matrix)
+
+
+def solve_triangular(factor: Tensor, right_side: Tensor, *, upper: bool, left: bool = True) -> Tensor:
+    """``torch.linalg.solve_triangular``. Differentiable."""
+    return in_parts(lambda a, b: torch.linalg.solve_triangular(a, b, upper=upper, left=left), factor, right_side)
 
 
 def identity_like(matrix: Tensor) -> Tensor:
@@ -21,11 +78,14 @@ def identity_like(matrix: Tensor) -> Tensor:
 
 def shifted_cholesky(gram: Tensor) -> Tensor:
     """The lower Cholesky factor of ``I + gram``."""
-    return torch.linalg.cholesky_ex(gram + identity_like(gram)).L
+    return cholesky(gram + identity_like(gram))
 
 
-def shifted_log2det(gram: Tensor) -> Tensor:
+def shifted_log2det(gram: Tensor, *, backend: str = "auto") -> Tensor:
     """``log2 det(I + gram)`` for a positive semi-definite ``gram``."""
+    if kernels.gpu_backend(backend, gram):
+        inverse = inverse_cholesky(gram + identity_like(gram), backend=backend)
+        return inverse.diagonal(dim1=-2, dim2=-1).real.reciprocal().log2().sum(-1) * 2
     return shifted_cholesky(gram).diagonal(dim1=-2, dim2=-1).real.log().sum(-1) * (2 / math.log(2))
 
 
@@ -46,7 +106,7 @@ def align_phases(columns: Tensor) -> Tensor:
     return columns * unit_phase((columns * (1j * rows.square()).exp()).sum(-2, keepdim=True)).conj()
 
 
-def orthonormalizer(matrix: Tensor, tolerance: float = RANK_TOLERANCE) -> Tensor:
+def orthonormalizer(matrix: Tensor, tolerance: float = RANK_TOLERANCE, *, backend: str = "auto") -> Tensor:
     """``T`` such that the columns of ``matrix @ T`` are an orthonormal basis of its range, or zero.
 
     This stands for the paper's ``Q^(−1/2)``, and exists when columns coincide too. Differentiable, up to a
@@ -55,21 +115,21 @@ def orthonormalizer(matrix: Tensor, tolerance: float = RANK_TOLERANCE) -> Tensor
     Args:
         matrix: ``(..., rows, columns)``.
         tolerance: Directions whose squared singular value is below this share of the largest are dropped.
+        backend: "auto" or "torch".
 
     Returns:
         ``(..., columns, columns)`` in double precision.
     """
     matrix = widen(matrix)
     gram = matrix.mH @ matrix
-    values, vectors = torch.linalg.eigh(gram.detach())
+    values, vectors = eigh(gram.detach(), backend=backend)
     keep = values > tolerance * values[..., -1:]
     whitener = vectors * safe_rsqrt(values, keep).unsqueeze(-2)
     if not gram.requires_grad:
         return whitener
     # The factor of this near-identity changes no value. It carries the gradient, which eigh cannot where
     # eigenvalues repeat, as they always do for subarrays.
-    factor = torch.linalg.cholesky_ex(whitener.mH @ gram @ whitener + torch.diag_embed(~keep)).L
-    return torch.linalg.solve_triangular(factor.mH, whitener, upper=True, left=False)
+    return whitener @ inverse_cholesky(whitener.mH @ gram @ whitener + torch.diag_embed(~keep), backend=backend).mH
 
 
 def orthonormal_basis(
@@ -77,33 +137,77 @@ def orthonormal_basis(
 ) -> Tensor:
     """``√energy · matrix @ orthonormalizer(matrix)`` in the matrix's precision, up to a unitary factor."""
     energy = per_sample(energy, matrix, 0)
-    if twin := kernels.find("orthonormal_basis", backend, matrix, energy):
+    if twin := kernels.find("orthonormal_basis", backend, matrix, energy, reference=_orthonormal_basis):
         return twin(matrix, energy, tolerance)
-    return (widen(matrix) @ orthonormalizer(matrix, tolerance) * energy.sqrt()[..., None, None]).to(matrix.dtype)
+    return _orthonormal_basis(matrix, energy, tolerance, backend)
 
 
-def leading_eigenpairs(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
+def leading_eigenpairs(matrix: Tensor, count: int, *, backend: str = "auto") -> tuple[Tensor, Tensor]:
     """The ``count`` largest eigenvalues of a Hermitian matrix, falling, and their vectors as columns.
 
     Differentiable for functions that ignore the vectors' phases. Rotations within a repeated eigenvalue
     get no gradient, where ``torch.linalg.eigh`` gives NaN.
     """
-    values, vectors = _SafeEigh.apply(matrix) if matrix.requires_grad else torch.linalg.eigh(matrix)
+    values, vectors = _SafeEigh.apply(matrix, backend) if matrix.requires_grad else eigh(matrix, backend=backend)
     return values[..., -count:].flip(-1), vectors[..., -count:].flip(-1)
 
 
-class _SafeEigh(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, matrix: Tensor) -> tuple[Tensor, Tensor]:
-        values, vectors = torch.linalg.eigh(matrix)
-        ctx.save_for_backward(values, vectors)
-        return values, vectors
+def _gpu_twin(name: str, backend: str, matrix: Tensor, reference: Callable[..., Any]) -> Callable[..., Any] | None:
+    """The twin of a function that has none on the CPU, where looking for one would import Numba."""
+    return kernels.find(name, backend, matrix, reference=reference) if kernels.gpu_backend(backend, matrix) else None
+
+
+def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    return in_parts(torch.linalg.eigh, matrix)
+
+
+def _inverse_cholesky(matrix: Tensor) -> Tensor:
+    return solve_triangular(cholesky(matrix), identity_like(matrix), upper=False)
+
+
+def _orthonormal_basis(matrix: Tensor, energy: Tensor, tolerance: float, backend: str = "auto") -> Tensor:
+    basis = widen(matrix) @ orthonormalizer(matrix, tolerance, backend=backend)
+    return (basis * energy.sqrt()[..., None, None]).to(matrix.dtype)
+
+
+class _InverseCholesky(torch.autograd.Function):
+    generate_vmap_rule = True
 
     @staticmethod
-    def backward(ctx: Any, values_grad: Tensor, vectors_grad: Tensor) -> Tensor:
+    def forward(matrix: Tensor, backend: str) -> Tensor:
+        return (_gpu_twin("inverse_cholesky", backend, matrix, _inverse_cholesky) or _inverse_cholesky)(matrix)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward(output)
+
+    @staticmethod
+    def backward(ctx: Any, inverse_grad: Tensor) -> tuple[Tensor, None]:
+        (inverse,) = ctx.saved_tensors
+        inner = inverse_grad @ inverse.mH
+        lower = inner.tril(-1)
+        inner = lower + lower.mH + torch.diag_embed(inner.diagonal(dim1=-2, dim2=-1).real)
+        return inverse.mH @ inner @ inverse * -0.5, None
+
+
+class _SafeEigh(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(matrix: Tensor, backend: str) -> tuple[Tensor, Tensor]:
+        return eigh(matrix, backend=backend)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+        ctx.save_for_backward(*output)
+
+    @staticmethod
+    def backward(ctx: Any, values_grad: Tensor, vectors_grad: Tensor) -> tuple[Tensor, None]:
         values, vectors = ctx.saved_tensors
         gaps = values.unsqueeze(-2) - values.unsqueeze(-1)
-        distinct = gaps.abs() > 1e3 * torch.finfo(values.dtype).eps * values.abs().amax(-1)[..., None, None]
+        distinct = (
+            gaps.abs() > DISTINCT_EPSILONS * torch.finfo(values.dtype).eps * values.abs().amax(-1)[..., None, None]
+        )
         rotation = vectors.mH @ vectors_grad
         rotation = (rotation - rotation.mH) * distinct / (2 * torch.where(distinct, gaps, 1.0))
-        return vectors @ (rotation + torch.diag_embed(values_grad)) @ vectors.mH
+        return vectors @ (rotation + torch.diag_embed(values_grad)) @ vectors.mH, None

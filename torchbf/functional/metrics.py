@@ -118,10 +118,12 @@ def _received(channel: Channel, design: Design, noise: float | Tensor) -> Tensor
     _check_fit(channel, design)
     design = design.to(channel.dtype)
     received = precoded_channel(channel, design.analog_precoder, design.digital_precoder)
-    if has_values(received) and not received.detach().sum().isfinite():
+    # One sum over everything makes the host wait once. Only if it is not finite is the cause looked for.
+    sums = [tensor.detach().sum() for tensor in (received, *design.stages().values())]
+    if has_values(received) and not torch.stack(sums).sum().isfinite():
         check_channel_finite(channel)
-    for name, stage in design.stages().items():
-        check_finite(f"design.{name}", stage, stage.ndim - len(design.batch_shape))
+        for name, stage in design.stages().items():
+            check_finite(f"design.{name}", stage, stage.ndim - len(design.batch_shape))
     variance = broadcast_positive("noise", noise, received.shape[:-3], received.device)
     return widen(received) * variance.rsqrt()[..., None, None, None]
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbf import kernels
 from torchbf.channels.multipath import Channel, Multipath, factored
-from torchbf.functional.linalg import leading_eigenpairs, safe_rsqrt
+from torchbf.functional.linalg import eigvalsh, in_parts, leading_eigenpairs, safe_rsqrt
 from torchbf.functional.products import apply_digital
 from torchbf.kernels.thresholds import GAIN_TOLERANCE
 from torchbf.tensors import widen
@@ -24,7 +24,7 @@ def mode_gains(channel: Channel, count: int, *, backend: str = "auto") -> Tensor
     if twin := kernels.find("mode_gains", backend, core):
         return twin(core, count)
     core = widen(core if core.shape[-1] <= core.shape[-2] else core.mT)
-    return torch.linalg.eigvalsh(core.mH @ core)[..., -count:].flip(-1)
+    return eigvalsh(core.mH @ core, backend=backend)[..., -count:].flip(-1)
 
 
 def singular_modes(channel: Channel, count: int) -> tuple[Tensor, Tensor]:
@@ -79,5 +79,5 @@ def _span(steering: Tensor, least: int) -> tuple[Tensor, Tensor]:
     """``steering = basis @ factor``, where ``basis`` has at least ``least`` orthonormal columns."""
     steering = widen(steering)
     padded = torch.nn.functional.pad(steering.detach(), (0, max(0, least - steering.shape[-1])))
-    basis = torch.linalg.qr(padded).Q
+    basis = in_parts(lambda part: torch.linalg.qr(part).Q, padded)
     return basis, basis.mH @ steering

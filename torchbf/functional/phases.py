@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchbf.frontend import Frontend, phase_settings
+from torchbf.frontend import Frontend, shared_alphabet, shared_mask
 
 
 def phase_codes(values: Tensor, phase_bits: int) -> Tensor:
@@ -18,7 +18,7 @@ def phase_codes(values: Tensor, phase_bits: int) -> Tensor:
 
 def phase_alphabet(phase_bits: int, like: Tensor) -> Tensor:
     """The settings of a phase shifter, indexed by their codes, with ``like``'s dtype and device."""
-    return torch.tensor(phase_settings(phase_bits), dtype=like.dtype, device=like.device)
+    return shared_alphabet(phase_bits, like.dtype, like.device).clone()
 
 
 def unit_phase(values: Tensor, phase_bits: int | None = None) -> Tensor:
@@ -27,7 +27,7 @@ def unit_phase(values: Tensor, phase_bits: int | None = None) -> Tensor:
     Differentiable without ``phase_bits``.
     """
     if phase_bits is not None:
-        return phase_alphabet(phase_bits, values)[phase_codes(values, phase_bits)]
+        return shared_alphabet(phase_bits, values.dtype, values.device)[phase_codes(values, phase_bits)]
     return torch.where(values == 0, 1.0, values).sgn()
 
 
@@ -38,4 +38,4 @@ def project_analog(matrix: Tensor, frontend: Frontend) -> Tensor:
     phases = unit_phase(matrix, frontend.phase_bits)
     if frontend.connection == "full":
         return phases
-    return torch.where(frontend.mask(matrix.shape[-2], matrix.device), phases, 0.0)
+    return torch.where(shared_mask(frontend, matrix.shape[-2], matrix.device), phases, 0.0)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchbf.checks import POWER_CONSTRAINTS, check_choice
 from torchbf.kernels.thresholds import GAIN_TOLERANCE
+from torchbf.tensors import on_device
 
 
 def water_filling(gains: Tensor, power: float | Tensor = 1.0, weights: Tensor | None = None) -> Tensor:
@@ -22,7 +23,7 @@ def water_filling(gains: Tensor, power: float | Tensor = 1.0, weights: Tensor | 
     Returns:
         ``(..., channels)``.
     """
-    budget = torch.as_tensor(power, dtype=gains.dtype, device=gains.device).unsqueeze(-1)
+    budget = on_device(power, gains.dtype, gains.device).unsqueeze(-1)
     slopes = gains if weights is None else gains * weights
     best = slopes.amax(-1, keepdim=True)
     usable = slopes > GAIN_TOLERANCE * best.clamp(min=0)

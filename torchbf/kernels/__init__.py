@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import importlib
+import importlib.util
+import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -13,10 +16,29 @@ import torch
 from torch import Tensor
 
 from torchbf.checks import check_choice
-from torchbf.kernels.guard import GuardedDescent
+from torchbf.kernels import trials
+from torchbf.kernels.guard import Guard
 
 BACKENDS = ("auto", "torch", "triton")
 """With "auto", Numba on the CPU and Triton on CUDA. "triton" forces the GPU's path, unchecked, on any device."""
+
+_thread = threading.local()
+
+
+def default_backend(backend: str) -> contextlib.AbstractContextManager[None]:
+    """Within this context and thread, "auto" stands for ``backend``, also in functions and networks that take none."""
+    if check_choice("backend", backend, BACKENDS) == "auto" or torch.compiler.is_compiling():
+        return contextlib.nullcontext()
+    return _standing_for_auto(backend)
+
+
+@contextlib.contextmanager
+def _standing_for_auto(backend: str) -> Iterator[None]:
+    outer, _thread.backend = _resolve("auto"), backend
+    try:
+        yield
+    finally:
+        _thread.backend = outer
 
 
 def find(
@@ -24,20 +46,37 @@ def find(
 ) -> Callable[..., Any] | None:
     """The compiled twin of the function ``name`` for these arguments, or None to use plain torch.
 
-    A function that has a GPU twin passes its torch form as ``reference``, for the twin to be checked against.
+    A function that has a GPU twin passes its torch form as ``reference``, for the twin to be checked against and to
+    fall back on. It must be the same object in every call.
     """
-    if check_choice("backend", backend, BACKENDS) == "torch":
-        return None
+    check_choice("backend", backend, BACKENDS)
     given = [tensor for tensor in tensors if tensor is not None]
-    if not all(map(_is_plain, given)) or len({t.dtype for t in given if t.is_complex()}) != 1:
+    if not all(map(is_plain, given)) or not _have_one_precision(given):
         return None
-    if backend == "triton":
-        return None if reference is None else _gpu_twin(name)
-    if all(tensor.is_cpu for tensor in given):
+    backend = _resolve(backend)
+    if backend == "auto" and all(tensor.is_cpu for tensor in given):
         return getattr(_cpu_kernels(), name, None)
-    if reference is not None and all(tensor.is_cuda for tensor in given):
-        return _guarded(name, reference, given[0].device, given[0].dtype)
-    return None
+    if reference is None or gpu_backend(backend, *given) is None:
+        return None
+    return _guarded(name, reference, given[0].device, given[0].dtype, backend)
+
+
+def gpu_backend(backend: str, *tensors: Tensor) -> str | None:
+    """The backend under which these tensors take the GPU's path, whether or not they need gradients; else None.
+
+    Meta tensors take that path as CUDA tensors do, without the launches, so it can be followed on any machine.
+    """
+    if not all(map(_is_untraced, tensors)) or not _have_one_precision(tensors):
+        return None
+    if torch._C._functorch.peek_interpreter_stack() is not None:  # inside torch.func even new tensors are wrapped
+        return None
+    backend = _resolve(backend)
+    on_gpu = all(tensor.is_cuda or (tensor.is_meta and _has_triton()) for tensor in tensors)
+    return backend if backend == "triton" or (backend == "auto" and on_gpu) else None
+
+
+def _resolve(backend: str) -> str:
+    return getattr(_thread, "backend", "auto") if check_choice("backend", backend, BACKENDS) == "auto" else backend
 
 
 def _gpu_twin(name: str) -> Callable[..., Any]:
@@ -45,19 +84,40 @@ def _gpu_twin(name: str) -> Callable[..., Any]:
 
 
 @functools.cache
-def _guarded(name: str, reference: Callable[..., Any], device: torch.device, dtype: torch.dtype) -> GuardedDescent:
-    return GuardedDescent(lambda: _gpu_twin(name), reference)
+def _guarded(name: str, reference: Callable[..., Any], device: torch.device, dtype: torch.dtype, backend: str) -> Guard:
+    def fall_back(*arguments: Any) -> Any:
+        with default_backend(backend):
+            return reference(*arguments)
+
+    def check(twin: Callable[..., Any]) -> None:
+        with default_backend("torch"):
+            trials.compare(name, twin, reference, device, dtype)
+
+    checked = backend == "auto" and device.type == "cuda"
+    return Guard(name, lambda: _gpu_twin(name), fall_back, check if checked else None)
 
 
-def _is_plain(tensor: Tensor) -> bool:
+def _have_one_precision(tensors: Sequence[Tensor]) -> bool:
+    return len({tensor.dtype for tensor in tensors if tensor.is_complex()}) == 1
+
+
+def is_plain(tensor: Tensor) -> bool:
     """Whether a tensor is just memory: nothing differentiates, traces or transforms through it."""
+    return _is_untraced(tensor) and not (tensor.requires_grad and torch.is_grad_enabled())
+
+
+def _is_untraced(tensor: Tensor) -> bool:
     return (
         not torch.compiler.is_compiling()
         and type(tensor) in (Tensor, torch.nn.Parameter)
-        and not (tensor.requires_grad and torch.is_grad_enabled())
         and not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
         and torch.autograd.forward_ad.unpack_dual(tensor).tangent is None
     )
+
+
+@functools.cache
+def _has_triton() -> bool:
+    return importlib.util.find_spec("triton") is not None
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""Trusting the GPU kernel only once it has agreed with plain torch on the device at hand."""
+"""Trusting a GPU kernel only once it has agreed with plain torch on the device at hand."""
 
 from __future__ import annotations
 
@@ -7,45 +7,51 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
-
-from torchbf.frontend import Frontend
-
-_TRIAL_FRONTENDS = (Frontend(3), Frontend(3, "partial", 2))
 
 
-class GuardedDescent:
-    """A coordinate-descent twin that gives way to ``reference``, with one warning, if it fails or disagrees.
+class OutOfRange(Exception):
+    """A twin's way to decline sizes that it was not written for."""
+
+
+class Guard:
+    """A twin that gives way to ``reference``: silently beyond its range, and with one warning if it is faulty.
 
     Args:
+        name: Of the function, for the warning.
         load: Returns the twin. It is called at the first use, and may fail.
         reference: The torch function with the same signature.
+        check: Raises if the twin disagrees with the reference. With None it is trusted, and its errors are raised.
     """
 
-    def __init__(self, load: Callable[[], Callable[..., Any]], reference: Callable[..., Any]) -> None:
-        self._load, self._reference = load, reference
+    def __init__(
+        self,
+        name: str,
+        load: Callable[[], Callable[..., Any]],
+        reference: Callable[..., Any],
+        check: Callable[[Callable[..., Any]], None] | None,
+    ) -> None:
+        self.name, self.reference = name, reference
+        self._load, self._check = load, check
         self._chosen: Callable[..., Any] | None = None
 
-    def __call__(self, covariance: Tensor, *settings: Any) -> Any:
-        if self._chosen is not self._reference:
+    def __call__(self, *arguments: Any) -> Any:
+        if self._chosen is not self.reference:
             try:
-                self._chosen = self._chosen or self._checked(self._load(), covariance)
-                return self._chosen(covariance, *settings)
-            except torch.OutOfMemoryError:
-                raise
+                self._chosen = self._chosen or self._checked()
+                return self._chosen(*arguments)
+            except OutOfRange:
+                pass
             except Exception as error:  # Triton's compiler, its linker and the driver each raise their own
+                if self._check is None or isinstance(error, torch.OutOfMemoryError):
+                    raise
                 cause = (str(error).strip() or type(error).__name__).splitlines()[0]
-                warnings.warn(f"the Triton kernel is not used ({cause}); using the slower torch path", stacklevel=2)
-                self._chosen = self._reference
-        return self._reference(covariance, *settings)
+                message = f"the Triton kernel is not used for {self.name} ({cause}); using the slower torch path"
+                warnings.warn(message, stacklevel=2)
+                self._chosen = self.reference
+        return self.reference(*arguments)
 
-    def _checked(self, twin: Callable[..., Any], like: Tensor) -> Callable[..., Any]:
-        rows = torch.randn(2, 9, 7, dtype=like.dtype, device="cpu", generator=torch.Generator().manual_seed(0))
-        covariance = (rows.mH @ rows).to(like.device)
-        for frontend in _TRIAL_FRONTENDS:
-            results = zip(
-                twin(covariance, frontend, 2, 1e-4), self._reference(covariance, frontend, 2, 1e-4), strict=True
-            )
-            if not all(torch.allclose(actual, expected, rtol=1e-4, atol=1e-4) for actual, expected in results):
-                raise ArithmeticError("it disagrees with the torch path")
+    def _checked(self) -> Callable[..., Any]:
+        twin = self._load()
+        if self._check is not None:
+            self._check(twin)
         return twin

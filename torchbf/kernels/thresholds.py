@@ -22,3 +22,19 @@ COLUMN_FLOOR = 1e-6
 
 IMPROVEMENT = 1e-9
 """A rate must be higher by this share to count as better, so that equal designs do not swap on rounding."""
+
+WMMSE_ITERATIONS = 4
+"""From RZF, these few bring the sum rate and its gradient close enough for the ascent to steer by."""
+
+DISTINCT_EPSILONS = 1e3
+"""Eigenvalues within this many machine epsilons of the largest count as repeated, and share no gradient."""
+
+GPU_MAX_CHAINS = 16
+"""The most RF chains, and the most users, of the Triton kernels that work on the rate. A few such matrices in double
+precision fill a program's registers."""
+
+GPU_MAX_FACTORED = 64
+"""The most rows of a matrix that a Triton kernel factorises on its own, for the same reason."""
+
+GPU_MAX_PHASE_SHIFTERS = 16384
+"""The most chains × antennas, each rounded up to a power of two, of the Triton coordinate descent."""

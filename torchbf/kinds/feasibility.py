@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torchbf.design import Design
 from torchbf.frontend import Frontend
 from torchbf.functional import project_analog, transmit_power
+from torchbf.tensors import widen
 
 _SLACK = 1e-3
 
@@ -14,11 +15,12 @@ _SLACK = 1e-3
 def check_power(beamformer: nn.Module, design: Design, power: float | Tensor) -> None:
     """Refuse a design that breaks the power constraint."""
     name = type(beamformer).__name__
-    used = transmit_power(design.detach())
+    # In double precision, because TF32 would get a single-precision product wrong by more than the slack.
+    used = transmit_power(design.detach().map(widen))
     total = getattr(beamformer, "power_constraint", None) == "total"
     excess = ((used.mean(-1) if total else used.amax(-1)) / power).max().item()
     if excess > 1 + _SLACK:
-        raise ValueError(f"{name} transmits {excess:.3g} times the power; scale it with functional.scale_to_power")
+        raise ValueError(f"{name} transmits {excess:.4g} times the power; scale it with functional.scale_to_power")
 
 
 def check_hardware(beamformer: nn.Module, design: Design) -> None:

@@ -11,7 +11,7 @@ from torchbf.channels.multipath import Channel
 from torchbf.checks import check_count
 from torchbf.design import Design
 from torchbf.frontend import Frontend
-from torchbf.functional.linalg import identity_like, safe_rsqrt
+from torchbf.functional.linalg import identity_like, positive_inverse, safe_rsqrt
 from torchbf.networks.layers import AnalogOutput, Dense, DigitalStage
 from torchbf.tensors import squared_magnitude, widen
 
@@ -31,8 +31,8 @@ class _Layer(nn.Module):
     def forward(self, edges: Tensor, analog: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         gathered = edges @ analog
         overlaps = torch.stack([analog.mH @ gathered, analog.mH @ analog]) / analog.shape[-2]
-        weighted, plain = (
-            torch.stack([gathered, analog]) @ torch.linalg.inv_ex(overlaps + _RIDGE * identity_like(overlaps)).inverse
+        weighted, plain = torch.stack([gathered, analog]) @ positive_inverse(
+            overlaps + _RIDGE * identity_like(overlaps)
         )
         novel = gathered - plain @ overlaps[0]
         messages = torch.stack([weighted - plain, novel, plain - analog], -1) * analog.conj().unsqueeze(-1)

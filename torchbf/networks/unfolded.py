@@ -14,6 +14,7 @@ from torchbf.frontend import Frontend
 from torchbf.functional.ascent.link import Link
 from torchbf.functional.ascent.objective import Objective
 from torchbf.functional.ascent.starts import attenuated, equalize_users, strongest_beams
+from torchbf.functional.linalg import eigvalsh
 from torchbf.kinds import MULTI_USER, SINGLE_USER
 from torchbf.networks.layers import AnalogOutput, Dense, DigitalStage, MultiUserDigitalStage
 
@@ -37,12 +38,15 @@ class _LearnedSteps(nn.Module):
         # Bounded, so that an SNR far from the training's gets the coefficients of the nearest one seen.
         level = ((rate.detach() / (streams + 1e-30) - 6) / 6).tanh().to(analog.dtype.to_real())
         learned = self.coefficients(level[:, None]).T[..., None, None]
+        sizes, momenta = (
+            (_UNTRAINED_STEP * learned[0::2].exp()).unbind(),
+            (_UNTRAINED_MOMENTUM + learned[1::2]).unbind(),
+        )
         previous = analog
-        for step in range(self.steps):
+        for step, (size, momentum) in enumerate(zip(sizes, momenta, strict=True)):
             if step:
                 _, gradient = objective(analog)
             gradient = _detached_where_singular(gradient, analog, rate)
-            size, momentum = _UNTRAINED_STEP * learned[2 * step].exp(), _UNTRAINED_MOMENTUM + learned[2 * step + 1]
             analog, previous = functional.ascent_step(analog, previous, gradient, self.frontend, size, momentum), analog
         return analog
 
@@ -55,7 +59,7 @@ def _detached_where_singular(gradient: Tensor, analog: Tensor, rate: Tensor) -> 
     if not gradient.requires_grad:
         return gradient
     with torch.no_grad():
-        spread = torch.linalg.eigvalsh(analog.mH @ analog)
+        spread = eigvalsh(analog.mH @ analog)
         regular = (spread[:, 0] > 1e-3 * spread[:, -1]) & (gradient.abs().sum(-2).amin(-1) > 1e-4 * rate)
     return torch.where(regular[:, None, None], gradient, gradient.detach())
 

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,11 +25,8 @@ from torchbf.functional.metrics import signal_and_disturbance
 from torchbf.functional.multi_user import weighted_rate, wmmse_mixing
 from torchbf.functional.products import combined_channel, effective_channel
 from torchbf.functional.waterfilling import allocate_power
-from torchbf.kernels.thresholds import COMBINER_RANK_TOLERANCE
+from torchbf.kernels.thresholds import COMBINER_RANK_TOLERANCE, WMMSE_ITERATIONS
 from torchbf.tensors import per_sample, widen
-
-WMMSE_ITERATIONS = 4
-"""From RZF, these few bring the sum rate and its gradient close enough to steer by."""
 
 
 def transmitter_view(
@@ -67,17 +65,11 @@ def rate_gradient(
         The rate in bit/s/Hz, float64 ``(...)``, and ``(..., antennas, chains)``.
     """
     total = check_choice("power_constraint", power_constraint, POWER_CONSTRAINTS) == "total"
-    if twin := kernels.find("rate_gradient", backend, view, analog):
+    if twin := kernels.find("rate_gradient", backend, view, analog, reference=_rate_gradient):
         return twin(view, analog, num_streams, total)
-
-    def sensitivity(white: Tensor) -> tuple[Tensor, Tensor]:
-        gains, directions = leading_eigenpairs(white.mH @ white, num_streams)
-        shares = allocate_power(gains, power_constraint)
-        slopes = shares / (1 + shares * gains)
-        rate = torch.log1p(shares * gains).sum(-1).mean(-1) / math.log(2)
-        return rate, white @ ((directions * slopes.unsqueeze(-2)) @ directions.mH)
-
-    return _through_range(view, analog, sensitivity)
+    if not total and view.shape[:-3] == analog.shape[:-2] and (fused := kernels.gpu_backend(backend, view, analog)):
+        return _FusedRateGradient.apply(view, analog, num_streams, fused)
+    return _rate_gradient(view, analog, num_streams, total, backend)
 
 
 def sum_rate_gradient(
@@ -96,9 +88,60 @@ def sum_rate_gradient(
     """
     total = check_choice("power_constraint", power_constraint, POWER_CONSTRAINTS) == "total"
     weights = per_sample(weights, view, 0)
-    if twin := kernels.find("sum_rate_gradient", backend, view, analog, weights):
+    if twin := kernels.find("sum_rate_gradient", backend, view, analog, weights, reference=_sum_rate_gradient):
         return twin(view, analog, weights, iterations, total)
+    return _sum_rate_gradient(view, analog, weights, iterations, total, backend)
 
+
+def _rate_gradient(
+    view: Tensor, analog: Tensor, num_streams: int, total: bool, backend: str = "auto"
+) -> tuple[Tensor, Tensor]:
+    def sensitivity(white: Tensor) -> tuple[Tensor, Tensor]:
+        gains, directions = leading_eigenpairs(white.mH @ white, num_streams)
+        shares = allocate_power(gains, "total" if total else "subcarrier")
+        slopes = shares / (1 + shares * gains)
+        rate = torch.log1p(shares * gains).sum(-1).mean(-1) / math.log(2)
+        return rate, white @ ((directions * slopes.unsqueeze(-2)) @ directions.mH)
+
+    with kernels.default_backend(backend):
+        return _through_range(view, analog, sensitivity)
+
+
+def _rate_gradient_backward(
+    view: Tensor, analog: Tensor, rate_grad: Tensor, gradient_grad: Tensor, num_streams: int
+) -> tuple[Tensor, ...]:
+    nested = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Aliases keep the derivatives partial, where the analog matrix was computed from the view.
+        view, analog = (
+            x.view_as(x) if nested and x.requires_grad else x.detach().requires_grad_() for x in (view, analog)
+        )
+        results = _rate_gradient(view, analog, num_streams, False)
+        return torch.autograd.grad(results, (view, analog), (rate_grad, gradient_grad), create_graph=nested)
+
+
+class _FusedRateGradient(torch.autograd.Function):
+    """:func:`rate_gradient` for training on a GPU: one launch forward and one backward, instead of some 200."""
+
+    @staticmethod
+    def forward(view: Tensor, analog: Tensor, num_streams: int, backend: str) -> tuple[Tensor, Tensor]:
+        return rate_gradient(view, analog, num_streams, backend=backend)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+        view, analog, ctx.num_streams, ctx.backend = inputs
+        ctx.save_for_backward(view, analog)
+
+    @staticmethod
+    def backward(ctx: Any, rate_grad: Tensor, gradient_grad: Tensor) -> tuple[Tensor | None, ...]:
+        tensors = (*ctx.saved_tensors, rate_grad, gradient_grad)
+        twin = kernels.find("rate_gradient_backward", ctx.backend, *tensors, reference=_rate_gradient_backward)
+        return *(twin or _rate_gradient_backward)(*tensors, ctx.num_streams), None, None
+
+
+def _sum_rate_gradient(
+    view: Tensor, analog: Tensor, weights: Tensor, iterations: int, total: bool, backend: str = "auto"
+) -> tuple[Tensor, Tensor]:
     def sensitivity(white: Tensor) -> tuple[Tensor, Tensor]:
         gram = white @ white.mH
         mixing = wmmse_mixing(gram, weights, total, iterations, None)
@@ -109,7 +152,8 @@ def sum_rate_gradient(
         slopes = slopes * (weights.unsqueeze(-2) / (signal + disturbance)).unsqueeze(-1)
         return weighted_rate(received, weights.unsqueeze(-2)), (received * slopes) @ mixing.mH @ white
 
-    return _through_range(view, analog, sensitivity)
+    with kernels.default_backend(backend):
+        return _through_range(view, analog, sensitivity)
 
 
 def _through_range(

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 from torch import Tensor
 
 from torchbf.functional.ascent.gradient import WMMSE_ITERATIONS, rate_gradient, sum_rate_gradient
+from torchbf.kernels.problem import Problem
 
 
 class Objective(Protocol):
@@ -52,6 +53,12 @@ class RateObjective:
             return rate_gradient(self.view, analog, self.num_streams, power_constraint=constraint, backend=backend)
         return sum_rate_gradient(self.view, analog, self.weights, power_constraint=constraint, backend=backend)
 
-    def flatten(self) -> tuple[Tensor, Tensor | None, int, int, bool]:
+    def flatten(self) -> Problem:
         """The objective as compiled twins take it."""
         return self.view, self.weights, self.num_streams, WMMSE_ITERATIONS, self.power_constraint == "total"
+
+
+def unflatten(problem: Problem) -> RateObjective:
+    """The objective that :meth:`RateObjective.flatten` gave."""
+    view, weights, num_streams, _, total = problem
+    return RateObjective(view, num_streams, weights, "total" if total else "subcarrier")

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchbf import kernels
-from torchbf.frontend import Frontend
-from torchbf.functional.ascent.objective import Objective
+from torchbf.frontend import Frontend, shared_mask
+from torchbf.functional.ascent.objective import Objective, unflatten
 from torchbf.functional.linalg import safe_rsqrt
 from torchbf.functional.phases import phase_alphabet, phase_codes, project_analog
+from torchbf.kernels.problem import Problem
 from torchbf.kernels.thresholds import COLUMN_FLOOR, IMPROVEMENT
 from torchbf.tensors import squared_magnitude, widen
 
@@ -45,8 +47,18 @@ def climb(
     objective: Objective, analog: Tensor, frontend: Frontend, step_sizes: Sequence[float], momentum: float
 ) -> tuple[Tensor, Tensor]:
     """Take an :func:`ascent_step` of each size. Returns the best matrix met, the start included, and its rate."""
-    if twin := kernels.find("climb", objective.backend, objective.view, analog):
+    if twin := kernels.find("climb", objective.backend, objective.view, analog, reference=_climb_flat):
         return twin(objective.flatten(), analog, frontend, step_sizes, momentum)
+    return _climb(objective, analog, frontend, step_sizes, momentum)
+
+
+def _climb_flat(problem: Problem, *arguments: Any) -> tuple[Tensor, Tensor]:
+    return _climb(unflatten(problem), *arguments)
+
+
+def _climb(
+    objective: Objective, analog: Tensor, frontend: Frontend, step_sizes: Sequence[float], momentum: float
+) -> tuple[Tensor, Tensor]:
     rate, gradient = objective(analog)
     best, previous = (analog, rate), analog
     for step_size in step_sizes:
@@ -71,8 +83,19 @@ def tabu_search(
     if frontend.phase_bits is None:
         raise ValueError("tabu_search needs a frontend with phase_bits")
     tenure = min(tenure, frontend.num_phase_shifters(analog.shape[-2]) // 4)
-    if twin := kernels.find("tabu_search", objective.backend, objective.view, analog):
+    if twin := kernels.find("tabu_search", objective.backend, objective.view, analog, reference=_tabu_search_flat):
         return twin(objective.flatten(), analog, frontend, moves, tenure)
+    return _tabu_search(objective, analog, frontend, moves, tenure)
+
+
+def _tabu_search_flat(problem: Problem, *arguments: Any) -> tuple[Tensor, Tensor]:
+    return _tabu_search(unflatten(problem), *arguments)
+
+
+def _tabu_search(
+    objective: Objective, analog: Tensor, frontend: Frontend, moves: int, tenure: int
+) -> tuple[Tensor, Tensor]:
+    assert frontend.phase_bits is not None
     alphabet, mask = phase_alphabet(frontend.phase_bits, analog), frontend.mask(analog.shape[-2], analog.device)
     codes = phase_codes(analog, frontend.phase_bits)
     free_at = torch.where(mask, 0, moves + 1).expand_as(codes)
@@ -103,7 +126,7 @@ def beats(rate: Tensor, other: Tensor) -> Tensor:
 
 
 def _direction(gradient: Tensor, frontend: Frontend) -> Tensor:
-    mask = frontend.mask(gradient.shape[-2], gradient.device)
+    mask = shared_mask(frontend, gradient.shape[-2], gradient.device)
     wide = widen(gradient) * mask
     energy = squared_magnitude(wide).sum(-2, keepdim=True) / mask.sum(0)
     energy = energy + COLUMN_FLOOR * energy.mean(-1, keepdim=True)

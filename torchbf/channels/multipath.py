@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbf.checks import check_complex, check_finite
-from torchbf.kernels import _is_plain
+from torchbf.kernels import is_plain
 from torchbf.memory import allocate
 from torchbf.pytrees import pytree
 from torchbf.tensors import wide_real, widen
@@ -130,7 +130,7 @@ class Multipath:
         if (
             self.squinted
             or self.gains.numel() == 0
-            or not all(_is_plain(t) and t.is_cpu and not t.requires_grad for t in tensors)
+            or not all(is_plain(t) and t.is_cpu and not t.requires_grad for t in tensors)
         ):
             return 1
         delays = self.delays.detach().reshape(-1, self.delays.shape[-1])

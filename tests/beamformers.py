@@ -2,6 +2,7 @@
 
 import torchbf
 from tests.helpers import randomized
+from tests.pilots.cases import PILOT_LIMITED
 from torchbf import Frontend, networks
 
 FULL, PARTIAL = Frontend(3), Frontend(3, "partial")
@@ -40,4 +41,5 @@ BEAMFORMERS = {
     "mdgnn": lambda: networks.MDGNN(FULL, layers=2, width=16).eval(),
     "mdgnn-4d": lambda: networks.MDGNN(COARSE_PARTIAL, dimensions=4, layers=1, width=8).eval(),
     "perceptron": lambda: networks.Perceptron(2, FULL, PARTIAL, num_tx=10, num_rx=4, width=16),
+    **PILOT_LIMITED,
 }

@@ -7,11 +7,11 @@ import pytest
 from tests.helpers import ROOT
 
 LAYERS = [
-    ["checks", "tensors", "memory", "units", "frontend", "conversion", "design"],
+    ["checks", "tensors", "memory", "units", "frontend", "conversion", "pytrees", "design"],
     ["kernels"],
     ["channels", "functional", "kinds"],
     ["beamformer"],
-    ["solvers", "networks", "io"],
+    ["solvers", "networks", "pilots", "io"],
     ["__init__"],
     ["jobs"],
     ["experiments", "benchmarks"],

@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-from torchbf import functional, kinds, networks, units
+from torchbf import functional, kinds, networks, pilots, units
 from torchbf.beamformer import Beamformer, HybridBeamformer, MultiUserBeamformer
 from torchbf.channels import (
     Cell,
@@ -23,6 +23,7 @@ from torchbf.frontend import Frontend
 from torchbf.functional import spectral_efficiency, stream_sinr, transmit_power, user_rates
 from torchbf.io import as_channel, load_channels, load_design, load_results, save_design
 from torchbf.networks import load_model, pretrained, save_model
+from torchbf.pilots import Sounding
 from torchbf.solvers import (
     AltMin,
     Asymptotic,
@@ -59,6 +60,7 @@ __all__ = [
     "Multipath",
     "OrthogonalMatchingPursuit",
     "RateAscent",
+    "Sounding",
     "UniformArray",
     "as_channel",
     "compare",
@@ -73,6 +75,7 @@ __all__ = [
     "multipath_from_sionna",
     "networks",
     "noisy_estimate",
+    "pilots",
     "pretrained",
     "save_design",
     "save_model",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from torch.utils._pytree import tree_map_only
 
 from torchbf.channels.estimation import add_estimation_error
 from torchbf.channels.multipath import Channel, Multipath, dense
+from torchbf.jobs.pilots import PilotSettings, sounding_of
 
 
 class Batch:
@@ -27,6 +28,8 @@ class Batch:
         paths: The channel as its paths, if it comes from a model and is known perfectly.
         kind: The name of the kind of link, where the data knows it.
         error: ``CN(0, 1)`` draws of the channel's shape, and the level in dB at which they are added to it.
+        pilot_seeds: For each sample, the seed of a pilot-limited beamformer's noise; None is torch's global generator.
+        pilot_snr_db: Its pilot power over noise; None is ``power``.
     """
 
     _fields = ("channel", "estimate", "power", "paths")
@@ -40,9 +43,12 @@ class Batch:
         kind: str | None = None,
         *,
         error: tuple[Tensor, float] | None = None,
+        pilot_seeds: Sequence[int] | None = None,
+        pilot_snr_db: float | None = None,
     ) -> None:
         self._truth, self._estimate, self._error = channel, estimate, error
         self.power, self.paths, self.kind = power, paths, kind
+        self.pilot_seeds, self.pilot_snr_db = pilot_seeds, pilot_snr_db
 
     @cached_property
     def channel(self) -> Tensor:
@@ -57,12 +63,18 @@ class Batch:
         return self.channel if self._error is None else add_estimation_error(self.channel, *self._error)
 
     def known_to(self, beamformer: nn.Module) -> Channel:
-        """What a beamformer designs on: the estimate, or the paths if it needs them."""
+        """What a beamformer designs on: the estimate, or the paths if it needs them. Pilots sound the truth."""
+        if sounding_of(beamformer) is not None:
+            return self.channel
         if not getattr(beamformer, "needs_paths", False):
             return self.estimate
         if self.paths is None:
             raise ValueError(f"{type(beamformer).__name__} needs paths: data must be a model, without csi_error_db")
         return self.paths
+
+    def options_for(self, beamformer: nn.Module) -> dict[str, Any]:
+        """The further keywords of a beamformer's ``forward``: for a pilot-limited one, its noise and pilot power."""
+        return PilotSettings(self.pilot_snr_db).options(beamformer, 1.0, self.pilot_seeds)
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> Batch:
         """The batch on a device. Lightning calls this before each step."""
@@ -82,11 +94,14 @@ class Batch:
 
         parts = self._truth, self._estimate, self.power, self.paths, self._error
         truth, estimate, power, paths, error = tree_map_only(Tensor, once, parts)
-        return Batch(truth, estimate, power, paths, self.kind, error=error)
+        return Batch(truth, estimate, power, paths, error=error, **self._settings())
 
     def _replace(self, **changes: Any) -> Batch:
         """A batch with some fields changed, as a named tuple gives."""
-        return Batch(**{**{name: getattr(self, name) for name in (*self._fields, "kind")}, **changes})
+        return Batch(**{**{name: getattr(self, name) for name in self._fields}, **self._settings(), **changes})
+
+    def _settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("kind", "pilot_seeds", "pilot_snr_db")}
 
     def __iter__(self) -> Iterator[Any]:
         return (getattr(self, name) for name in self._fields)

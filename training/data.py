@@ -15,6 +15,7 @@ from torchbf.channels import Channel, ChannelModel, Multipath
 from torchbf.checks import check_count, check_level
 from torchbf.jobs.chunks import chunk_size
 from torchbf.jobs.levels import report_levels
+from torchbf.jobs.pilots import noise_seeds
 from torchbf.jobs.processes import check_accelerator
 from torchbf.jobs.sources import ChannelFile, FileSource, seeded_generator
 from torchbf.kinds import SINGLE_USER
@@ -29,8 +30,8 @@ _INSPECTED_BYTES = 2**29
 class ChannelData(LightningDataModule):
     """Seeded channels for training, validation and testing, which share no sample.
 
-    Every sample has a number, from which its channel, SNR and estimation error follow. Ranks and workers take
-    different numbers, so their streams are distinct, and a resumed run sees what an unbroken one would.
+    Every sample has a number, from which its channel, SNR, estimation error and pilot noise follow. Ranks and workers
+    take different numbers, so their streams are distinct, and a resumed run sees what an unbroken one would.
 
     Args:
         model: Draw the channels from this model.
@@ -43,6 +44,7 @@ class ChannelData(LightningDataModule):
         held_out_samples: Validation samples, and as many test samples. A file gives at most a tenth to each.
         num_workers: DataLoader processes. They stay alive from one epoch to the next.
         seed: Decides all draws and the split.
+        pilot_snr_db: Pilot power over noise, for pilot-limited beamformers; None is each sample's own SNR.
     """
 
     def __init__(
@@ -57,6 +59,7 @@ class ChannelData(LightningDataModule):
         held_out_samples: int = 128,
         num_workers: int = 0,
         seed: int = 0,
+        pilot_snr_db: float | None = None,
     ) -> None:
         super().__init__()
         if (model is None) == (file is None):
@@ -70,6 +73,7 @@ class ChannelData(LightningDataModule):
         self.snr_range, self.csi_error_db, self.fresh = (low, high), csi_error_db, fresh and file is None
         self.batch_size, self.seed = check_count("batch_size", batch_size), check_count("seed", seed, minimum=0)
         self.num_workers = check_count("num_workers", num_workers, minimum=0)
+        self.pilot_snr_db = None if pilot_snr_db is None else check_level("pilot_snr_db", pilot_snr_db)
         held_out = check_count("held_out_samples", held_out_samples)
         self.numbers: list[Sequence[int]] = [range(check_count("epoch_samples", epoch_samples)), *[range(held_out)] * 2]
         if self.source is not None:
@@ -122,7 +126,7 @@ class ChannelData(LightningDataModule):
         dtype = torch.complex128 if trainer is not None and trainer.precision == "64-true" else None
         keys = (self.seed, sampler.split)
         return DataLoader(
-            _Samples(self.model, self.source, self.snr_range, self.csi_error_db, keys, dtype),
+            _Samples(self.model, self.source, self.snr_range, self.csi_error_db, keys, dtype, self.pilot_snr_db),
             batch_size=None,
             sampler=sampler,
             num_workers=self.num_workers,
@@ -158,6 +162,7 @@ class _Samples(Dataset[Batch]):
     csi_error_db: float | None
     keys: tuple[int, int]
     dtype: torch.dtype | None
+    pilot_snr_db: float | None
 
     def __getitem__(self, numbers: list[int]) -> Batch:
         # The tag keeps these draws apart from those of `solve` and `compare` at the same seed.
@@ -173,8 +178,10 @@ class _Samples(Dataset[Batch]):
         low, high = self.snr_range
         position = torch.stack([torch.rand((), dtype=torch.float32, generator=generator) for generator in generators])
         power = db_to_linear(low + (high - low) * position)
+        seeds = tuple(noise_seeds(self.keys[0], numbers, self.keys[1], _TRAINING_DRAW))
+        pilots: dict[str, Any] = {"pilot_seeds": seeds, "pilot_snr_db": self.pilot_snr_db}
         if self.csi_error_db is None:
-            return Batch(truth, None, power, truth if isinstance(truth, Multipath) else None, kind)
+            return Batch(truth, None, power, truth if isinstance(truth, Multipath) else None, kind, **pilots)
         # Drawn here, the errors are the same on every device.
         draws = [torch.randn(truth.shape[1:], dtype=truth.dtype, generator=generator) for generator in generators]
-        return Batch(truth, None, power, None, kind, error=(torch.stack(draws), self.csi_error_db))
+        return Batch(truth, None, power, None, kind, error=(torch.stack(draws), self.csi_error_db), **pilots)

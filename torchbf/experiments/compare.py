@@ -20,6 +20,7 @@ from torchbf.experiments.scheduling import run_slots
 from torchbf.experiments.schema import Comparison, Point
 from torchbf.experiments.trials import Designer, known_channel
 from torchbf.jobs.chunks import Task, chunk_size, finished_tasks
+from torchbf.jobs.pilots import noise_seeds
 from torchbf.jobs.processes import ProcessGroup
 from torchbf.jobs.sources import ModelSource, seeded_generator
 from torchbf.networks.recipes import fingerprint
@@ -97,8 +98,9 @@ class _Runner:
         known, columns = known_channel(point, truth, generators), []
         for method in point.methods:
             given = paths if getattr(method.beamformer, "needs_paths", False) else known
-            trial, elapsed = self.designer.run(point, method, given, truth)
-            rates = method.kind.rate(trial.channel, trial.design, point.noise)
+            seeds = noise_seeds(point.settings.seed, range(start, stop))
+            trial, elapsed = self.designer.run(point, method, given, truth, seeds=seeds)
+            rates = trial.user_rates().sum(-1)
             seconds = torch.full((stop - start,), elapsed / (stop - start))
             columns.append({"rates": rates, "seconds": seconds, **measures(trial)})
         arrays = {name: torch.stack([column[name] for column in columns], 1) for name in columns[0]}

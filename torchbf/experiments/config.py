@@ -57,6 +57,8 @@ def parse_comparison(config: Mapping[str, Any], quick: bool = False) -> Comparis
     builder = _Builder(config, sweep)
     with _each_warning_once():
         points = [point for panel in panel_changes(config, sweep).items() for point in builder.panel(*panel)]
+    for point in points:
+        point.settings.pilots.require_use(method.beamformer for other in points for method in other.methods)
     resolved = builder.resolved | {"sweep": sweep and dataclasses.asdict(sweep), "panels": config.get("panels")}
     return Comparison(sweep, points, resolved)
 

@@ -26,6 +26,11 @@ class Trial:
     kind: LinkKind
     settings: Settings
 
+    def user_rates(self) -> Tensor:
+        """``(batch, users)`` in bit/s/Hz, less the time that the beamformer's pilots take."""
+        share = self.settings.pilots.data_share(self.beamformer, self.channel.shape)
+        return self.kind.user_rates(self.channel, self.design, self.noise) * share
+
 
 @dataclass(frozen=True)
 class Metric:

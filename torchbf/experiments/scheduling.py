@@ -11,6 +11,7 @@ from torchbf.channels import Cell, Multipath, ProportionalFair
 from torchbf.experiments.metrics import measures
 from torchbf.experiments.schema import Point
 from torchbf.experiments.trials import Designer, known_channel
+from torchbf.jobs.pilots import noise_seeds
 from torchbf.jobs.sources import seeded_generator
 from torchbf.units import db_to_linear
 
@@ -33,7 +34,7 @@ def run_slots(designer: Designer, point: Point, start: int, stop: int) -> dict[s
     fixed = ProportionalFair(expected).weights if plan.weights == "expected-rate" else torch.ones_like(expected)
     records = [ProportionalFair(expected) for _ in point.methods]
     means: dict[str, Tensor] = defaultdict(lambda: torch.zeros(stop - start, len(point.methods), dtype=torch.float64))
-    for _ in range(plan.slots):
+    for number in range(plan.slots):
         chosen = [population.schedule(generator) for population, generator in cells]
         drawn = [
             population.channels(users, generator) for (population, generator), users in zip(cells, chosen, strict=True)
@@ -42,8 +43,9 @@ def run_slots(designer: Designer, point: Point, start: int, stop: int) -> dict[s
         known = known_channel(point, truth, generators)
         for index, (method, record) in enumerate(zip(point.methods, records, strict=True)):
             weights = (record.weights if plan.weights == "proportional-fair" else fixed).gather(1, users)
-            trial, elapsed = designer.run(point, method, known, truth, weights.to(designer.device))
-            achieved = method.kind.user_rates(trial.channel, trial.design, point.noise).cpu()
+            seeds = noise_seeds(point.settings.seed, range(start, stop), number)
+            trial, elapsed = designer.run(point, method, known, truth, weights.to(designer.device), seeds=seeds)
+            achieved = trial.user_rates().cpu()
             record.update(users, achieved)
             slot = {"rates": (achieved * fixed.gather(1, users)).sum(-1), "seconds": elapsed / (stop - start)}
             for name, values in (slot | measures(trial)).items():

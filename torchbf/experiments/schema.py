@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from torch import nn
 
+from torchbf.jobs.pilots import PilotSettings
 from torchbf.jobs.sources import Source
 from torchbf.kinds import LinkKind
 
@@ -63,6 +64,13 @@ class Settings:
     outage_probability: float = 0.1
     versus: str | None = None
     plot_differences: bool | None = None
+    pilot_snr_db: float | None = None
+    coherence_symbols: int | None = None
+
+    @property
+    def pilots(self) -> PilotSettings:
+        """The settings that concern pilot-limited beamformers."""
+        return PilotSettings(self.pilot_snr_db, self.coherence_symbols)
 
 
 @dataclass(frozen=True)

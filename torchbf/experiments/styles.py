@@ -31,6 +31,12 @@ FAMILIES: dict[str, tuple[str, str]] = {
     "Perceptron": ("#9a9a00", "p"),
     "ManNet": ("#00626b", ">"),
     "MDGNN": ("#00626b", ">"),
+    "PilotNetwork": ("#7b3294", "X"),
+    **dict.fromkeys(("BeamSweep", "MultiUserBeamSweep"), ("#7f7f7f", "v")),
+    "LeastSquares": ("#8c510a", "d"),
+    "LinearMmse": ("#e69f00", "D"),
+    "SimultaneousOmp": ("#56b4e9", "<"),
+    "SparseBayesian": ("#009e73", "^"),
 }
 _SPARE_COLORS = ("#7b3294", "#009e73", "#e69f00", "#56b4e9", "#cc79a7", "#8c510a", "#7f7f7f", "#9a9a00", "#0072b2")
 _SPARE_MARKERS = "X^vD<>phPdsH8"
@@ -82,7 +88,8 @@ def method_looks(methods: Sequence[Method]) -> list[Look]:
 
 
 def _family(beamformer: nn.Module) -> str:
-    kind = type(beamformer)
+    """A solver that works on an estimate goes by its estimator."""
+    kind = type(getattr(beamformer, "estimator", beamformer))
     if not kind.__module__.startswith("torchbf."):
         return ""
     variant = f"{kind.__name__} {getattr(beamformer, 'variant', '')}"

@@ -14,7 +14,9 @@ from typing import Any
 from torch import nn
 
 from torchbf.experiments.schema import Sweep
+from torchbf.jobs.pilots import sounding_of
 from torchbf.networks.recipes import constructor_arguments
+from torchbf.pilots import Sounding
 
 LABELS = {
     "snr_db": "SNR (dB)",
@@ -36,6 +38,8 @@ LABELS = {
     "phase_bits": "Phase resolution (bits)",
     "max_sweeps": "Sweeps of coordinate descent",
     "qam_order": "QAM order",
+    "frames": "Pilot frames",
+    "coherence_symbols": "Coherence length (OFDM symbols)",
 }
 """What an axis says about each parameter. Others are spelled out, with a final ``_db`` as their unit."""
 
@@ -80,7 +84,9 @@ def as_mapping(value: Any, where: str) -> Mapping[str, Any]:
 
 
 def has_weights(module: nn.Module) -> bool:
-    """Whether building a module again would lose something."""
+    """Whether building a module again would lose something. A fixed sounding follows from its arguments."""
+    if isinstance(module, Sounding) or sounding_of(module) is not None:
+        return any(True for _ in module.parameters())
     return bool(module.state_dict())
 
 
@@ -151,10 +157,15 @@ def _is_open(model: Any) -> bool:
 
 
 def _takes(method: Mapping[str, Any], keys: list[str]) -> bool:
-    """Whether ``*`` reaches a method. A trained model has no arguments to set, and a digital solver no front end."""
+    """Whether ``*`` reaches a method. A trained model has no arguments to set, a digital solver no front end, and
+    one that knows the channel no sounding.
+    """
     model = method.get("model")
     if model is not None and not _is_open(model):
         return False
+    if keys[:1] == ["sounding"]:
+        arguments = method.get("init_args") or {} if model is None else model
+        return "sounding" in arguments if isinstance(arguments, Mapping) else sounding_of(arguments) is not None
     kind = getattr(model, "kind", None) if isinstance(model, _Arguments) else type(model)
     name = str(method.get("class_path")) if model is None else f"{kind.__module__}.{kind.__name__}"  # type: ignore[union-attr]
     return not (keys[:1] in (["tx"], ["rx"]) and name.startswith("torchbf.") and name.endswith("Digital"))

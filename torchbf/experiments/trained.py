@@ -67,7 +67,7 @@ def _arguments(paths: Sequence[str], every: bool = False) -> list[str]:
 
 def _own_value(model: nn.Module, argument: str, design: Callable[[], Design]) -> Any:
     value: Any = model
-    for key in argument.split("."):
+    for key in argument.replace(".init_args", "").split("."):
         given: Mapping[str, Any] = {}
         with contextlib.suppress(TypeError):
             given = constructor_arguments(value) if isinstance(value, nn.Module) else {}

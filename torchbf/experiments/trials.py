@@ -11,6 +11,7 @@ from torchbf.channels import noisy_estimate
 from torchbf.channels.multipath import Channel, dense
 from torchbf.experiments.metrics import Trial
 from torchbf.experiments.schema import Method, Point
+from torchbf.jobs.pilots import sounding_of
 from torchbf.jobs.scoring import kind_of, run_beamformer
 from torchbf.jobs.timing import timed
 
@@ -23,15 +24,27 @@ class Designer:
         self._warm: set[int] = set()
 
     def run(
-        self, point: Point, method: Method, known: Channel, truth: Channel, weights: Tensor | None = None
+        self,
+        point: Point,
+        method: Method,
+        known: Channel,
+        truth: Channel,
+        weights: Tensor | None = None,
+        *,
+        seeds: Iterable[int],
     ) -> tuple[Trial, float]:
-        """The feasible design that a method makes on ``known``, to be measured on ``truth``, and its seconds."""
-        channel, beamformer = _cut(known, method), method.beamformer
+        """The feasible design that a method makes on ``known``, to be measured on ``truth``, and its seconds.
+
+        A pilot-limited method sounds ``truth`` instead, with noise from the ``seeds``, one for each sample.
+        """
+        beamformer = method.beamformer
+        channel = _cut(known if sounding_of(beamformer) is None else truth, method)
+        options = point.settings.pilots.options(beamformer, point.noise, seeds)
         if id(beamformer) not in self._warm:
             self._warm.add(id(beamformer))
             run_beamformer(beamformer.to(self.device), channel[:1], point.power, point.noise)
         design, seconds = timed(
-            lambda: run_beamformer(beamformer, channel, point.power, point.noise, weights), self.device
+            lambda: run_beamformer(beamformer, channel, point.power, point.noise, weights, **options), self.device
         )
         kind_of(beamformer, design, channel, method.kind).check_feasible(beamformer, design, channel.shape, point.power)
         trial = Trial(beamformer, design, _cut(truth, method), point.power, point.noise, method.kind, point.settings)

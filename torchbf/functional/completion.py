@@ -26,7 +26,24 @@ def complete_design(
 
     Unlike step 2 of Algorithm 1, the precoder water-fills over what passes the analog combiner.
     """
-    effective = seen = effective_channel(channel, analog_precoder, backend=backend)
+    effective = effective_channel(channel, analog_precoder, backend=backend)
+    return complete_effective(
+        effective, analog_precoder, analog_combiner, num_streams, power, noise, power_constraint, backend
+    )
+
+
+def complete_effective(
+    effective: Tensor,
+    analog_precoder: Tensor,
+    analog_combiner: Tensor | None,
+    num_streams: int,
+    power: float | Tensor,
+    noise: float | Tensor,
+    power_constraint: str = "subcarrier",
+    backend: str = "auto",
+) -> Design:
+    """:func:`complete_design` from ``H[k] V_RF`` alone, ``(..., subcarriers, rx, chains)``."""
+    seen = effective
     if analog_combiner is not None:
         seen = transmitter_view(effective, analog_combiner, backend=backend)
     digital = digital_precoder(

@@ -115,16 +115,22 @@ def _matching(name: str, kind: LinkKind, data_kind: LinkKind | None) -> LinkKind
 
 
 def run_beamformer(
-    beamformer: nn.Module, channel: Channel, power: float | Tensor, noise: float | Tensor, weights: Tensor | None = None
+    beamformer: nn.Module,
+    channel: Channel,
+    power: float | Tensor,
+    noise: float | Tensor,
+    weights: Tensor | None = None,
+    **options: Any,
 ) -> Design:
-    """A beamformer's design. It is given the users' ``weights`` if it takes them.
+    """A beamformer's design. It is given the users' ``weights`` if it takes them, and the further ``options``.
 
     A network gets its input in the precision of its weights, and its design comes back in the channel's.
     An error of torch's, such as a shape mismatch, is told with the beamformer and the sizes behind it.
     """
     name = type(beamformer).__name__
     *arguments, weights = in_own_precision(beamformer, channel, power, noise, weights)
-    options: dict[str, Any] = {"weights": weights} if weights is not None and takes(beamformer, "weights") else {}
+    if weights is not None and takes(beamformer, "weights"):
+        options["weights"] = weights
     try:
         design = beamformer(*arguments, **options)
     except RuntimeError as error:

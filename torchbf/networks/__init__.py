@@ -13,6 +13,7 @@ from torchbf.networks.layers import (
 from torchbf.networks.mannet import ManNet
 from torchbf.networks.mdgnn import MDGNN
 from torchbf.networks.perceptron import Perceptron
+from torchbf.networks.pilots import PilotNetwork
 from torchbf.networks.storage import PRETRAINED, load_model, open_model, pretrained, save_model
 from torchbf.networks.unfolded import MultiUserUnfoldedAscent, UnfoldedAscent
 
@@ -27,6 +28,7 @@ __all__ = [
     "MultiUserUnfoldedAscent",
     "Perceptron",
     "PhaseQuantizer",
+    "PilotNetwork",
     "SubarrayMask",
     "UnfoldedAscent",
     "UnitModulus",

@@ -1,0 +1,73 @@
+"""What a job adds for a pilot-limited beamformer: seeded noise, a pilot SNR, and the cost of the pilots."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchbf.checks import check_count, check_level
+from torchbf.jobs.scoring import takes
+from torchbf.jobs.sources import seeded_generator
+from torchbf.pilots import Sounding
+from torchbf.units import db_to_linear
+
+_PILOT_NOISE = 3  # keeps this stream of random numbers apart from the channels' and the estimates'
+
+
+def sounding_of(beamformer: nn.Module) -> Sounding | None:
+    """A pilot-limited beamformer's sounding, and None for any other beamformer."""
+    sounding = getattr(beamformer, "sounding", None)
+    return sounding if isinstance(sounding, Sounding) else None
+
+
+def noise_seeds(seed: int, numbers: Iterable[int], *keys: int) -> Iterator[int]:
+    """For each sample's number, the seed of its pilot noise. Further ``keys``, such as a slot, give other seeds."""
+    return (seeded_generator(seed, number, _PILOT_NOISE, *keys).initial_seed() for number in numbers)
+
+
+@dataclass(frozen=True)
+class PilotSettings:
+    """The conditions under which pilot-limited beamformers run. Other beamformers are not affected.
+
+    Attributes:
+        snr_db: Pilot power over noise; None is the data's.
+        coherence_symbols: The OFDM symbols for which a channel holds, some of which the pilots take. None is endless.
+    """
+
+    snr_db: float | None = None
+    coherence_symbols: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.snr_db is not None:
+            check_level("pilot_snr_db", self.snr_db)
+        if self.coherence_symbols is not None:
+            check_count("coherence_symbols", self.coherence_symbols)
+
+    def require_use(self, beamformers: Iterable[nn.Module]) -> None:
+        """Refuse settings that none of these beamformers would heed."""
+        if self != PilotSettings() and not any(map(sounding_of, beamformers)):
+            raise ValueError("a pilot SNR or a coherence length needs a pilot-limited beamformer, such as pilots-2")
+
+    def options(self, beamformer: nn.Module, noise: float | Tensor, seeds: Iterable[int] | None) -> dict[str, Any]:
+        """The keywords for a beamformer's ``forward``, given one seed for each sample."""
+        options: dict[str, Any] = {}
+        if sounding_of(beamformer) is None:
+            return options
+        if seeds is not None and takes(beamformer, "generator"):
+            options["generator"] = [torch.Generator().manual_seed(int(seed)) for seed in seeds]
+        if self.snr_db is not None:
+            if not takes(beamformer, "pilot_power"):
+                raise ValueError(f"a pilot SNR is set, but {type(beamformer).__name__}.forward takes no pilot_power")
+            options["pilot_power"] = noise * db_to_linear(self.snr_db)
+        return options
+
+    def data_share(self, beamformer: nn.Module, shape: Sequence[int]) -> float:
+        """The share of the time that is left for data, on channels of this shape. It multiplies the rate."""
+        sounding = sounding_of(beamformer)
+        if sounding is None or self.coherence_symbols is None:
+            return 1.0
+        return max(0.0, 1 - sounding.symbols(shape[-2]) / self.coherence_symbols)

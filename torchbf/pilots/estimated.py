@@ -1,0 +1,85 @@
+"""The classical way: estimate the channel, and hand the estimate to a solver."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchbf.design import Design
+from torchbf.functional.phases import project_analog
+from torchbf.functional.sounding import Measurements
+from torchbf.functional.user_beams import user_beams
+from torchbf.pilots.beamformers import MultiUserPilotBeamformer, PilotBeamformer
+from torchbf.pilots.sounding import Sounding
+
+
+class EstimateAndSolve(PilotBeamformer):
+    """A single-user solver's analog stages, designed on an estimate.
+
+    Args:
+        sounding: The pilots, and the hardware at both ends.
+        estimator: Such as ``SparseBayesian()``.
+        solver: Any single-user hybrid beamformer for the same hardware.
+    """
+
+    def __init__(self, sounding: Sounding, estimator: nn.Module, solver: nn.Module) -> None:
+        _check_solver(solver, multi_user=False)
+        super().__init__(sounding, getattr(solver, "num_streams", 1))
+        _check_hardware(solver, tx=self.tx, rx=self.rx)
+        self.estimator, self.solver = estimator, solver
+
+    def beams(self, measurements: Measurements, power: Tensor, noise: Tensor) -> tuple[Tensor, Tensor | None]:
+        design = self.solver(self.estimator(measurements, one_receiver=True), power, noise)
+        return _analog_precoder(self.solver, design), design.analog_combiner
+
+
+class MultiUserEstimateAndSolve(MultiUserPilotBeamformer):
+    """A multi-user solver's analog precoder, designed on an estimate.
+
+    Args:
+        sounding: The pilots, and the base station's hardware.
+        estimator: Such as ``SparseBayesian()``.
+        solver: Any multi-user hybrid beamformer for the same hardware. None gives each user one beam, with the phases
+            of its estimate's leading eigenvector.
+        digital: "rzf", "wmmse", "zf" or "mrt". It replaces the solver's own digital stage.
+    """
+
+    def __init__(
+        self, sounding: Sounding, estimator: nn.Module, solver: nn.Module | None = None, digital: str = "rzf"
+    ) -> None:
+        super().__init__(sounding, digital)
+        if solver is not None:
+            _check_solver(solver, multi_user=True)
+            _check_hardware(solver, tx=self.tx)
+        self.estimator, self.solver = estimator, solver
+
+    def beams(self, measurements: Measurements, power: Tensor, noise: Tensor, weights: Tensor) -> Tensor:
+        estimate = self.estimator(measurements)
+        if self.solver is not None:
+            return _analog_precoder(self.solver, self.solver(estimate, power, noise, weights))
+        scaled = estimate * measurements.noise.rsqrt().to(estimate.dtype.to_real())[:, None, None, None]
+        return project_analog(user_beams(scaled.transpose(1, 2), self.tx.rf_chains, weights), self.tx)
+
+
+def _check_solver(solver: nn.Module, multi_user: bool) -> None:
+    name = type(solver).__name__
+    if not isinstance(solver, nn.Module):
+        raise TypeError(f"solver must be a beamformer, got {name}")
+    if getattr(solver, "multi_user", multi_user) != multi_user:
+        other = "EstimateAndSolve" if multi_user else "MultiUserEstimateAndSolve"
+        raise ValueError(f"{name} is {'single' if multi_user else 'multi'}-user, so it goes into {other}")
+    if getattr(solver, "needs_paths", False) or hasattr(solver, "sounding"):
+        raise ValueError(f"solver must design on a channel tensor, but {name} needs the true paths or pilots")
+
+
+def _check_hardware(solver: nn.Module, **ends: Any) -> None:
+    for end, frontend in ends.items():
+        if (own := getattr(solver, end, frontend)) != frontend:
+            raise ValueError(f"the solver has {end}={own}, but the sounding has {frontend}; both use one front end")
+
+
+def _analog_precoder(solver: nn.Module, design: Design) -> Tensor:
+    if design.analog_precoder is None:
+        raise ValueError(f"solver must be hybrid, but {type(solver).__name__} has no analog precoder")
+    return design.analog_precoder

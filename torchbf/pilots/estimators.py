@@ -1,0 +1,224 @@
+"""The classical channel estimators. Each turns :class:`Measurements` into a channel tensor."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor, nn
+
+from torchbf.channels.model import ChannelModel
+from torchbf.channels.multipath import check_channel, check_channel_finite
+from torchbf.checks import check_choice, check_count
+from torchbf.functional import recovery
+from torchbf.functional.linalg import safe_rsqrt
+from torchbf.functional.sounding import Measurements, strongest_taps
+from torchbf.io import load_channels
+from torchbf.tensors import per_sample, squared_magnitude, widen
+
+_WORKING_ENTRIES = 2**23  # the most coefficients that are held at once; a single user's grid has thousands of atoms
+_TRAINING_SEED = 7_654_321  # far from the small seeds with which test channels are drawn
+_SAMPLES_AT_ONCE = 16
+
+
+class Estimator(nn.Module):
+    """An estimator that describes the channel by atoms. Subclasses write :meth:`atoms` and :meth:`recover`.
+
+    Args:
+        taps: None estimates all subcarriers with one set of atoms. A number estimates so many of the strongest delay
+            taps, each with atoms of its own, and sets the others to zero. That is better where clusters differ in
+            both delay and direction, and costs that many times as much.
+    """
+
+    def __init__(self, taps: int | None = None) -> None:
+        super().__init__()
+        self.taps = None if taps is None else check_count("taps", taps)
+
+    def atoms(self, end: str, antennas: int, like: Tensor) -> Tensor:
+        """The atoms of the end "tx" or "rx", as the rows of ``(count, antennas)``, with ``like``'s dtype and device."""
+        raise NotImplementedError(f"{type(self).__name__} must define atoms()")
+
+    def recover(self, snapshots: Tensor, responses: Tensor) -> Tensor:
+        """The atoms' gains, as the functions of ``functional.recovery`` give them."""
+        raise NotImplementedError(f"{type(self).__name__} must define recover()")
+
+    def forward(self, measurements: Measurements, one_receiver: bool = False) -> Tensor:
+        """The estimate, ``(batch, subcarriers, rows, tx)`` in the channel's unit.
+
+        Args:
+            measurements: From a :class:`Sounding`.
+            one_receiver: The rows are the antennas of one receiver, which see the same paths, and not separate users.
+        """
+        values, sensing = measurements.whitened()
+        rx_antennas, (batch, rows, subcarriers, _) = sensing.rx.shape[1], values.shape
+        tx_atoms = self.atoms("tx", sensing.tx.shape[1], values)
+        rx_atoms = values.new_ones(1, 1) if rx_antennas == 1 else self.atoms("rx", rx_antennas, values)
+        responses = sensing.responses(rx_atoms, tx_atoms)
+
+        def estimate(snapshots: Tensor) -> Tensor:
+            """``(..., snapshots, measurements)`` become ``(..., snapshots, rx antennas, tx antennas)``."""
+            at_once = max(1, _WORKING_ENTRIES // (len(responses) * max(snapshots.shape[-2:])))
+            parts = []
+            for part in snapshots.flatten(0, -3).split(at_once):
+                paths = self.recover(part, responses).unflatten(-1, (len(rx_atoms), len(tx_atoms))) @ tx_atoms
+                parts.append(paths if rx_antennas == 1 else rx_atoms.T @ paths)
+            return torch.cat(parts).unflatten(0, snapshots.shape[:-2])
+
+        # (batch, groups, subcarriers, the rows of a group, measurements)
+        grouped = values.transpose(1, 2).unsqueeze(1) if one_receiver else values.unsqueeze(3)
+        if self.taps is None:
+            channel = estimate(grouped.flatten(2, 3)).unflatten(2, grouped.shape[2:4]).flatten(3)
+        else:
+            taps, to_subcarriers = strongest_taps(grouped.flatten(3), self.taps)
+            channel = to_subcarriers @ estimate(taps.unflatten(3, grouped.shape[3:])).flatten(3)
+        channel = channel.transpose(1, 2).reshape(batch, subcarriers, rows * rx_antennas, tx_atoms.shape[1])
+        return channel * per_sample(measurements.noise, channel, 3).sqrt().to(channel.dtype.to_real())
+
+    def extra_repr(self) -> str:
+        settings = {name: value for name, value in vars(self).items() if name[0] != "_" and name != "training"}
+        return ", ".join(f"{name}={value!r}" for name, value in settings.items())
+
+
+class LeastSquares(Estimator):
+    """The channel of least norm that explains the measurements. It assumes nothing about the channel.
+
+    Args:
+        taps: Keep only so many of the strongest delay taps; None keeps all.
+    """
+
+    def atoms(self, end: str, antennas: int, like: Tensor) -> Tensor:
+        return torch.eye(antennas, dtype=like.dtype, device=like.device)
+
+    def recover(self, snapshots: Tensor, responses: Tensor) -> Tensor:
+        return recovery.least_squares(snapshots, responses)
+
+
+class LinearMmse(Estimator):
+    """The linear MMSE estimate, with the mean spatial covariance of training channels.
+
+    Each training user is scaled to the same energy, and each measured user's power is taken from its pilots, so path
+    loss does not matter. For a hybrid receiver the covariance is the Kronecker product of the two ends'.
+
+    Args:
+        channels: The training channels: a channel model, a tensor ``(..., subcarriers, rows, tx)`` or a file.
+        samples: How many to draw from a model.
+        layout: A file's axes; see ``load_channels``.
+        taps: Keep only so many of the strongest delay taps, each at its own power; None keeps all.
+    """
+
+    def __init__(
+        self,
+        channels: ChannelModel | str | Tensor,
+        samples: int = 512,
+        layout: str | None = None,
+        taps: int | None = None,
+    ) -> None:
+        super().__init__(taps)
+        self.samples, self.layout = check_count("samples", samples), layout
+        if isinstance(channels, str):
+            self.channels = channels  # which lets a saved model find them again
+        sums = [sum(parts) for parts in zip(*map(_covariances, self._training_batches(channels)), strict=True)]
+        if not sums or not torch.as_tensor(sums[0]).any():
+            raise ValueError("the training channels are empty or all zero")
+        for end, covariance in zip(("tx", "rx"), sums, strict=True):
+            values, vectors = torch.linalg.eigh(covariance)
+            root = (vectors * (values.clamp(min=0) / values.mean()).sqrt()) @ vectors.mH
+            self.register_buffer(f"{end}_root", torch.view_as_real(root).float())
+
+    def atoms(self, end: str, antennas: int, like: Tensor) -> Tensor:
+        root = self.get_buffer(f"{end}_root")
+        if len(root) != antennas:
+            raise ValueError(f"LinearMmse was trained on {len(root)} {end} antennas, but the channel has {antennas}")
+        return torch.view_as_complex(root.to(like.device, like.dtype.to_real()))
+
+    def recover(self, snapshots: Tensor, responses: Tensor) -> Tensor:
+        return recovery.linear_mmse(snapshots, responses)
+
+    def _training_batches(self, channels: ChannelModel | str | Tensor) -> Iterator[Tensor]:
+        if isinstance(channels, ChannelModel):
+            generator = torch.Generator().manual_seed(_TRAINING_SEED)
+            for start in range(0, self.samples, _SAMPLES_AT_ONCE):
+                yield channels.sample(min(_SAMPLES_AT_ONCE, self.samples - start), generator)
+            return
+        tensor = load_channels(channels, self.layout) if isinstance(channels, str) else channels
+        check_channel(tensor)
+        check_channel_finite(tensor)
+        yield from tensor.detach().reshape(-1, *tensor.shape[-3:]).split(_SAMPLES_AT_ONCE)
+
+
+def _covariances(channels: Tensor) -> tuple[Tensor, Tensor]:
+    """The sums of ``hᴴ h`` over rows ``h``, each of the same energy, and over transposed columns likewise."""
+    wide = widen(channels)
+    energy = squared_magnitude(wide).sum((1, 3), keepdim=True)
+    total = energy.sum(2, keepdim=True)
+    rows = (wide * safe_rsqrt(energy, energy > 0)).flatten(0, 2)
+    columns = (wide * safe_rsqrt(total, total > 0)).mT.flatten(0, 2)
+    return rows.mH @ rows, columns.mH @ columns
+
+
+class _OnGrid(Estimator):
+    def __init__(self, oversampling: int, taps: int | None, tx_rows: int, rx_rows: int) -> None:
+        super().__init__(taps)
+        self.oversampling = check_count("oversampling", oversampling)
+        self.tx_rows, self.rx_rows = check_count("tx_rows", tx_rows), check_count("rx_rows", rx_rows)
+
+    def atoms(self, end: str, antennas: int, like: Tensor) -> Tensor:
+        return recovery.direction_atoms(antennas, getattr(self, f"{end}_rows"), self.oversampling, like)
+
+
+class SimultaneousOmp(_OnGrid):
+    """Simultaneous weighted orthogonal matching pursuit, over a grid of directions.
+
+    It whitens the noise, and then picks one direction after another for all subcarriers together, until the residual
+    is as weak as the noise.
+
+    Args:
+        paths: The most directions; None is half the number of measurements.
+        oversampling: Grid points for each antenna, along each side of an array.
+        taps: Estimate so many of the strongest delay taps, each with its own directions; None takes all together.
+        tx_rows: Rows of the transmit array; more than 1 makes it planar.
+        rx_rows: Rows of a hybrid receiver's array.
+    """
+
+    def __init__(
+        self,
+        paths: int | None = None,
+        oversampling: int = 4,
+        taps: int | None = None,
+        tx_rows: int = 1,
+        rx_rows: int = 1,
+    ) -> None:
+        super().__init__(oversampling, taps, tx_rows, rx_rows)
+        self.paths = None if paths is None else check_count("paths", paths)
+
+    def recover(self, snapshots: Tensor, responses: Tensor) -> Tensor:
+        return recovery.simultaneous_omp(snapshots, responses, self.paths or (responses.shape[-1] + 1) // 2)
+
+
+class SparseBayesian(_OnGrid):
+    """Sparse Bayesian learning: the posterior mean, under powers of a grid's directions that are fitted to the pilots.
+
+    Args:
+        iterations: Updates of the powers. Stopping early keeps a cluster wide, which suits channels of many rays.
+        update: "mackay", the fixed-point rule, or "em", which needs about ten times the iterations.
+        oversampling: Grid points for each antenna, along each side of an array.
+        taps: Estimate so many of the strongest delay taps, each with its own powers; None takes all together.
+        tx_rows: Rows of the transmit array; more than 1 makes it planar.
+        rx_rows: Rows of a hybrid receiver's array.
+    """
+
+    def __init__(
+        self,
+        iterations: int = 6,
+        update: str = "mackay",
+        oversampling: int = 4,
+        taps: int | None = None,
+        tx_rows: int = 1,
+        rx_rows: int = 1,
+    ) -> None:
+        super().__init__(oversampling, taps, tx_rows, rx_rows)
+        self.iterations = check_count("iterations", iterations, minimum=0)
+        self.update = check_choice("update", update, recovery.SBL_UPDATES)
+
+    def recover(self, snapshots: Tensor, responses: Tensor) -> Tensor:
+        return recovery.sparse_bayesian(snapshots, responses, self.iterations, self.update)

@@ -1,0 +1,73 @@
+"""Beam sweeping, as deployed systems do it: sound a codebook, and keep the beams that were heard best."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchbf.frontend import Frontend
+from torchbf.functional.sounding import Measurements
+from torchbf.functional.user_beams import served_users
+from torchbf.pilots.beamformers import MultiUserPilotBeamformer, PilotBeamformer
+from torchbf.pilots.sounding import Sounding
+from torchbf.tensors import squared_magnitude, widen
+
+
+class BeamSweep(PilotBeamformer):
+    """Each end keeps the sounded beams with the most received power, one for each chain.
+
+    Args:
+        sounding: The pilots, usually with ``pattern="codebook"``, and the hardware at both ends.
+        num_streams: Data streams on each subcarrier.
+    """
+
+    def beams(self, measurements: Measurements, power: Tensor, noise: Tensor) -> tuple[Tensor, Tensor | None]:
+        heard = _received_power(measurements)
+        precoder = _keep_best(heard.sum(2).flatten(1).unsqueeze(1), measurements.matrices, self.tx)
+        if self.rx is None or measurements.rx_matrices is None:
+            return precoder, None
+        return precoder, _keep_best(heard.sum(3).flatten(1).unsqueeze(1), measurements.rx_matrices, self.rx)
+
+
+class MultiUserBeamSweep(MultiUserPilotBeamformer):
+    """Each user gets the sounded beam on which it was heard best, or its next best if that one is taken.
+
+    Args:
+        sounding: The pilots, usually with ``pattern="codebook"``, and the base station's hardware.
+        digital: "zf", "rzf", "wmmse" or "mrt".
+    """
+
+    def __init__(self, sounding: Sounding, digital: str = "zf") -> None:
+        super().__init__(sounding, digital)
+
+    def beams(self, measurements: Measurements, power: Tensor, noise: Tensor, weights: Tensor) -> Tensor:
+        heard = _received_power(measurements).transpose(1, 2).flatten(2)
+        users = served_users(heard.amax(-1) * weights, self.tx.rf_chains)
+        return _keep_best(heard.take_along_dim(users.unsqueeze(-1), 1), measurements.matrices, self.tx)
+
+
+def _received_power(measurements: Measurements) -> Tensor:
+    """``(batch, frames, rows, chains)``."""
+    return squared_magnitude(widen(measurements.values.detach())).mean(2)
+
+
+def _keep_best(scores: Tensor, matrices: Tensor, frontend: Frontend) -> Tensor:
+    """Match chains and sounded beams, the best pair first. No beam is used twice, and subarrays keep to their own.
+
+    ``scores`` is ``(batch, chains or 1, frames · chains)``, and the result is ``(batch, antennas, chains)``.
+    """
+    beams = matrices.transpose(1, 2).flatten(0, 1)
+    chain, beam = torch.arange(frontend.rf_chains, device=beams.device), torch.arange(len(beams), device=beams.device)
+    same_beam = (beams.detach().unsqueeze(1) == beams.detach()).all(-1)
+    scores = scores.expand(-1, len(chain), -1)
+    if frontend.connection != "full":
+        scores = torch.where(chain[:, None] == beam % len(chain), scores, -torch.inf)
+    chosen = torch.zeros(scores.shape[:2], dtype=torch.int64, device=beams.device)
+    for _ in range(len(chain)):
+        best = scores.flatten(1).argmax(1, keepdim=True)
+        settled, taken = chain == best // len(beams), best % len(beams)
+        chosen = torch.where(settled, taken, chosen)
+        scores = torch.where(
+            settled.unsqueeze(-1), -torch.inf, torch.where(same_beam[taken], scores.clamp(max=-1), scores)
+        )
+    return beams[chosen].mT

@@ -16,16 +16,15 @@ from rich.table import Table
 from torch import nn
 
 from torchbf.channels import Cell, ClusteredChannel
-from torchbf.cli import solvers
+from torchbf.cli import reading, solvers
 from torchbf.cli.shared import add_command, add_job_options, memory_bytes, progress_bar
-from torchbf.io import PRESETS
 from torchbf.io.results import check_output
 from torchbf.io.variables import Array
 from torchbf.jobs.levels import report_levels
 from torchbf.jobs.processes import choose_device, join_processes
 from torchbf.jobs.scoring import likely_kind, settle_kind
 from torchbf.jobs.solve import SolveJob
-from torchbf.jobs.sources import ChannelFile, FileSource, ModelSource
+from torchbf.jobs.sources import FileSource, ModelSource
 from torchbf.kinds import MULTI_USER, SINGLE_USER, LinkKind
 from torchbf.units import linear_to_db, link_budget
 
@@ -37,15 +36,13 @@ _PRECISIONS = {"single": torch.complex64, "double": torch.complex128, None: None
 def register(commands: Any) -> None:
     """Add the subcommand."""
     parser = add_command(commands, "solve", "design beamformers for a file's channels, or for drawn ones", run)
-    parser.add_argument("file", nargs="?", help=".mat, .npy, .npz, .h5 or .pt; without one, channels are drawn")
+    parser.add_argument(
+        "file", nargs="*", help=".mat, .npy, .npz, .h5 or .pt files, or a folder; without one, channels are drawn"
+    )
     parser.add_argument("-o", "--output", type=Path, help="save the design and rates as .npz, .mat or .h5")
     parser.add_argument("--precision", choices=("single", "double"), help="default: the file's")
     add_job_options(parser)
-    group = parser.add_argument_group("reading the file")
-    group.add_argument("--layout", help=f"its axes, as in 'rx tx subcarrier batch', or one of {', '.join(PRESETS)}")
-    group.add_argument("--variable", help="its array: H, data.H, 'users{:}.h', or RE,IM")
-    group.add_argument("--users", type=int, help="group this many single-antenna users into each sample")
-    group.add_argument("--uplink", action="store_true", default=None, help="transpose uplink channels into downlink")
+    reading.add_options(parser)
     group = parser.add_argument_group("link budget, per subcarrier")
     group.add_argument("--snr-db", type=float, help="transmit power over noise (default 0; 94 in a drawn cell)")
     group.add_argument("--power-dbm", type=float, help="with --noise-dbm, instead of --snr-db")
@@ -63,14 +60,12 @@ def run(options: argparse.Namespace) -> None:
     device, memory = choose_device(options.device), memory_bytes(options)
     if options.output is not None:
         check_output(options.output)
-        if options.file is not None and options.output.resolve() == Path(options.file).resolve():
-            raise ValueError(f"--output would overwrite the channel file {options.file}")
+        if options.file:
+            reading.check_apart(reading.channel_file(options), options.output)
     network = None if options.model is None else solvers.open_network(options)
     asked = MULTI_USER if options.multi_user or options.users is not None else None
     source = _open_source(options, asked or (None if network is None else likely_kind(network)))
     data_kind = source.kind or asked
-    if asked is not None and data_kind is SINGLE_USER:
-        raise ValueError("--multi-user serves users with one antenna each, but this layout gives each user several")
     default_db = _CELL_SNR_DB if isinstance(getattr(source, "model", None), Cell) else 0.0
     power, noise = link_budget(options.snr_db, options.power_dbm, options.noise_dbm, default_db)
     rx, tx = source.shape[-2:]
@@ -99,11 +94,10 @@ def run(options: argparse.Namespace) -> None:
 
 def _open_source(options: argparse.Namespace, kind: LinkKind | None) -> FileSource | ModelSource:
     dtype = _PRECISIONS[options.precision]
-    if options.file is not None:
+    if options.file:
         solvers.reject(options, ["samples", "seed", *_MODEL_SIZES], "a channel file")
-        file = ChannelFile(options.file, options.layout, options.variable, options.users, bool(options.uplink))
-        return FileSource(file, dtype)
-    solvers.reject(options, ["layout", "variable", "uplink"], "drawn channels; give a file")
+        return FileSource(reading.channel_file(options), dtype)
+    solvers.reject(options, reading.FILE_ONLY, "drawn channels; give a file")
     has_users = kind not in (None, SINGLE_USER)
     if has_users:
         solvers.reject(options, ["num_rx"], "several users; use --users")

@@ -54,7 +54,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--rx-connection", choices=("full", "partial"))
     group.add_argument("--rx-phase-bits", type=int)
     group.add_argument("--digital-receiver", action="store_true", default=None, help="a fully digital receiver")
-    group.add_argument("--multi-user", action="store_true", help="the channel's rows are single-antenna users")
+    group.add_argument(
+        "--multi-user", action="store_true", help="serve the layout's user axis, or else the rows, as separate users"
+    )
     group.add_argument(
         "--digital", choices=("wmmse", "zf", "rzf", "mrt"), help="the multi-user precoder (default wmmse)"
     )

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 import torchbf
 from torchbf.channels.multipath import dense
-from torchbf.io.results import check_output, design_arrays, write_columns
+from torchbf.io.results import Column, check_output, design_arrays, write_columns
 from torchbf.io.variables import Array
 from torchbf.jobs.chunks import Task, chunk_size, finished_tasks
 from torchbf.jobs.processes import ProcessGroup
@@ -90,7 +90,10 @@ class SolveJob:
             if self.output is not None:
                 settings: dict[str, Any] = {"torchbf": torchbf.__version__, "channels": str(self.source), **budget}
                 settings["beamformer"] = f"{type(self.beamformer).__name__}({self.beamformer.extra_repr()})"
-                write_columns(self.output, stores[0].columns(), settings, (total,), self.memory / 4, self.kind.name)
+                columns, indices = stores[0].columns(), getattr(self.source, "indices", None)
+                if indices is not None:
+                    columns["channel_indices"] = Column.of(indices.numpy())
+                write_columns(self.output, columns, settings, (total,), self.memory / 4, self.kind.name)
             return stores[0].gather(SUMMARY_ARRAYS)
 
     @torch.no_grad()

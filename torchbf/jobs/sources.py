@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
+import os
 import warnings
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -18,6 +20,10 @@ from torchbf.io import ChannelReader, open_channels
 from torchbf.kinds import KINDS, LinkKind
 
 _BLOCK = 8
+_DEEPMIMO_RULE = (
+    "DeepMIMO has already divided the power among its K subcarriers, so give the transmit power of the whole band "
+    "and the noise of one subcarrier; the power of one subcarrier makes the SNR 10 log10 K dB too low"
+)
 
 
 def seeded_generator(*keys: int) -> torch.Generator:
@@ -79,18 +85,33 @@ class ChannelFile:
     """A channel file and how to read it; the arguments are those of ``torchbf.load_channels``.
 
     Args:
-        path: The file.
+        path: The file; or a folder, a pattern or a list of files, which are read in natural order.
         layout: The names of its axes, or a preset.
         variable: The array that holds the channel.
-        users: Group this many single-antenna users into each sample.
+        users: Group this many users into each sample.
         uplink: Transpose uplink channels into downlink ones.
+        conjugate: The file's model is ``y = hᴴ x``, so conjugate its values.
+        subcarriers: Turn the layout's ``tap`` axis into this many subcarriers.
+        multi_user: The ``user`` axis holds each sample's users; without one, the rows are the users.
+        drop_blocked: Leave out all-zero channels, before users are grouped.
+        group_seed: With ``users``, group them at random from this seed.
     """
 
-    path: str
+    path: str | tuple[str, ...]
     layout: str | None = None
     variable: str | None = None
     users: int | None = None
     uplink: bool = False
+    conjugate: bool = False
+    subcarriers: int | None = None
+    multi_user: bool = False
+    drop_blocked: bool = False
+    group_seed: int | None = None
+
+    @property
+    def paths(self) -> tuple[str, ...]:
+        """The files, folders and patterns that ``path`` gives."""
+        return (self.path,) if isinstance(self.path, str | os.PathLike) else tuple(self.path)
 
 
 class FileSource:
@@ -98,18 +119,23 @@ class FileSource:
 
     def __init__(self, file: ChannelFile, dtype: torch.dtype | None = None) -> None:
         self.file = file
-        self.reader = open_channels(
-            file.path, file.layout, file.variable, users=file.users, uplink=file.uplink, dtype=dtype
-        )
+        self.reader = open_channels(**asdict(file), dtype=dtype)
         self.shape: tuple[int, ...] = self.reader.shape
         self.dtype = self.reader.dtype
         self.kind = _kind_of(self.reader)
         if self.reader.variable.dtype.kind != "c" and self.reader.layout.parts is None:
             advice = "if it has imaginary parts, name their axis 'complex', or their array as in 'RE,IM'"
             warnings.warn(f"{self.reader.variable} is real; {advice}", stacklevel=2)
+        if (file.layout or "").strip().lower() == "deepmimo":
+            warnings.warn(_DEEPMIMO_RULE, stacklevel=1)
 
     def __str__(self) -> str:
         return str(self.reader)
+
+    @property
+    def indices(self) -> torch.Tensor | None:
+        """Where in the file each sample or user lies, if any were dropped or shuffled."""
+        return self.reader.indices
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A reader cannot be pickled, so a spawned process opens the file anew."""
@@ -124,15 +150,22 @@ class FileSource:
             if not np.isfinite(sample.view(sample.real.dtype)).all()
         ]
         if faulty:
-            raise ValueError(f"{self.file.path} has NaN or Inf in sample {faulty[0]} (counted from 0)")
+            indices = self.indices
+            place = f"sample {faulty[0]}" if indices is None else f"the channel at {indices[faulty[0]].tolist()}"
+            raise ValueError(f"{self.reader.where} has NaN or Inf in {place} (counted from 0)")
         return channel
 
     def identity(self) -> dict[str, Any]:
         """The file's place, size and age, and how it is read."""
-        path = Path(self.file.path).resolve()
-        status = path.stat()
-        read_as = [self.reader.variable.name, self.reader.layout.names, self.file.users, self.file.uplink]
-        return {"file": [str(path), status.st_size, status.st_mtime_ns], "read_as": read_as, "dtype": str(self.dtype)}
+        file, paths = self.file, [Path(name).resolve() for name in self.reader.files]
+        states = [[str(path), path.stat().st_size, path.stat().st_mtime_ns] for path in paths]
+        state = states[0] if len(states) == 1 else [len(states), hashlib.sha256(repr(states).encode()).hexdigest()]
+        read_as = [self.reader.variable.name, self.reader.layout.names, file.users, file.uplink]
+        # An option that is not used leaves no trace, so that work from before it existed still resumes.
+        options = {name: getattr(file, name) for name in ("conjugate", "subcarriers", "drop_blocked", "group_seed")}
+        used = {name: value for name, value in options.items() if value is not None and value is not False}
+        used |= {"user axis": True} if file.multi_user and self.reader.layout.users is not None else {}
+        return {"file": state, "read_as": read_as, "dtype": str(self.dtype), **used}
 
 
 def _reopen(file: ChannelFile, dtype: torch.dtype) -> FileSource:
@@ -143,8 +176,10 @@ def _reopen(file: ChannelFile, dtype: torch.dtype) -> FileSource:
 
 def _kind_of(reader: ChannelReader) -> LinkKind | None:
     """Rows that are called ``rx`` may be users too, unless the layout has another axis for those."""
-    if reader.kind == "single-user" and not {"user", "rx_ant"} & {*reader.layout.names}:
+    if reader.kind == "single-user" and not {"user", "rx_ant"} & {*reader.layout.roles}:
         return None
     if reader.kind is not None and reader.kind not in KINDS:
-        raise ValueError("users with several antennas cannot be served together; leave out users= (--users)")
+        raise ValueError(
+            "--users and --multi-user serve users with one antenna each, but this layout gives each user several"
+        )
     return KINDS.get(reader.kind or "")

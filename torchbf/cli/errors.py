@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import os
 import sys
 import warnings
@@ -12,7 +13,7 @@ from typing import Any
 
 @contextlib.contextmanager
 def command_context(program: str) -> Iterator[None]:
-    """Print warnings and errors in one line each, and let configs name modules in the working directory.
+    """Print notices, warnings and errors in one line each, and let configs name modules in the working directory.
 
     ``TORCHBF_TRACEBACK=1`` shows where an error came from.
     """
@@ -26,7 +27,7 @@ def command_context(program: str) -> Iterator[None]:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a legacy console has no × or ±
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _showing_notices(program):
             warnings.showwarning = show
             yield
     except (ValueError, TypeError, OSError, MemoryError, FloatingPointError) as error:
@@ -37,3 +38,23 @@ def command_context(program: str) -> Iterator[None]:
     except KeyboardInterrupt:
         print(f"{program}: interrupted; earlier output is intact", file=sys.stderr)
         raise SystemExit(130) from None
+
+
+@contextlib.contextmanager
+def _showing_notices(program: str) -> Iterator[None]:
+    """Show what the library logs, such as that it is compiling kernels."""
+
+    class Printer(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            # A progress bar replaces sys.stderr while it is shown, so it is looked up for each message.
+            print(f"{program}: {record.getMessage()}", file=sys.stderr, flush=True)
+
+    logger, printer = logging.getLogger("torchbf"), Printer()
+    level = logger.level
+    logger.addHandler(printer)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(printer)
+        logger.setLevel(level)

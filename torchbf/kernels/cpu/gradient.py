@@ -18,7 +18,9 @@ from torchbf.kernels.cpu.matrices import (
     count_blocks,
     diagonalize,
     gram,
+    multiply,
     orthonormalizer,
+    padded_rows,
     product,
     product_adjoint,
     set_identity,
@@ -27,8 +29,6 @@ from torchbf.kernels.cpu.multi_user import wmmse_mixing
 from torchbf.kernels.cpu.packs import LANES, abs2, conj, fill, fma, get, lane_sum, lanes, log1p, put, real, zeros
 from torchbf.kernels.cpu.transfers import load, load_across, load_double, store
 from torchbf.kernels.thresholds import RANK_TOLERANCE
-
-_COLUMNS = 4  # of the analog matrix at a time, which is what the registers hold
 
 
 class Objective(NamedTuple):
@@ -80,7 +80,7 @@ class Workspace(NamedTuple):
 def workspace(views: Array, chains: int) -> Workspace:
     """Memory for the samples of ``views``, one at a time."""
     _, subcarriers, rows, antennas = views.shape
-    blocks, padded = count_blocks(subcarriers), (chains + _COLUMNS - 1) // _COLUMNS * _COLUMNS
+    blocks, padded = count_blocks(subcarriers), padded_rows(chains)
     width, height = lanes(views), blocks * rows * LANES
     row_packs, antenna_packs = (height + width - 1) // width, (antennas + width - 1) // width
     return Workspace(
@@ -127,7 +127,7 @@ def evaluate(space: Workspace, analog: Array, weights: Array, objective: Objecti
     for j in range(chains):
         for block in range(basis.shape[1]):
             store(at_antennas, j, block * LANES, basis[j, block])
-    _multiply(at_antennas, space.by_antenna, at_rows)
+    multiply(at_antennas, space.by_antenna, at_rows)
     for block in range(blocks):
         for m in range(rows):
             for j in range(chains):
@@ -140,28 +140,13 @@ def evaluate(space: Workspace, analog: Array, weights: Array, objective: Objecti
         for m in range(rows):
             for j in range(chains):
                 store(at_rows, j, (block * rows + m) * LANES, white[block, m, j])
-    _multiply(at_rows, space.by_row, at_antennas)
+    multiply(at_rows, space.by_row, at_antennas)
     for j in range(chains):
         for block in range(basis.shape[1]):
             gradient[j, block] = load_double(at_antennas, j, block * LANES)
     scale = 1 / (math.log(2) * objective.subcarriers)
     _leave_range(gradient, basis, whitener, scratch, 2 * scale)
     return rate * scale
-
-
-@in_place
-def _multiply(numbers: Array, packs: Array, out: Array) -> None:
-    """``out = numbers @ packs``, where each row of ``packs`` is a long vector."""
-    for j in range(0, len(numbers), _COLUMNS):
-        p, q, r, s = numbers[j], numbers[j + 1], numbers[j + 2], numbers[j + 3]
-        for column in range(packs.shape[1]):
-            a = b = c = d = fill(0.0, packs)
-            for i in range(len(packs)):
-                x = packs[i, column]
-                a, b, c, d = fma(x, p[i], a), fma(x, q[i], b), fma(x, r[i], c), fma(x, s[i], d)
-            totals = a, b, c, d
-            for offset in range(_COLUMNS):
-                store(out, j + offset, column * lanes(packs), totals[offset])
 
 
 @in_place

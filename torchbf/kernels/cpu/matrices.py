@@ -5,13 +5,28 @@ from __future__ import annotations
 import numpy as np
 
 from torchbf.kernels.cpu.launch import Array, in_place, routine
-from torchbf.kernels.cpu.packs import LANES, abs2, conj, fill, fma, get, if_greater, lane_sum, real, rsqrt, zeros
-from torchbf.kernels.cpu.transfers import load_across
+from torchbf.kernels.cpu.packs import (
+    LANES,
+    abs2,
+    conj,
+    fill,
+    fma,
+    get,
+    if_greater,
+    lane,
+    lane_sum,
+    lanes,
+    real,
+    rsqrt,
+    zeros,
+)
+from torchbf.kernels.cpu.transfers import load_across, store
 
 EXACT = 1e-30
 """The tolerance at which :func:`diagonalize` reaches double precision."""
 
 _MOST_SWEEPS = 30
+_ROWS = 4  # of a product at a time, which is what the registers hold
 
 
 @in_place
@@ -31,10 +46,13 @@ def gather(source: Array, block: int, out: Array) -> None:
 @in_place
 def scatter(packs: Array, block: int, scale: float, out: Array) -> None:
     """The inverse of :func:`gather`, times ``scale``."""
-    for index in range(min(LANES, len(out) - block * LANES)):
-        for i in range(packs.shape[0]):
-            for j in range(packs.shape[1]):
-                out[block * LANES + index, i, j] = get(packs, i, j * LANES + index) * scale
+    first, count = block * LANES, min(LANES, len(out) - block * LANES)
+    for i in range(packs.shape[0]):
+        for j in range(packs.shape[1]):
+            scaled = packs[i, j] * scale
+            for index in range(LANES):
+                if index < count:
+                    out[np.uintp(first + index), i, j] = lane(scaled, index)
 
 
 @in_place
@@ -68,6 +86,27 @@ def product_adjoint(a: Array, b: Array, out: Array) -> None:
             for m in range(a.shape[1]):
                 total = fma(a[i, m], conj(b[j, m]), total)
             out[i, j] = total
+
+
+@in_place
+def padded_rows(rows: int) -> int:
+    """The rows that :func:`multiply` needs for so many."""
+    return (rows + _ROWS - 1) // _ROWS * _ROWS
+
+
+@in_place
+def multiply(numbers: Array, packs: Array, out: Array) -> None:
+    """``out = numbers @ packs``, as plain numbers, where each row of ``packs`` is a long vector."""
+    for j in range(0, len(numbers), _ROWS):
+        p, q, r, s = numbers[j], numbers[j + 1], numbers[j + 2], numbers[j + 3]
+        for column in range(packs.shape[1]):
+            a = b = c = d = fill(0.0, packs)
+            for i in range(len(packs)):
+                x = packs[i, column]
+                a, b, c, d = fma(x, p[i], a), fma(x, q[i], b), fma(x, r[i], c), fma(x, s[i], d)
+            totals = a, b, c, d
+            for offset in range(_ROWS):
+                store(out, j + offset, column * lanes(packs), totals[offset])
 
 
 @in_place

@@ -11,6 +11,7 @@ them, so code for either precision asks :func:`lanes`. Operands may be numbers, 
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -30,6 +31,7 @@ intrinsic: Any = extending.intrinsic  # its stub cannot describe functions of pa
 
 _FLAGS = ("contract", "nsz")
 _INT = ir.IntType(32)
+_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD  # √½ as a double
 
 Parts = list[Any]
 """The LLVM vectors of one operand: its real part, then its imaginary part if it has one."""
@@ -238,17 +240,32 @@ def rsqrt(typing: Any, a: Any) -> Any:
 
 @intrinsic
 def log1p(typing: Any, a: Any) -> Any:
-    """``log(1 + a)`` of a real pack. LLVM has no vector form, so small values take the series."""
+    """``log(1 + a)`` of a real double-precision pack, to rounding. LLVM would call the scalar function for each lane.
+
+    With ``1 + a = 2ⁿ m`` and ``m`` within a factor of √2 from 1, it is ``n log 2 + 2 artanh((m − 1) / (m + 1))``.
+    """
 
     def formula(builder: Any, x: Parts) -> Parts:
         (value,) = x
-        one, small, minus_half = (value.type([constant] * value.type.count) for constant in (1.0, 1e-6, -0.5))
-        series = builder.fmul(value, _call(builder, "fmuladd", value, minus_half, one))
-        return [
-            builder.select(
-                builder.fcmp_ordered("<", value, small), series, _call(builder, "log", builder.fadd(one, value))
-            )
-        ]
+        real, whole = value.type, ir.VectorType(ir.IntType(64), LANES)
+
+        def all_lanes(constant: float, kind: Any = real) -> Any:
+            return kind([constant] * LANES)
+
+        total = builder.fadd(value, all_lanes(1.0))
+        bits, fraction_bits = builder.bitcast(total, whole), all_lanes(52, whole)
+        exponent = builder.ashr(builder.sub(bits, all_lanes(_ROOT_HALF_BITS, whole)), fraction_bits)
+        mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, fraction_bits)), real)
+        unscaled = builder.icmp_signed("==", exponent, whole(None))
+        excess = builder.select(unscaled, value, builder.fsub(mantissa, all_lanes(1.0)))
+        ratio = builder.fdiv(excess, builder.fadd(excess, all_lanes(2.0)))
+        square, series = builder.fmul(ratio, ratio), all_lanes(2 / 21)
+        for odd in range(19, 0, -2):
+            series = _call(builder, "fmuladd", series, square, all_lanes(2 / odd))
+        octaves = builder.sitofp(builder.trunc(exponent, ir.VectorType(_INT, LANES)), real)
+        result = _call(builder, "fmuladd", octaves, all_lanes(math.log(2)), builder.fmul(ratio, series))
+        result = builder.select(builder.fcmp_ordered("<", total, all_lanes(math.inf)), result, total)
+        return [builder.select(builder.fcmp_ordered(">", total, real(None)), result, all_lanes(math.nan))]
 
     return _lanewise(formula, a)
 

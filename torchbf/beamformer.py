@@ -14,6 +14,7 @@ from torchbf.channels.multipath import Channel, Multipath, check_channel, check_
 from torchbf.checks import broadcast_positive, check_count, describe_sample, first_index
 from torchbf.design import Design
 from torchbf.frontend import Frontend
+from torchbf.functional.covariance import transmit_covariance
 from torchbf.tensors import has_values, no_autocast
 
 
@@ -162,6 +163,14 @@ def check_streams(num_streams: int, rx: int, tx: int) -> None:
     """Require an antenna for every stream at each end."""
     if num_streams > min(rx, tx):
         raise ValueError(f"num_streams={num_streams} is more than a channel of {rx} rx × {tx} tx antennas has")
+
+
+def scaled_covariance(channel: Channel, tx: Frontend, power: Tensor, noise: Tensor, backend: str = "auto") -> Tensor:
+    """``(γ²/σ²) F1`` of eq. (19) for a flat batch, outside the autograd graph. It stands in for the search for NaN."""
+    gamma_squared = power / tx.num_phase_shifters(channel.shape[-1])
+    covariance = transmit_covariance(channel.detach(), (gamma_squared / noise).detach(), backend=backend)
+    check_covariance(channel, covariance)
+    return covariance
 
 
 def check_covariance(channel: Channel, covariance: Tensor) -> None:

@@ -111,8 +111,8 @@ def ascent(bench: Bench) -> Iterator[Row]:
         ("Fig. 4, 0 dB, 2 bits", 3, both_ends("full", 2)),
         ("Fig. 4, 0 dB, 1 bit", 3, both_ends("full", 1)),
         ("Fig. 5, 10 dB, fully connected", 3, (ClusteredChannel(num_rx=8), 10.0, (8, Frontend(8)))),
-        ("cell, −45 dBm/Hz, 4 chains", 17, (Cell(), _CELL_SNR, (Frontend(4),))),
-        ("cell, −45 dBm/Hz, 8 chains", 7, (Cell(), _CELL_SNR, (Frontend(8),))),
+        ("cell, −45 dBm/Hz, 4 chains", None, (Cell(), _CELL_SNR, (Frontend(4),))),
+        ("cell, −45 dBm/Hz, 8 chains", None, (Cell(), _CELL_SNR, (Frontend(8),))),
     ]:
         kind, channel = KINDS[model.link_kind or SINGLE_USER.name], bench.channels(400, model)
         calls = [functools.partial(solver(*arguments), channel, snr) for solver in _PAPER_AND_ASCENT[kind]]

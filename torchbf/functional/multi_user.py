@@ -12,10 +12,14 @@ import torch
 from torch import Tensor
 
 from torchbf import kernels
+from torchbf.channels.multipath import Channel, dense
 from torchbf.checks import POWER_CONSTRAINTS, check_choice, check_count, check_number, describe_sample, first_index
 from torchbf.functional.linalg import identity_like, orthonormalizer, safe_rsqrt, safe_sqrt
 from torchbf.functional.metrics import link_rates, signal_and_disturbance
+from torchbf.functional.subsets import best_subset
 from torchbf.functional.waterfilling import allocate_power
+from torchbf.kernels.subsets import ZERO_FORCING_RIDGE
+from torchbf.kernels.thresholds import IMPROVEMENT
 from torchbf.tensors import has_values, none_left, per_sample, squared_magnitude, widen
 
 MULTI_USER_SCHEMES = ("wmmse", "zf", "rzf", "mrt")
@@ -24,7 +28,7 @@ _DEPENDENT = 1e-10  # eigenvalues of the users' correlation below this share of 
 
 
 class ZeroForcingWarning(UserWarning):
-    """The users' channels are linearly dependent, so interference cannot be nulled."""
+    """The users' effective channels are linearly dependent, so interference cannot be nulled."""
 
 
 def multi_user_precoder(
@@ -39,6 +43,7 @@ def multi_user_precoder(
     max_iterations: int = 200,
     tolerance: float = 1e-5,
     backend: str = "auto",
+    channel: Channel | None = None,
 ) -> Tensor:
     """The digital precoder with one column for each user, and ``‖V_RF V_D[k]‖² = power``. Differentiable.
 
@@ -50,20 +55,22 @@ def multi_user_precoder(
         power: A float or ``(...)``, per subcarrier.
         noise: A float or ``(...)``.
         weights: ``(..., users)``; None is all equal.
-        scheme: "wmmse" maximises the weighted sum rate, starting from "rzf". "zf" nulls all interference and
-            water-fills by weight. "rzf" (regularised by users · noise / power) and "mrt" share the power in
-            proportion to the weights.
+        scheme: "wmmse" maximises the weighted sum rate. It starts both from "rzf" and from equal-power zero forcing
+            on each subcarrier's best subset of users, and no subcarrier ends below either. "zf" nulls all
+            interference and water-fills by weight. "rzf" (regularised by users · noise / power) and "mrt" share
+            the power in proportion to the weights.
         power_constraint: "subcarrier", or "total" to bound only the mean over subcarriers.
         max_iterations: Of WMMSE.
         tolerance: WMMSE stops on a sample once an iteration gains no more than this share of its rate.
         backend: "auto" or "torch".
+        channel: The channel in front of the analog stage. It only lets a warning of "zf" name the cause.
 
     Returns:
         ``(..., subcarriers, chains, users)``.
 
     Raises:
         ValueError: For "zf" with more users to serve than chains. If there are enough chains but the users'
-            channels are dependent, "zf" warns and uses the pseudo-inverse.
+            effective channels are dependent, "zf" warns and uses the pseudo-inverse.
     """
     check_choice("scheme", scheme, MULTI_USER_SCHEMES)
     total = check_choice("power_constraint", power_constraint, POWER_CONSTRAINTS) == "total"
@@ -85,9 +92,9 @@ def multi_user_precoder(
         white = white @ whitener
     gram = white @ white.mH
     if scheme == "wmmse":
-        mixing = wmmse_mixing(gram, weights, *settings)
+        mixing = best_wmmse_mixing(gram, weights, *settings)
     elif scheme == "zf":
-        mixing = _zero_forcing(gram, _served(gram, weights), effective.shape[-1], power_constraint)
+        mixing = _zero_forcing(gram, _served(gram, weights), effective.shape[-1], power_constraint, channel)
     else:
         mixing = _linear(gram, _served(gram, weights), regularised=scheme == "rzf")
     precoder = white.mH @ mixing
@@ -97,10 +104,37 @@ def multi_user_precoder(
     return (precoder * power.sqrt()[..., None, None, None]).to(effective.dtype)
 
 
+def best_wmmse_mixing(
+    gram: Tensor, weights: Tensor, total: bool, max_iterations: int, tolerance: float | None
+) -> Tensor:
+    """WMMSE from RZF and from zero forcing on the best subset of users, and on each subcarrier the better result.
+
+    From RZF alone it stalls where users are nearly parallel, since it keeps serving them all. Subcarriers that share
+    a ``total`` power are kept or replaced together.
+    """
+    served = _served(gram, weights)
+    chosen = best_subset(gram, served)
+    # Zero forcing is the limit of RZF in which the chosen users' loads are huge.
+    loads = safe_rsqrt(ZERO_FORCING_RIDGE * gram.diagonal(dim1=-2, dim2=-1).real, chosen).square()
+    shares = chosen / chosen.sum(-1, keepdim=True, dtype=loads.dtype).clamp(min=1)
+    start = _with_shares(gram, _regularised_inverse(gram, loads), shares)
+    first = wmmse_mixing(gram, weights, total, max_iterations, tolerance)
+    second = iterate_wmmse(gram, start, served, total, max_iterations, tolerance)
+    rates = (link_rates(gram @ torch.stack([first, second])) * served).sum(-1)
+    rates = rates.mean(-1, keepdim=True) if total else rates
+    return torch.where((rates[1] > rates[0] * (1 + IMPROVEMENT))[..., None, None], second, first)
+
+
 def wmmse_mixing(gram: Tensor, weights: Tensor, total: bool, max_iterations: int, tolerance: float | None) -> Tensor:
-    """Iterate :func:`wmmse_step` from RZF. A ``tolerance`` of None runs every iteration, without a host sync."""
-    weights = _served(gram, weights)
-    mixing = _linear(gram, weights, regularised=True)
+    """:func:`iterate_wmmse` from RZF."""
+    served = _served(gram, weights)
+    return iterate_wmmse(gram, _linear(gram, served, regularised=True), served, total, max_iterations, tolerance)
+
+
+def iterate_wmmse(
+    gram: Tensor, mixing: Tensor, weights: Tensor, total: bool, max_iterations: int, tolerance: float | None
+) -> Tensor:
+    """Repeat :func:`wmmse_step`. A ``tolerance`` of None runs every iteration, without waiting for the device."""
     if total:
         mixing = _normalize(mixing, _column_powers(gram, mixing).sum(-1), total)
     if tolerance is None:
@@ -184,7 +218,7 @@ def _linear(gram: Tensor, weights: Tensor, regularised: bool) -> Tensor:
     return _with_shares(gram, directions, weights / torch.where(weight_sum > 0, weight_sum, 1.0))
 
 
-def _zero_forcing(gram: Tensor, weights: Tensor, chains: int, power_constraint: str) -> Tensor:
+def _zero_forcing(gram: Tensor, weights: Tensor, chains: int, power_constraint: str, channel: Channel | None) -> Tensor:
     served = weights > 0
     counts = served.sum(-1)
     if has_values(gram) and (counts > chains).any():
@@ -193,17 +227,28 @@ def _zero_forcing(gram: Tensor, weights: Tensor, chains: int, power_constraint: 
             f"zero forcing does not exist for {counts[index]} users on {chains} RF chains"
             f"{describe_sample(index[:-1])}; use 'rzf' or 'wmmse', or schedule fewer users"
         )
-    scales = safe_rsqrt(gram.diagonal(dim1=-2, dim2=-1).real, served)
-    correlation = gram * (scales.unsqueeze(-1) * scales.unsqueeze(-2))
-    inverse = torch.linalg.pinv(correlation, rtol=_DEPENDENT, hermitian=True)
-    dependent = (correlation @ inverse).diagonal(dim1=-2, dim2=-1).real.sum(-1) < counts - 0.5
-    if has_values(gram) and dependent.any():
+    scales, inverse, ranks = _correlation_inverse(gram, served)
+    if has_values(gram) and (ranks < counts).any():
+        index = first_index(ranks < counts)
+        cause = "the users' channels are linearly dependent"
+        if channel is not None:
+            rows = widen(dense(channel[index[:-1]])[index[-1]])
+            if _correlation_inverse(rows @ rows.mH, served[index])[2] == counts[index]:
+                cause = f"the analog stage has lost rank: it leaves {counts[index]} users {ranks[index]} dimensions"
         warnings.warn(
-            f"zero forcing does not exist{describe_sample(first_index(dependent)[:-1])}: the users' channels are "
-            "linearly dependent, and interference remains; use 'rzf' or 'wmmse'",
+            f"zero forcing does not exist{describe_sample(index[:-1])}: {cause}, and interference remains; "
+            "use 'rzf' or 'wmmse'",
             ZeroForcingWarning,
             stacklevel=3,
         )
     directions = _with_shares(gram, scales.unsqueeze(-1) * inverse, served.to(scales.dtype))
     gains = squared_magnitude((gram @ directions).diagonal(dim1=-2, dim2=-1))
     return directions * safe_sqrt(allocate_power(gains, power_constraint, weights)).unsqueeze(-2)
+
+
+def _correlation_inverse(gram: Tensor, served: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The scales that give the served users unit strength, their correlation's pseudo-inverse, and its rank."""
+    scales = safe_rsqrt(gram.diagonal(dim1=-2, dim2=-1).real, served)
+    correlation = gram * (scales.unsqueeze(-1) * scales.unsqueeze(-2))
+    inverse = torch.linalg.pinv(correlation, rtol=_DEPENDENT, hermitian=True)
+    return scales, inverse, (correlation @ inverse).diagonal(dim1=-2, dim2=-1).real.sum(-1).round().long()

@@ -13,7 +13,7 @@ from torchbf.design import Design
 from torchbf.functional.ascent.link import Link
 from torchbf.functional.ascent.objective import RateObjective
 from torchbf.functional.ascent.schedule import Stage
-from torchbf.functional.ascent.starts import Starter, equalized_start
+from torchbf.functional.ascent.starts import Starter, user_set_starts
 from torchbf.kinds.base import LinkKind, row_gains
 
 
@@ -28,7 +28,7 @@ class MultiUser(LinkKind):
         "take a multi-user beamformer such as MultiUserHybrid; or, if a file's rows are the antennas of one receiver, "
         "name that axis 'rx' in its layout and give no users="
     )
-    starts: ClassVar[list[Starter]] = [equalized_start]
+    starts: ClassVar[list[Starter]] = [user_set_starts]
     exploration = Stage(rounds=4, steps=16, first_step=1.2, last_step=0.1, momentum=0.65)
 
     def describe(self, shape: Sequence[int]) -> str:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchbf import functional, kernels
-from torchbf.beamformer import HybridBeamformer, check_covariance
+from torchbf.beamformer import HybridBeamformer, scaled_covariance
 from torchbf.channels.multipath import Channel
 from torchbf.checks import POWER_CONSTRAINTS, check_choice, check_count, check_number
 from torchbf.design import Design
@@ -58,8 +58,9 @@ class CoordinateDescent(HybridBeamformer):
         self.power_constraint = check_choice("power_constraint", power_constraint, POWER_CONSTRAINTS)
         self.backend = check_choice("backend", backend, kernels.BACKENDS)
 
-    def solve(self, channel: Channel, power: Tensor, noise: Tensor) -> Design:
-        return self._run(channel, power, noise)[0]
+    def solve(self, channel: Channel, power: Tensor, noise: Tensor, covariance: Tensor | None = None) -> Design:
+        """As every beamformer's. A caller that has the ``scaled_covariance`` already may pass it."""
+        return self._run(channel, power, noise, covariance)[0]
 
     def history(self, channel: Channel, power: float | Tensor = 1.0, noise: float | Tensor = 1.0) -> ConvergenceHistory:
         """Solve as ``forward`` does, and return how the analog objectives rose."""
@@ -69,13 +70,14 @@ class CoordinateDescent(HybridBeamformer):
         shape = (*channel.shape[:-3], self.max_sweeps + 1)
         return ConvergenceHistory(tx.reshape(shape), None if rx is None else rx.reshape(shape))
 
-    def _run(self, channel: Channel, power: Tensor, noise: Tensor) -> tuple[Design, ConvergenceHistory]:
+    def _run(
+        self, channel: Channel, power: Tensor, noise: Tensor, covariance: Tensor | None = None
+    ) -> tuple[Design, ConvergenceHistory]:
         backend = self.backend
-        num_rx, num_tx = channel.shape[-2:]
+        num_rx = channel.shape[-2]
 
-        gamma_squared = power / self.tx.num_phase_shifters(num_tx)
-        covariance = functional.transmit_covariance(channel.detach(), gamma_squared / noise, backend=backend)
-        check_covariance(channel, covariance)
+        if covariance is None:
+            covariance = scaled_covariance(channel, self.tx, power, noise, backend)
         analog_precoder, tx_history = self._descend(covariance, self.tx)
         del covariance
 

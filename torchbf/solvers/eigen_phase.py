@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torchbf import functional
-from torchbf.beamformer import HybridBeamformer, check_covariance
+from torchbf import functional, kernels
+from torchbf.beamformer import HybridBeamformer, scaled_covariance
 from torchbf.channels.multipath import Channel
+from torchbf.checks import check_choice
 from torchbf.design import Design
+from torchbf.frontend import Frontend
 
 
 class EigenPhase(HybridBeamformer):
@@ -20,19 +22,27 @@ class EigenPhase(HybridBeamformer):
         num_streams: Data streams on each subcarrier.
         tx: The transmitter's hardware.
         rx: The receiver's hardware; None is a fully digital receiver.
+        backend: "auto" uses compiled kernels where it can; "torch" forces plain tensor operations.
     """
 
     scans_channel = False
 
-    def solve(self, channel: Channel, power: Tensor, noise: Tensor) -> Design:
-        covariance = functional.transmit_covariance(channel.detach(), power / noise)
-        check_covariance(channel, covariance)
+    def __init__(self, num_streams: int, tx: Frontend, rx: Frontend | None = None, *, backend: str = "auto") -> None:
+        super().__init__(num_streams, tx, rx)
+        self.backend = check_choice("backend", backend, kernels.BACKENDS)
+
+    def solve(self, channel: Channel, power: Tensor, noise: Tensor, covariance: Tensor | None = None) -> Design:
+        """As every beamformer's. A caller that has the ``scaled_covariance`` already may pass it."""
+        backend = self.backend
+        if covariance is None:
+            covariance = scaled_covariance(channel, self.tx, power, noise, backend)
         analog_precoder = functional.eigen_phase(covariance, self.tx)
-        digital_precoder, received = functional.transmit_stage(channel, analog_precoder, self.num_streams, power, noise)
+        digital_precoder, received = functional.transmit_stage(
+            channel, analog_precoder, self.num_streams, power, noise, backend=backend
+        )
         analog_combiner = None
         if self.rx is not None:
-            analog_combiner = functional.eigen_phase(
-                functional.receive_covariance(received.detach(), 1 / noise), self.rx
-            )
-        digital_combiner = functional.mmse_combiner(received, analog_combiner, noise)
+            covariance = functional.receive_covariance(received.detach(), 1 / noise, backend=backend)
+            analog_combiner = functional.eigen_phase(covariance, self.rx)
+        digital_combiner = functional.mmse_combiner(received, analog_combiner, noise, backend=backend)
         return Design(analog_precoder, digital_precoder, analog_combiner, digital_combiner)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor
 
 from torchbf import functional, kernels
-from torchbf.beamformer import MultiUserBeamformer, check_covariance, check_frontend
+from torchbf.beamformer import MultiUserBeamformer, check_frontend, scaled_covariance
 from torchbf.channels.multipath import Channel, dense
 from torchbf.checks import POWER_CONSTRAINTS, check_choice, check_count, check_number
 from torchbf.design import Design
@@ -59,6 +59,7 @@ class MultiUserDigital(MultiUserBeamformer):
             max_iterations=self.max_iterations,
             tolerance=self.tolerance,
             backend=self.backend,
+            channel=channel,
         )
         return Design(analog, precoder, kind=self.link_kind)
 
@@ -105,8 +106,6 @@ class MultiUserHybrid(MultiUserDigital):
         self.tx.check_antennas(tx, "tx")
 
     def solve(self, channel: Channel, power: Tensor, noise: Tensor, weights: Tensor) -> Design:
-        gamma_squared = power / self.tx.num_phase_shifters(channel.shape[-1])
-        covariance = functional.transmit_covariance(channel.detach(), gamma_squared / noise, backend=self.backend)
-        check_covariance(channel, covariance)
+        covariance = scaled_covariance(channel, self.tx, power, noise, self.backend)
         analog = functional.coordinate_descent(covariance, self.tx, max_sweeps=self.max_sweeps, backend=self.backend)
         return self.behind(analog, channel, power, noise, weights)

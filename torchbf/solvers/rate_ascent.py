@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbf import functional, kernels
-from torchbf.beamformer import HybridBeamformer, MultiUserBeamformer, check_frontend
+from torchbf.beamformer import HybridBeamformer, MultiUserBeamformer, check_frontend, scaled_covariance
 from torchbf.channels.multipath import Channel
 from torchbf.checks import POWER_CONSTRAINTS, check_choice, check_finite, check_number
 from torchbf.design import Design
@@ -15,15 +15,16 @@ from torchbf.functional.ascent import Link, ascend
 from torchbf.functional.multi_user import weighted_rate
 from torchbf.kinds import MULTI_USER, SINGLE_USER
 from torchbf.solvers.coordinate_descent import CoordinateDescent
+from torchbf.solvers.eigen_phase import EigenPhase
 from torchbf.solvers.multi_user import MultiUserHybrid
 from torchbf.tensors import per_sample, widen
 
 
 class RateAscent(HybridBeamformer):
-    """Maximise the spectral efficiency over both ends together, from the paper's solution.
+    """Maximise the spectral efficiency over both ends together, from the better of two published designs.
 
-    No channel ends below ``CoordinateDescent``. Gradients flow through the digital stages, with the analog ones
-    held constant.
+    No channel ends below ``CoordinateDescent`` or ``EigenPhase``. Gradients flow through the digital stages, with the
+    analog ones held constant.
 
     Args:
         num_streams: Data streams on each subcarrier.
@@ -56,7 +57,8 @@ class RateAscent(HybridBeamformer):
     ) -> Design:
         """As every beamformer's. ``start`` is a warm start, such as the design for a moment earlier.
 
-        The result is at least as good as its analog matrices are on this channel.
+        The search climbs from it as well as from its own starts. The result is at least as good as its analog
+        matrices are on this channel.
         """
         flat, power, noise = self._prepare(channel, power, noise)
         warm = None
@@ -71,14 +73,16 @@ class RateAscent(HybridBeamformer):
     ) -> Design:
         constraint, backend = self.power_constraint, self.backend
         paper = CoordinateDescent(self.num_streams, self.tx, self.rx, power_constraint=constraint, backend=backend)
+        eigen_phase = EigenPhase(self.num_streams, self.tx, self.rx, backend=backend)
         link = Link(
             channel.detach(), (power / noise).detach(), self.num_streams, None, constraint, backend, SINGLE_USER
         )
         with torch.no_grad():
-            first = paper.solve(channel, power, noise)
-            assert first.analog_precoder is not None
+            covariance = scaled_covariance(channel, self.tx, power, noise, backend)
+            first = link.best_of(solver.solve(channel, power, noise, covariance) for solver in (paper, eigen_phase))
+            del covariance
             warm_start = None if warm is None else link.score(*warm)
-            best = ascend(link, self.tx, self.rx, first.analog_precoder, first.analog_combiner, self.effort, warm_start)
+            best = ascend(link, self.tx, self.rx, first.precoder, first.combiner, self.effort, warm_start)
         return functional.complete_design(
             channel,
             best.precoder,

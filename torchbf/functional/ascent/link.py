@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -10,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchbf.channels.multipath import Channel, Multipath, dense
+from torchbf.design import Design
 from torchbf.functional.ascent.gradient import receiver_view, transmitter_view
 from torchbf.functional.ascent.objective import Objective
 from torchbf.functional.ascent.steps import beats
@@ -91,3 +94,8 @@ class Link:
     def score(self, analog_precoder: Tensor, analog_combiner: Tensor | None) -> Candidate:
         """The pair with its rate."""
         return Candidate(analog_precoder, analog_combiner, self.transmitter(analog_combiner)(analog_precoder)[0])
+
+    def best_of(self, designs: Iterable[Design]) -> Candidate:
+        """For each sample, the analog matrices of the hybrid design with the highest rate."""
+        pairs = ((design.analog_precoder, design.analog_combiner) for design in designs)
+        return functools.reduce(Candidate.or_better, (self.score(v, w) for v, w in pairs if v is not None))

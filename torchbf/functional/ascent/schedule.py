@@ -44,7 +44,7 @@ class Stage:
 SCOUT = Stage(rounds=2, steps=6, first_step=1.2, last_step=0.2, momentum=0.6)
 SETTLE = Stage(rounds=2, steps=10, first_step=0.6, last_step=0.1, momentum=0.7)
 SEARCH = Stage(rounds=3, steps=8, first_step=0.3, last_step=0.05, momentum=0.7, moves=50)
-POLISH = Stage(rounds=1, steps=12, first_step=0.1, last_step=0.03, momentum=0.7, moves=12)
+POLISH = Stage(rounds=1, steps=12, first_step=0.1, last_step=0.02, momentum=0.7, moves=12)
 
 
 def alternate(

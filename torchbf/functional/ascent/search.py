@@ -6,13 +6,17 @@ are taken on such a sketch, and only the last on all subcarriers.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from torch import Tensor
 
 from torchbf.frontend import Frontend
 from torchbf.functional.ascent.link import Candidate, Link
-from torchbf.functional.ascent.schedule import POLISH, SCOUT, SEARCH, SETTLE, SKETCH_SUBCARRIERS, alternate
-from torchbf.functional.ascent.starts import FRONTEND_STARTS, amplified, strongest_beams
+from torchbf.functional.ascent.schedule import POLISH, SCOUT, SEARCH, SETTLE, SKETCH_SUBCARRIERS, Stage, alternate
+from torchbf.functional.ascent.starts import FRONTEND_STARTS, amplified, dithered, strongest_beams
 from torchbf.functional.phases import project_analog
+
+_TRACKING_STEP = 0.3
 
 
 def ascend(
@@ -33,15 +37,18 @@ def ascend(
         analog_precoder: ``(batch, tx, chains)``.
         analog_combiner: ``(batch, rx, chains)`` or None.
         effort: Scales the number of steps.
-        rival: A warm start: another feasible pair, scored on ``link``.
+        rival: A warm start: another feasible pair, scored on ``link``. It gets a climb of its own.
     """
-    first, warm_start = link.score(analog_precoder, analog_combiner), rival
-    best = first if warm_start is None else first.or_better(warm_start)
+    best, warm_start = link.score(analog_precoder, analog_combiner), rival
     if effort == 0:
+        return best if warm_start is None else best.or_better(warm_start)
+    start = _best_start(link, tx.unquantised(), rx and rx.unquantised(), best, effort)
+    best = _climb(link, tx, rx, start, best, link.kind.exploration, effort)
+    if warm_start is None:
         return best
-    climbed = _climb(link, tx, rx, _best_start(link, tx.unquantised(), rx and rx.unquantised(), first, effort), effort)
-    best = best.or_better(climbed)
-    return best.or_better(alternate(link, tx, rx, best, POLISH.scaled(effort)))
+    # Short steps keep to the warm start's basin, which may be the better one although it starts lower.
+    tracking = replace(link.kind.exploration, first_step=_TRACKING_STEP)
+    return best.or_better(_climb(link, tx, rx, warm_start, warm_start, tracking, effort))
 
 
 def _best_start(link: Link, tx: Frontend, rx: Frontend | None, first: Candidate, effort: float) -> Candidate:
@@ -58,13 +65,19 @@ def _best_start(link: Link, tx: Frontend, rx: Frontend | None, first: Candidate,
     return best
 
 
-def _climb(link: Link, tx: Frontend, rx: Frontend | None, start: Candidate, effort: float) -> Candidate:
-    """Climb on sketches with free phases, then with quantised ones. The result is scored on the whole band."""
+def _climb(
+    link: Link, tx: Frontend, rx: Frontend | None, start: Candidate, floor: Candidate, stage: Stage, effort: float
+) -> Candidate:
+    """Climb on sketches with free phases, then with quantised ones, and last on the whole band from the best so far."""
     ends = [end for end in (tx, rx) if end is not None]
     has_subarrays, quantised = any(end.connection == "partial" for end in ends), any(end.phase_bits for end in ends)
-    stage = SETTLE if has_subarrays or quantised else link.kind.exploration
-    current = alternate(link, tx.unquantised(), rx and rx.unquantised(), start, stage.scaled(effort), sketched=True)
+    stage = SETTLE if has_subarrays or quantised else stage
+    current = Candidate(
+        dithered(start.precoder), None if start.combiner is None else dithered(start.combiner), start.rate
+    )
+    current = alternate(link, tx.unquantised(), rx and rx.unquantised(), current, stage.scaled(effort), sketched=True)
     if quantised:
         combiner = None if rx is None or current.combiner is None else project_analog(current.combiner, rx)
         current = alternate(link, tx, rx, current._replace(combiner=combiner), SEARCH.scaled(effort), sketched=True)
-    return link.score(current.precoder, current.combiner)
+    best = floor.or_better(link.score(current.precoder, current.combiner))
+    return best.or_better(alternate(link, tx, rx, best, POLISH.scaled(effort)))

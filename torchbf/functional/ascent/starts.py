@@ -16,8 +16,9 @@ from torchbf.frontend import Frontend
 from torchbf.functional.analog import coordinate_descent
 from torchbf.functional.ascent.link import Link
 from torchbf.functional.covariance import receive_covariance, transmit_covariance
+from torchbf.functional.linalg import safe_rsqrt
 from torchbf.functional.products import effective_channel
-from torchbf.tensors import widen
+from torchbf.tensors import wide_real
 
 Start: TypeAlias = tuple[Tensor, Tensor | None]
 """An analog precoder and an analog combiner."""
@@ -26,6 +27,7 @@ Starter: TypeAlias = Callable[[Link, Frontend, Frontend | None, float], Iterator
 """Yields starts for a sketch of the link, the unquantised hardware of both ends, and the effort; or none."""
 
 _SWEEPS = 3
+_DITHER = 0.1  # radians
 _SINGLE_SUBCARRIER_STARTS = 3
 
 
@@ -43,15 +45,49 @@ def strongest_beams(link: Link, tx: Frontend, rx: Frontend | None) -> Start:
     return precoder, coordinate_descent(covariance, rx, max_sweeps=_SWEEPS, backend=backend)
 
 
+def dithered(analog: Tensor) -> Tensor:
+    """The matrix with each phase turned a little, irregularly but always alike.
+
+    On a structured channel, such as the identity, a start can be a saddle point, where the gradient is exactly zero.
+    """
+    index = torch.arange(analog.shape[-2:].numel(), dtype=wide_real(analog.device), device=analog.device)
+    return analog * (1j * _DITHER * index.square().sin()).exp().reshape(analog.shape[-2:]).to(analog.dtype)
+
+
 def equalize_users(link: Link) -> Link:
     """The link with each user's strength set by its weight, so that a start does not serve the nearest alone."""
     assert link.weights is not None
-    channel = link.normalized().detach()
-    strength = widen(torch.linalg.vector_norm(torch.view_as_real(channel), dim=(1, 3, 4)).square()) / channel.shape[1]
     # Beyond 10 dB more strength earns a user no more of the beams, and far below it a user is not worth them.
     priority = link.weights / link.weights.amax(-1, keepdim=True).clamp(min=torch.finfo(link.weights.dtype).tiny)
-    gain = (priority / (1 + strength / 10)).sqrt().to(channel.dtype.to_real())
-    return replace(link, channel=channel * gain[:, None, :, None], snr=torch.ones_like(link.snr))
+    return _scale_users(link, priority / (1 + _user_snrs(link) / 10))
+
+
+def user_sets(link: Link) -> Iterator[Link]:
+    """Links whose strongest beams serve different sets of users, since steps do not bring a dropped user back.
+
+    The sets are the users that seem worth it, all of them, and all but the least promising one.
+    """
+    assert link.weights is not None
+    yield equalize_users(link)
+    snrs = _user_snrs(link)
+    promise = link.weights * snrs.log1p()
+    to_unit_snr = safe_rsqrt(snrs, promise > 0).square()
+    yield _scale_users(link, 1000 * to_unit_snr)
+    if snrs.shape[-1] > 1:
+        least = torch.where(promise > 0, promise, torch.inf).argmin(-1, keepdim=True)
+        yield _scale_users(link, 100 * to_unit_snr.scatter(-1, least, 0.0))
+
+
+def _user_snrs(link: Link) -> Tensor:
+    return link.kind.channel_gain(link.normalized().detach())
+
+
+def _scale_users(link: Link, gains: Tensor) -> Link:
+    """The link with each user's SNR multiplied by ``gains``, ``(batch, users)``."""
+    channel = link.normalized().detach()
+    shape = [gains.shape[-1] if axis == "users" else 1 for axis in link.kind.axes]
+    amplitudes = gains.sqrt().to(channel.dtype.to_real()).reshape(len(gains), *shape)
+    return replace(link, channel=channel * amplitudes, snr=torch.ones_like(link.snr))
 
 
 def attenuated(link: Link) -> Link:
@@ -64,9 +100,9 @@ def amplified(link: Link) -> Link:
     return replace(link, snr=link.snr * 1e4)
 
 
-def equalized_start(sketch: Link, tx: Frontend, rx: Frontend | None, effort: float) -> Iterator[Start]:
-    """The strongest beams once the users are equally strong."""
-    yield strongest_beams(equalize_users(sketch), tx, rx)
+def user_set_starts(sketch: Link, tx: Frontend, rx: Frontend | None, effort: float) -> Iterator[Start]:
+    """The strongest beams for each of the :func:`user_sets`."""
+    return (strongest_beams(link, tx, rx) for link in user_sets(sketch))
 
 
 def subarray_starts(sketch: Link, tx: Frontend, rx: Frontend | None, effort: float) -> Iterator[Start]:

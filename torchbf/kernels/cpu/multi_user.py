@@ -18,7 +18,9 @@ from torchbf.kernels.cpu.matrices import (
     solve_rows,
 )
 from torchbf.kernels.cpu.packs import abs2, conj, fill, if_greater, lane_sum, log1p, real, sqrt, zeros
-from torchbf.kernels.thresholds import RANK_TOLERANCE
+from torchbf.kernels.cpu.subsets import best_subsets
+from torchbf.kernels.subsets import ZERO_FORCING_RIDGE
+from torchbf.kernels.thresholds import IMPROVEMENT, RANK_TOLERANCE
 
 
 def wmmse(
@@ -65,7 +67,7 @@ def _wmmse(
                 product(raw, whitener, white[block])
             rescale(white[block], fill(np.sqrt(power[sample] / noise[sample]), 0.0))
             product_adjoint(white[block], white[block], gram[block])
-        wmmse_mixing(gram, weights[sample], subcarriers, total, max_iterations, tolerance, mixing)
+        _best_mixing(gram, weights[sample], subcarriers, total, max_iterations, tolerance, mixing)
         for block in range(blocks):
             adjoint_product(white[block], mixing[block], precoder[block])
             used[block] = fill(0.0, 0.0)
@@ -100,19 +102,89 @@ def _invert_budget(values: Array, subcarriers: int, total: bool) -> None:
 
 
 @routine
+def _served(gram: Array, weights: Array) -> Array:
+    """The weights on each subcarrier, zero where a user is blocked."""
+    served = zeros(gram.shape[:2], 0.0)
+    for block in range(len(gram)):
+        for n in range(len(weights)):
+            served[block, n] = if_greater(real(gram[block, n, n]), 0.0, weights[n], 0.0)
+    return served
+
+
+@routine
+def _best_mixing(
+    gram: Array, weights: Array, subcarriers: int, total: bool, max_iterations: int, tolerance: float, mixing: Array
+) -> None:
+    """Iterate from RZF and from zero forcing on the best subset, and keep the better on each subcarrier."""
+    blocks, users = gram.shape[:2]
+    served, chosen, loads = _served(gram, weights), zeros((blocks, users), 0.0), zeros((blocks, users), 0.0)
+    second, received, leads = zeros(gram.shape, 0j), zeros((users, users), 0j), zeros((blocks,), 0.0)
+    best_subsets(gram, served, chosen)
+    for block in range(blocks):
+        for n in range(users):
+            loads[block, n] = if_greater(
+                chosen[block, n], 0.0, 1.0 / (ZERO_FORCING_RIDGE * real(gram[block, n, n])), 0.0
+            )
+    wmmse_mixing(gram, weights, subcarriers, total, max_iterations, tolerance, mixing)
+    _iterate(gram, served, loads, chosen, subcarriers, total, max_iterations, tolerance, second)
+    lead = 0.0
+    for block in range(blocks):
+        for result, factor in ((second, 1.0), (mixing, -1 - IMPROVEMENT)):
+            product(gram[block], result[block], received)
+            for n in range(users):
+                signal, disturbance = signal_and_disturbance(received, n, fill(1.0, 0.0))
+                leads[block] += factor * served[block, n] * log1p(signal / disturbance)
+        lead += lane_sum(leads[block])
+    for block in range(blocks):
+        for n in range(users):
+            for i in range(users):
+                wins = fill(lead, 0.0) if total else leads[block]
+                mixing[block, n, i] = if_greater(wins, 0.0, second[block, n, i], mixing[block, n, i])
+
+
+@routine
+def signal_and_disturbance(received: Array, n: int, scale: float) -> tuple[float, float]:
+    """User ``n``'s wanted power, and its interference plus unit noise, with all powers times ``scale``."""
+    disturbance = fill(1.0, 0.0)
+    for i in range(len(received)):
+        if i != n:
+            disturbance += abs2(received[n, i]) * scale
+    return abs2(received[n, n]) * scale, disturbance
+
+
+@routine
 def wmmse_mixing(
     gram: Array, weights: Array, subcarriers: int, total: bool, max_iterations: int, tolerance: float, mixing: Array
 ) -> None:
     """Iterate from RZF. A negative ``tolerance`` runs every iteration."""
+    served, loads = _served(gram, weights), zeros(gram.shape[:2], 0.0)
+    for block in range(len(gram)):
+        count = fill(0.0, 0.0)
+        for n in range(len(weights)):
+            count += if_greater(served[block, n], 0.0, 1.0, 0.0)
+        for n in range(len(weights)):
+            loads[block, n] = if_greater(served[block, n], 0.0, 1.0 / count, 0.0)
+    _iterate(gram, served, loads, _served(gram, weights), subcarriers, total, max_iterations, tolerance, mixing)
+
+
+@routine
+def _iterate(
+    gram: Array,
+    served: Array,
+    loads: Array,
+    emphasis: Array,
+    subcarriers: int,
+    total: bool,
+    max_iterations: int,
+    tolerance: float,
+    mixing: Array,
+) -> None:
+    """WMMSE from the regularised inverse of ``loads``, with power in proportion to ``emphasis``. Both are used up."""
     blocks, users = gram.shape[:2]
-    served, loads, emphasis = zeros((blocks, users), 0.0), zeros((blocks, users), 0.0), zeros((blocks, users), 0.0)
     stepped, received = zeros((blocks, users, users), 0j), zeros((blocks, users, users), 0j)
     factor, budget = zeros((users, users), 0j), zeros((blocks,), 0.0)
     for block in range(blocks):
-        for n in range(users):
-            served[block, n] = emphasis[block, n] = if_greater(real(gram[block, n, n]), 0.0, weights[n], 0.0)
-            loads[block, n] = if_greater(served[block, n], 0.0, 1.0, 0.0)
-            budget[block] += loads[block, n]
+        budget[block] = fill(1.0, 0.0)
     previous = 0.0
     for iteration in range(max_iterations + 1):
         first = iteration == 0
@@ -129,10 +201,7 @@ def wmmse_mixing(
             scale, budget[block] = budget[block], fill(0.0, 0.0)
             rescale(stepped[block], sqrt(scale))
             for n in range(users):
-                signal, disturbance = abs2(received[block, n, n]) * scale, fill(1.0, 0.0)
-                for i in range(users):
-                    if i != n:
-                        disturbance += abs2(received[block, n, i]) * scale
+                signal, disturbance = signal_and_disturbance(received[block], n, scale)
                 emphasis[block, n] = served[block, n] * (1.0 + signal / disturbance)
                 loads[block, n] = served[block, n] * signal / (disturbance * (signal + disturbance))
                 budget[block] += loads[block, n]

@@ -42,11 +42,12 @@ class _Loader(yaml.SafeLoader):
         self._extents: dict[int, tuple[int, int, int]] = {}  # of each finished node: levels, values, characters
 
     def compose_node(self, parent: Any, index: Any) -> Any:
-        event: Any = self.peek_event()
+        event = self.peek_event()
         if isinstance(event, yaml.AliasEvent):
             node = super().compose_node(parent, index)
             if id(node) not in self._extents:
-                raise _LimitError(problem=f"*{event.anchor} contains itself", problem_mark=event.start_mark)
+                mark: Any = event.start_mark
+                raise _LimitError(problem=f"*{event.anchor} contains itself", problem_mark=mark)
             self._count(event, *self._extents[id(node)])
             return node
         deepest, values, characters, self._deepest = self._deepest, self._values, self._characters, 0

@@ -10,6 +10,7 @@ from typing import ClassVar
 
 from torch import Tensor, nn
 
+from torchbf import kernels
 from torchbf.channels.multipath import Channel, Multipath, check_channel, check_channel_finite, factored
 from torchbf.checks import broadcast_positive, check_count, describe_sample, first_index
 from torchbf.design import Design
@@ -55,9 +56,13 @@ class _Checked(nn.Module):
 
     @contextlib.contextmanager
     def _solving(self, channel: Channel) -> Iterator[None]:
-        """Around a solve: autocast is off, and NaN that it finds is named by the caller's own indices."""
+        """Around a solve: autocast is off, ``backend`` holds throughout, and NaN is named by the caller's indices."""
+        backend = getattr(self, "backend", "auto")  # a user's subclass may mean something else by it
         try:
-            with no_autocast(channel.device):
+            with (
+                no_autocast(channel.device),
+                kernels.default_backend(backend if backend in kernels.BACKENDS else "auto"),
+            ):
                 yield
         except ValueError:
             check_channel_finite(channel)

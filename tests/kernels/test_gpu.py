@@ -79,6 +79,17 @@ def search(backend):
     return functional.tabu_search(objective, phases(5, 2), Frontend(2, "partial", 3), 1)
 
 
+def wmmse(users, subcarriers, **settings):
+    def case(backend):
+        # The first two users are nearly parallel, so the second start wins; the last has no weight.
+        channel = views(users, 3)[:, :subcarriers] * 10
+        channel[..., 1, :] = channel[..., 0, :] + channel[..., 1, :] / 50
+        weights = torch.linspace(2, 0, users, device=DEVICE)
+        return [functional.multi_user_precoder(channel, weights=weights, backend=backend, **settings)]
+
+    return case
+
+
 def long_array(backend):
     objective = functional.RateObjective(views(1, 130)[:, :1], 1, backend=backend)
     return functional.tabu_search(objective, phases(130, 1), Frontend(1, phase_bits=1), 2)
@@ -89,6 +100,9 @@ CASES = {
     "descent on subarrays": descent(5, Frontend(3, "partial", 2), torch.complex128),
     "descent with fine phases": descent(2, Frontend(1, phase_bits=6), torch.complex128),
     "descent on one antenna": descent(1, Frontend(1), torch.complex128),
+    "wmmse until it stops": wmmse(4, 4, tolerance=1e-2),
+    "wmmse with a total power": wmmse(4, 4, power_constraint="total", max_iterations=1),
+    "wmmse with greedy selection": wmmse(7, 1, max_iterations=0),
     **{case.__name__: case for case in (eigenpairs, log_determinant, training, climb, search, long_array)},
 }
 
@@ -119,12 +133,13 @@ def differences():
 
 def refused():
     """The twins that fail the guard's own trial, in single precision."""
-    from torchbf.functional import analog
+    from torchbf.functional import analog, multi_user
     from torchbf.functional.ascent import gradient, steps
     from torchbf.kernels import gpu
 
     references = {
         "coordinate_descent": analog._descend,
+        "best_wmmse_mixing": multi_user.best_wmmse_mixing,
         "climb": steps._climb_flat,
         "tabu_search": steps._tabu_search_flat,
         **{name: getattr(linalg, f"_{name}") for name in ("eigh", "inverse_cholesky", "orthonormal_basis")},

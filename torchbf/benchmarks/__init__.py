@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
-from torchbf.benchmarks import memory, operations, speed
+from torchbf.benchmarks import compiling, memory, operations, speed
 from torchbf.benchmarks.bench import Bench, Row, describe_machine
 
 SECTIONS: dict[str, Callable[[Bench], Iterator[Row]]] = {
@@ -12,6 +12,7 @@ SECTIONS: dict[str, Callable[[Bench], Iterator[Row]]] = {
     "multipath": speed.multipath,
     "ascent": speed.ascent,
     "operations": operations.operations,
+    "registers": compiling.registers,
     "streaming": memory.streaming,
     "scaling": speed.scaling,
 }

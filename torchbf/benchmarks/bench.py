@@ -76,13 +76,14 @@ def paper_solver(backend: str = "auto") -> torchbf.CoordinateDescent:
     return torchbf.CoordinateDescent(2, torchbf.Frontend(4), torchbf.Frontend(4), backend=backend)
 
 
-def in_fresh_process(function: Callable[..., Any], *arguments: Any, **environment: str) -> Any:
-    """Call a module's function in a new interpreter. Arguments and result are plain values."""
-    call = f"from {function.__module__} import {function.__name__} as f; print(json.dumps(f(*json.loads(sys.argv[1]))))"
+def in_fresh_process(function: Callable[..., Any] | str, *arguments: Any, **environment: str) -> Any:
+    """Call a module's function, or "module:function", in a new interpreter. Arguments and result are plain values."""
+    module, name = function.split(":") if isinstance(function, str) else (function.__module__, function.__name__)
+    call = f"from {module} import {name} as f; print(json.dumps(f(*json.loads(sys.argv[1]))))"
     command = [sys.executable, "-c", f"import json, sys; {call}", json.dumps(arguments)]
     result = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
     if result.returncode:
-        raise ChildProcessError(f"{function.__name__} failed: {(result.stderr.strip().splitlines() or ['killed'])[-1]}")
+        raise ChildProcessError(f"{name} failed: {(result.stderr.strip().splitlines() or ['killed'])[-1]}")
     return json.loads(result.stdout.splitlines()[-1])
 
 

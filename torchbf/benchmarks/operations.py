@@ -14,34 +14,79 @@ import torch
 from torch import nn
 
 import torchbf
-from torchbf import Frontend
-from torchbf.benchmarks.bench import Bench, Row
+from torchbf import Frontend, networks, pilots
+from torchbf.benchmarks.bench import Bench, Row, in_fresh_process
 from torchbf.benchmarks.counting import count
+from torchbf.benchmarks.speed import _CELL_SNR
+from torchbf.channels.multipath import Channel
+from torchbf.jobs.scoring import declared_kind
+from torchbf.kinds import MULTI_USER
 
 MAX_WAITS = 5
+TRAINING_LAUNCHES = 4000
 
-_FULL, _PARTIAL, _TWO_BITS = Frontend(4), Frontend(4, "partial"), Frontend(4, phase_bits=2)
+_FULL, _PARTIAL, _TWO_BITS, _EIGHT = Frontend(4), Frontend(4, "partial"), Frontend(4, phase_bits=2), Frontend(8)
 
 TARGETED: dict[str, tuple[Callable[[], nn.Module], int]] = {
     "`CoordinateDescent`": (lambda: torchbf.CoordinateDescent(2, _FULL, _FULL), 200),
     "`RateAscent`": (lambda: torchbf.RateAscent(2, _FULL, _FULL), 1500),
     "`RateAscent`, 2 bits": (lambda: torchbf.RateAscent(2, _TWO_BITS, _TWO_BITS), 1500),
     "`RateAscent`, subarrays": (lambda: torchbf.RateAscent(2, _PARTIAL, _PARTIAL), 3000),
-    "`MultiUserHybrid`": (lambda: torchbf.MultiUserHybrid(Frontend(8)), 300),
-    "`MultiUserRateAscent`": (lambda: torchbf.MultiUserRateAscent(Frontend(8)), 3000),
+    "`MultiUserHybrid`": (lambda: torchbf.MultiUserHybrid(_EIGHT), 300),
+    "`MultiUserRateAscent`": (lambda: torchbf.MultiUserRateAscent(_EIGHT), 3000),
 }
-"""The solvers that have a bound on their launches."""
+"""The solvers that have a bound on their launches and waits."""
+
+
+def _sounding() -> pilots.Sounding:
+    return pilots.Sounding(4, _FULL, 64)
+
+
+OTHERS: dict[str, Callable[[], nn.Module]] = {
+    "`FullyDigital`": lambda: torchbf.FullyDigital(2),
+    "`MultiUserDigital`": torchbf.MultiUserDigital,
+    "`Asymptotic`": lambda: torchbf.Asymptotic(2, _FULL, _FULL),
+    "`EigenPhase`": lambda: torchbf.EigenPhase(2, _FULL, _FULL),
+    "`OrthogonalMatchingPursuit`": lambda: torchbf.OrthogonalMatchingPursuit(2, _FULL, _FULL),
+    "`AltMin`": lambda: torchbf.AltMin(2, _FULL, _FULL),
+    "`BeamSweep`": lambda: pilots.BeamSweep(_sounding(), 2),
+    "`MultiUserBeamSweep`": lambda: pilots.MultiUserBeamSweep(_sounding()),
+    "`EstimateAndSolve`, least squares": lambda: pilots.EstimateAndSolve(
+        _sounding(), pilots.LeastSquares(), torchbf.CoordinateDescent(2, _FULL)
+    ),
+    "`MultiUserEstimateAndSolve`, OMP": lambda: pilots.MultiUserEstimateAndSolve(_sounding(), pilots.SimultaneousOmp()),
+    "`Perceptron`": lambda: networks.Perceptron(2, _FULL, _FULL),
+    **{f"`{name}`": functools.partial(torchbf.pretrained, name) for name in networks.PRETRAINED},
+}
+"""The remaining solvers and networks."""
 
 
 def operations(bench: Bench) -> Iterator[Row]:
-    """A row for each beamformer."""
+    """A row for each beamformer, and one for a training step."""
     if importlib.util.find_spec("triton") is None:
         yield Row("launches", math.nan, "Triton is not installed")
         return
     for name, (make, target) in TARGETED.items():
-        module = make()
-        channel = bench.channels(2, torchbf.Cell() if module.multi_user else None)
-        with torch.no_grad():
-            launches, waits = count(functools.partial(module, channel)).totals()
-        yield Row(f"{name}: launches", launches, at_most=target)
-        yield Row(f"{name}: host waits", waits, at_most=MAX_WAITS)
+        yield _row(name, *count_solve(make(), bench.device), target)
+    # The library does not import Lightning, so the training package counts its own step.
+    step = in_fresh_process("torchbf_training.launches:count_step", str(bench.device))
+    yield _row("a training step of `unfolded-full`", step[0], step[1], TRAINING_LAUNCHES)
+    for name, make in OTHERS.items():
+        yield _row(name, *count_solve(make(), bench.device))
+
+
+def count_solve(module: nn.Module, device: torch.device, samples: int = 2) -> tuple[int, int]:
+    """The launches and waits of a solve at the Fig. 4 size, or for several users in the default cell."""
+    model, power = torchbf.ClusteredChannel(), 1.0
+    if declared_kind(module) is MULTI_USER:
+        model, power = torchbf.Cell(), _CELL_SNR
+    paths = model.sample_paths(samples, torch.Generator().manual_seed(2017), device=device)
+    channel: Channel = paths if getattr(module, "needs_paths", False) else paths.dense()
+    module = module.to(device).eval()
+    with torch.no_grad():
+        return count(lambda: module(channel, power)).totals()
+
+
+def _row(name: str, launches: int, waits: int, target: int | None = None) -> Row:
+    verdict = "" if target is None else f" ({Row('', waits, at_most=MAX_WAITS).verdict()})"
+    return Row(f"{name}: launches", launches, f"host waits: {waits}{verdict}", at_most=target)

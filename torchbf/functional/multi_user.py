@@ -14,7 +14,7 @@ from torch import Tensor
 from torchbf import kernels
 from torchbf.channels.multipath import Channel, dense
 from torchbf.checks import POWER_CONSTRAINTS, check_choice, check_count, check_number, describe_sample, first_index
-from torchbf.functional.linalg import identity_like, orthonormalizer, safe_rsqrt, safe_sqrt
+from torchbf.functional.linalg import identity_like, in_parts, orthonormalizer, positive_inverse, safe_rsqrt, safe_sqrt
 from torchbf.functional.metrics import link_rates, signal_and_disturbance
 from torchbf.functional.subsets import best_subset
 from torchbf.functional.waterfilling import allocate_power
@@ -88,15 +88,17 @@ def multi_user_precoder(
         return twin(effective, analog_precoder, power, noise, weights, *settings)
     white = widen(effective) * (power / noise).sqrt()[..., None, None, None]
     if analog_precoder is not None:
-        whitener = orthonormalizer(analog_precoder).unsqueeze(-3)
+        whitener = orthonormalizer(analog_precoder, backend=backend).unsqueeze(-3)
         white = white @ whitener
     gram = white @ white.mH
-    if scheme == "wmmse":
-        mixing = best_wmmse_mixing(gram, weights, *settings)
-    elif scheme == "zf":
-        mixing = _zero_forcing(gram, _served(gram, weights), effective.shape[-1], power_constraint, channel)
-    else:
-        mixing = _linear(gram, _served(gram, weights), regularised=scheme == "rzf")
+    with kernels.default_backend(backend):
+        if scheme == "wmmse":
+            twin = kernels.find("best_wmmse_mixing", backend, gram, weights, reference=best_wmmse_mixing)
+            mixing = (twin or best_wmmse_mixing)(gram, weights, *settings)
+        elif scheme == "zf":
+            mixing = _zero_forcing(gram, _served(gram, weights), effective.shape[-1], power_constraint, channel)
+        else:
+            mixing = _linear(gram, _served(gram, weights), regularised=scheme == "rzf")
     precoder = white.mH @ mixing
     precoder = _normalize(precoder, squared_magnitude(precoder).sum((-2, -1)), total)
     if analog_precoder is not None:
@@ -193,7 +195,7 @@ def _regularised_inverse(gram: Tensor, loads: Tensor) -> Tensor:
     """``S (S A S + I)⁻¹`` with ``S = diag(√loads)``."""
     roots = safe_sqrt(loads)
     matrix = gram * (roots.unsqueeze(-1) * roots.unsqueeze(-2)) + identity_like(gram)
-    return roots.unsqueeze(-1) * torch.linalg.inv_ex(matrix).inverse
+    return roots.unsqueeze(-1) * positive_inverse(matrix)
 
 
 def _column_powers(gram: Tensor, mixing: Tensor) -> Tensor:
@@ -250,5 +252,5 @@ def _correlation_inverse(gram: Tensor, served: Tensor) -> tuple[Tensor, Tensor, 
     """The scales that give the served users unit strength, their correlation's pseudo-inverse, and its rank."""
     scales = safe_rsqrt(gram.diagonal(dim1=-2, dim2=-1).real, served)
     correlation = gram * (scales.unsqueeze(-1) * scales.unsqueeze(-2))
-    inverse = torch.linalg.pinv(correlation, rtol=_DEPENDENT, hermitian=True)
+    inverse = in_parts(lambda part: torch.linalg.pinv(part, rtol=_DEPENDENT, hermitian=True), correlation)
     return scales, inverse, (correlation @ inverse).diagonal(dim1=-2, dim2=-1).real.sum(-1).round().long()

@@ -84,6 +84,13 @@ def _sum_rates(draw: Draw) -> Cases:
     yield *_link(draw), draw(2, 3).abs(), WMMSE_ITERATIONS, False
 
 
+def _downlinks(draw: Draw) -> Cases:
+    """Nearly parallel users on one subcarrier, where the second start wins."""
+    columns = draw(1, 2, 4, 3) * 3
+    columns[:, 1] = columns[:, 1, :, :1] + columns[:, 1] / 100
+    yield _gram(columns), 1 + draw(1, 3).abs(), False, 1, 1e-5
+
+
 def _problems(draw: Draw) -> Cases:
     view, analog = draw(1, 2, 3, 7), draw(1, 7, 3).sgn()
     for weights in (None, draw(1, 3).abs()):
@@ -116,6 +123,7 @@ _TRIALS: dict[str, tuple[Callable[[Draw], Cases], Callable[[Any], tuple[Tensor, 
     "rate_gradient": (_rates, _everything),
     "rate_gradient_backward": (_backward_passes, _everything),
     "sum_rate_gradient": (_sum_rates, _everything),
+    "best_wmmse_mixing": (_downlinks, _everything),
     "climb": (_climbs, _everything),
     "tabu_search": (_searches, _everything),
     "eigh": (_factorisations, _eigenspaces),

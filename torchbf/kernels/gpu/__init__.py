@@ -4,8 +4,10 @@ from torchbf.kernels.gpu.analog import coordinate_descent
 from torchbf.kernels.gpu.ascent import climb, rate_gradient, sum_rate_gradient, tabu_search
 from torchbf.kernels.gpu.gradient import rate_gradient_backward
 from torchbf.kernels.gpu.linalg import eigh, inverse_cholesky, orthonormal_basis
+from torchbf.kernels.gpu.wmmse import best_wmmse_mixing
 
 __all__ = [
+    "best_wmmse_mixing",
     "climb",
     "coordinate_descent",
     "eigh",

@@ -18,6 +18,7 @@ from torchbf.kernels.gpu.gradient import evaluate
 from torchbf.kernels.gpu.launch import doubles, launch, packed, padded
 from torchbf.kernels.gpu.matrices import SLAB, after, matrix, read, write
 from torchbf.kernels.gpu.tiles import abs2, add_product, inverse_or_zero, scaled
+from torchbf.kernels.guard import OutOfRange
 from torchbf.kernels.problem import Problem
 
 _COLUMN_FLOOR = tl.constexpr(thresholds.COLUMN_FLOOR)
@@ -58,6 +59,8 @@ def _run(
 ) -> tuple[Tensor, ...]:
     view, weights, streams, iterations, total = problem
     (subcarriers, rows, antennas), chains = view.shape[-3:], analog.shape[-1]
+    if analog.shape[-2:] != (antennas, frontend.rf_chains):  # the torch path names the fault
+        raise OutOfRange
     batch = torch.broadcast_shapes(view.shape[:-3], analog.shape[:-2], () if weights is None else weights.shape[:-1])
     numbers = doubles(view, *schedule)
     if weights is None:
@@ -65,7 +68,7 @@ def _run(
     else:
         constants = gradient.tiling(chains, rows) | {"users": padded(rows, thresholds.GPU_MAX_CHAINS)}
         count, wide_size = iterations, subcarriers * rows**2 + multi_user.workspace_size(subcarriers, rows)
-        weights = packed(weights.expand(*weights.shape[:-1], rows), batch, 1)
+        weights = packed(weights.to(numbers).expand(*weights.shape[:-1], rows), batch, 1)
     best, last_gradient = (analog.new_empty((*batch, antennas, chains)) for _ in range(2))
     rate = view.new_empty(batch, dtype=torch.float64)
     narrow_size = 2 * antennas * chains + gradient.workspace_size(subcarriers, rows, antennas, chains)

@@ -9,6 +9,7 @@ from torchbf.kernels.gpu.factor import diagonalize, inverse_factor, orthonormali
 from torchbf.kernels.gpu.launch import doubles, launch, packed, padded
 from torchbf.kernels.gpu.matrices import SLAB, matrix, read, write
 from torchbf.kernels.gpu.tiles import axes, load, scaled, store
+from torchbf.kernels.guard import OutOfRange
 from torchbf.kernels.thresholds import GPU_MAX_CHAINS, GPU_MAX_FACTORED
 
 
@@ -41,6 +42,8 @@ def orthonormal_basis(source: Tensor, energy: Tensor, tolerance: float) -> Tenso
 
 def _launch_blocks(kernel: triton.JITFunction, source: Tensor, *results: Tensor) -> None:
     count, size = source.shape[:-2].numel(), source.shape[-1]
+    if source.shape[-2] != size:  # the torch path names the fault
+        raise OutOfRange
     width = padded(size, GPU_MAX_FACTORED)
     block, warps = max(1, 256 // width**2), 4 if width <= 16 else 8
     launch(kernel, triton.cdiv(count, block), source, *results, count, size, block=block, width=width, num_warps=warps)

@@ -131,7 +131,8 @@ def _water_filling(gains: tl.tensor) -> tl.tensor:
     """Unit power over each row of gains. The level is the lowest that any set of the lowest floors gives."""
     best = tl.max(gains, 2, keep_dims=True)
     usable, floors = _floors(gains, best)
-    under = usable & (floors <= transposed(floors))
+    row, column = axes(gains.shape[2])
+    under = usable & ((floors <= transposed(floors)) | (row == column))
     volumes = 1.0 + tl.sum(tl.where(under, floors, 0.0), 2, keep_dims=True)
     levels = volumes * inverse_or_zero(tl.sum(under.to(tl.float64), 2, keep_dims=True))
     return _shares(gains, best, tl.min(levels, 1, keep_dims=True))

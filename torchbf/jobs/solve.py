@@ -108,6 +108,8 @@ class SolveJob:
         rates, streams = kind.user_rates(channel, design, self.noise), kind.num_streams(design, channel.shape)
         constraint = getattr(beamformer, "power_constraint", "subcarrier")
         reference = kind.reference_rate(channel, streams, self.power, self.noise, None, constraint)
+        # A fully digital array can send this design too, so the search for the reference must not end below it.
+        reference = torch.maximum(reference, rates.sum(-1))
         if kind.num_users(channel.shape) is not None:
             arrays["user_rates"] = rates
         return arrays | {

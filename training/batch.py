@@ -30,8 +30,10 @@ class Batch:
         error: ``CN(0, 1)`` draws of the channel's shape, and the level in dB at which they are added to it.
         pilot_seeds: For each sample, the seed of a pilot-limited beamformer's noise; None is torch's global generator.
         pilot_snr_db: Its pilot power over noise; None is ``power``.
+        weights: The users' priorities, ``(batch, users)``; None is all equal.
     """
 
+    __slots__ = ("__dict__", "paths", "power")
     _fields = ("channel", "estimate", "power", "paths")
 
     def __init__(
@@ -45,9 +47,10 @@ class Batch:
         error: tuple[Tensor, float] | None = None,
         pilot_seeds: Sequence[int] | None = None,
         pilot_snr_db: float | None = None,
+        weights: Tensor | None = None,
     ) -> None:
         self._truth, self._estimate, self._error = channel, estimate, error
-        self.power, self.paths, self.kind = power, paths, kind
+        self.power, self.paths, self.kind, self.weights = power, paths, kind, weights
         self.pilot_seeds, self.pilot_snr_db = pilot_seeds, pilot_snr_db
 
     @cached_property
@@ -92,16 +95,16 @@ class Batch:
                 done[id(tensor)] = function(tensor)
             return done[id(tensor)]
 
-        parts = self._truth, self._estimate, self.power, self.paths, self._error
-        truth, estimate, power, paths, error = tree_map_only(Tensor, once, parts)
-        return Batch(truth, estimate, power, paths, error=error, **self._settings())
+        parts = self._truth, self._estimate, self.power, self.paths, self._error, self.weights
+        truth, estimate, power, paths, error, weights = tree_map_only(Tensor, once, parts)
+        return Batch(truth, estimate, power, paths, error=error, **self._settings() | {"weights": weights})
 
     def _replace(self, **changes: Any) -> Batch:
         """A batch with some fields changed, as a named tuple gives."""
         return Batch(**{**{name: getattr(self, name) for name in self._fields}, **self._settings(), **changes})
 
     def _settings(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("kind", "pilot_seeds", "pilot_snr_db")}
+        return {name: getattr(self, name) for name in ("kind", "pilot_seeds", "pilot_snr_db", "weights")}
 
     def __iter__(self) -> Iterator[Any]:
         return (getattr(self, name) for name in self._fields)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -32,6 +35,43 @@ class LastCheckpoint(ModelCheckpoint):
 
     def __init__(self, directory: str) -> None:
         super().__init__(directory, "last", enable_version_counter=False, save_on_train_epoch_end=True)
+
+
+def best_checkpoint(directory: Path) -> Path | None:
+    """The best epoch of a run, if a ModelCheckpoint kept it. ``last.ckpt`` says where, so a killed run has one too."""
+    last = directory / "last.ckpt"
+    checkpoint = load_tensors(last) if last.exists() else {}
+    states = checkpoint.get("callbacks", {}) if isinstance(checkpoint, dict) else {}
+    return best_of([state for key, state in states.items() if not _keeps_the_worst(key)], directory)
+
+
+def best_of(states: Iterable[dict[str, Any]], directory: Path) -> Path | None:
+    """The file of the first among these callback states that monitors something."""
+    for state in states:
+        if state.get("monitor") and state.get("best_model_path"):
+            stored = Path(state["best_model_path"])
+            # The stored path is absolute, and the run may have been moved or copied since.
+            tails = (directory.joinpath(*stored.parts[start:]) for start in range(1, len(stored.parts)))
+            if (found := next((path for path in (*tails, stored) if path.exists()), None)) is None:
+                raise FileNotFoundError(f"the best checkpoint, {stored}, is gone; use --ckpt_path last")
+            return found
+    return None
+
+
+def ranking_callbacks(callbacks: Iterable[Any]) -> list[ModelCheckpoint]:
+    """The ModelCheckpoints that keep the best epoch. One that would keep the lowest rate gets a warning instead."""
+    ranking = [callback for callback in callbacks if isinstance(callback, ModelCheckpoint) and callback.monitor]
+    for callback in ranking:
+        if _keeps_the_worst(callback.state_key):
+            warnings.warn(
+                f"ModelCheckpoint keeps the lowest {callback.monitor}, so it is not used; give it mode: max",
+                stacklevel=1,
+            )
+    return [callback for callback in ranking if not _keeps_the_worst(callback.state_key)]
+
+
+def _keeps_the_worst(state_key: str) -> bool:
+    return "/rate'" in state_key and "'mode': 'min'" in state_key
 
 
 def check_checkpoint(path: str, settings: dict[str, Any], resuming: bool) -> None:

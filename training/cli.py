@@ -20,13 +20,21 @@ from torchbf.experiments.shipped import find_config
 from torchbf.io.config import FORMAT_VERSION, limits_in_jsonargparse, read_config
 from torchbf.io.files import write_text
 from torchbf.jobs.processes import check_accelerator, choose_device
-from torchbf.networks import save_model
+from torchbf.networks import load_model, save_model
 from torchbf.networks.recipes import construct
 
-from .checkpoints import SETTINGS_KEY, LastCheckpoint, SafeCheckpoints, check_checkpoint
+from .checkpoints import (
+    SETTINGS_KEY,
+    LastCheckpoint,
+    SafeCheckpoints,
+    best_checkpoint,
+    best_of,
+    check_checkpoint,
+    ranking_callbacks,
+)
 from .data import ChannelData
 from .module import BeamformingModule
-from .report import ComparisonReport
+from .usage import Parser, config_under_model, short_help, under_model
 
 _TRAINER_DEFAULTS = {
     "default_root_dir": "runs/default",
@@ -94,6 +102,15 @@ class TrainingCLI(LightningCLI):
             if ":" in config.device and device.type != "cpu":
                 config.trainer.devices = [device.index]
         last = Path(config.trainer.default_root_dir) / "last.ckpt"
+        if config.ckpt_path == "best" or (config.ckpt_path is None and self.config.subcommand != "fit"):
+            if (best := best_checkpoint(last.parent)) is not None:
+                config.ckpt_path = str(best)
+                print(f"Taking the best epoch, {best}")
+            elif config.ckpt_path == "best":
+                raise FileNotFoundError(
+                    f"{last.parent} has no best checkpoint; train with a ModelCheckpoint that has "
+                    "monitor: val/rate and mode: max, or use --ckpt_path last"
+                )
         if config.ckpt_path == "last" and self.config.subcommand == "fit" and not last.exists():
             warnings.warn(f"{last} does not exist, so training starts anew", stacklevel=1)
             config.ckpt_path = None
@@ -120,13 +137,17 @@ class TrainingCLI(LightningCLI):
             kwargs["logger"] = TensorBoardLogger(root, name="", version="student", default_hp_metric=False)
         trainer = super().instantiate_trainer(**{**kwargs, "callbacks": self._callbacks(settings)})
         trainer.strategy.checkpoint_io = SafeCheckpoints()
+        self._ranking = ranking_callbacks(trainer.checkpoint_callbacks)
         return trainer
 
     def after_fit(self) -> None:
         if self.trainer.is_global_zero:
             path = Path(self.trainer.default_root_dir) / "model.pt"
-            save_model(path, self.model.network)
-            print(f"Saved {path}. To compare: tensorboard --logdir {path.parent}")
+            best = best_of([callback.state_dict() for callback in self._ranking], path.parent)
+            save_model(path, self.model.network if best is None else load_model(best, self.model.network))
+            print(f"Saved {path}" + ("" if best is None else f" from the best epoch, {best}"))
+            if any(isinstance(logger, TensorBoardLogger) for logger in self.trainer.loggers):
+                print(f"To compare: tensorboard --logdir {path.parent}")
 
     def _parse_ckpt_path(self) -> None:
         """The config alone describes the run; a checkpoint never overrides it."""
@@ -137,7 +158,7 @@ class TrainingCLI(LightningCLI):
         callbacks = [*given] if isinstance(given, list) else [given]
         if settings["enable_checkpointing"] is not False:
             callbacks.append(LastCheckpoint(settings["default_root_dir"]))
-        return [*callbacks, ComparisonReport()]
+        return callbacks
 
 
 def _inline_configs(arguments: Sequence[str]) -> list[str]:
@@ -145,13 +166,18 @@ def _inline_configs(arguments: Sequence[str]) -> list[str]:
     words = [part for word in arguments for part in (word.split("=", 1) if word.startswith("--config=") else [word])]
     follows_flag = [False, *(word in ("--config", "-c") for word in words)]
     return [
-        json.dumps(read_config(find_config(word, "train"))) if inline else word
+        json.dumps(config_under_model(read_config(find_config(word, "train")))) if inline else under_model(word)
         for word, inline in zip(words, follows_flag, strict=False)
     ]
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run ``torchbf-train fit --config NAME_OR_FILE``, or ``validate`` or ``test``."""
+    words = [*(sys.argv[1:] if arguments is None else arguments)]
+    if not words or {"-h", "--help"} & {*words}:
+        print(short_help())
+        raise SystemExit(0 if words else 2)
+    words = ["--help" if word == "--help-all" else word for word in words]
     with command_context("torchbf-train"), limits_in_jsonargparse():
         for noise in (
             "args parameter is intended",
@@ -167,7 +193,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
             save_config_callback=_SaveSettings,
             trainer_defaults=_TRAINER_DEFAULTS,
             seed_everything_default=0,
+            parser_class=Parser,
             parser_kwargs={"prog": "torchbf-train"},
-            args=_inline_configs(sys.argv[1:] if arguments is None else arguments),
+            args=_inline_configs(words),
             auto_configure_optimizers=False,
         )

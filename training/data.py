@@ -2,28 +2,34 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from lightning.pytorch import LightningDataModule
+from torch import Tensor
+from torch.nn.modules.batchnorm import _BatchNorm
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from torchbf.channels import Channel, ChannelModel, Multipath
-from torchbf.checks import check_count, check_level
+from torchbf.checks import check_count, check_level, check_number
 from torchbf.jobs.chunks import chunk_size
+from torchbf.jobs.estimates import EstimateFile, open_estimates
 from torchbf.jobs.levels import report_levels
 from torchbf.jobs.pilots import noise_seeds
 from torchbf.jobs.processes import check_accelerator
-from torchbf.jobs.sources import ChannelFile, FileSource, seeded_generator
-from torchbf.kinds import SINGLE_USER
+from torchbf.jobs.sources import ChannelFile, FileSource, ModelSource, seeded_generator
+from torchbf.jobs.splits import split_record, split_samples
+from torchbf.kinds import KINDS, MULTI_USER, SINGLE_USER
 from torchbf.units import db_to_linear
 
 from .batch import Batch
 
-_TRAIN, _VALIDATION, _TEST, _SPLIT, _TRAINING_DRAW = range(5)
+_TRAIN, _VALIDATION, _TEST = range(3)
+_TRAINING_DRAW, _WEIGHTS_DRAW = 4, 5
 _INSPECTED_BYTES = 2**29
 
 
@@ -45,6 +51,9 @@ class ChannelData(LightningDataModule):
         num_workers: DataLoader processes. They stay alive from one epoch to the next.
         seed: Decides all draws and the split.
         pilot_snr_db: Pilot power over noise, for pilot-limited beamformers; None is each sample's own SNR.
+        estimates: Where the estimates of the file's channels are, instead of ``csi_error_db``.
+        weights: The users' priorities in the sum rate. "random" draws them for each sample, uniformly among all
+            whose mean is 1. None is all equal.
     """
 
     def __init__(
@@ -60,6 +69,8 @@ class ChannelData(LightningDataModule):
         num_workers: int = 0,
         seed: int = 0,
         pilot_snr_db: float | None = None,
+        estimates: EstimateFile | None = None,
+        weights: list[float] | Literal["random"] | None = None,
     ) -> None:
         super().__init__()
         if (model is None) == (file is None):
@@ -74,7 +85,9 @@ class ChannelData(LightningDataModule):
         self.batch_size, self.seed = check_count("batch_size", batch_size), check_count("seed", seed, minimum=0)
         self.num_workers = check_count("num_workers", num_workers, minimum=0)
         self.pilot_snr_db = None if pilot_snr_db is None else check_level("pilot_snr_db", pilot_snr_db)
-        held_out = check_count("held_out_samples", held_out_samples)
+        self.estimates = None if estimates is None else open_estimates(estimates, self.source, csi_error_db)
+        self.weights = weights
+        self.held_out_samples = held_out = check_count("held_out_samples", held_out_samples)
         self.numbers: list[Sequence[int]] = [range(check_count("epoch_samples", epoch_samples)), *[range(held_out)] * 2]
         if self.source is not None:
             total = self.source.shape[0]
@@ -84,9 +97,25 @@ class ChannelData(LightningDataModule):
             first = self.source.read(0, min(total, chunk_size(self.source, _INSPECTED_BYTES)))
             print(f"{self.source}\n{kind.describe(self.source.shape)}. In the first {len(first):,}:")
             report_levels(kind.channel_gain(first).numpy(), [db_to_linear(low), db_to_linear(high)])
-            held_out = min(held_out, max(1, total // 10))
-            order = torch.randperm(total, generator=seeded_generator(seed, _SPLIT)).tolist()
-            self.numbers = [order[2 * held_out :], order[:held_out], order[held_out : 2 * held_out]]
+            self.numbers = [*split_samples(total, held_out, seed).values()]
+        if weights is not None:
+            self._check_weights()
+
+    def _check_weights(self) -> None:
+        source = self.source or ModelSource(self.model, 1)  # type: ignore[arg-type]
+        users = (source.kind or MULTI_USER).num_users(source.shape)
+        if users is None:
+            raise ValueError(f"weights are for several users, but {SINGLE_USER.meaning}")
+        if self.weights != "random":
+            if isinstance(self.weights, str) or len(self.weights or []) != users:
+                raise ValueError(f"weights must be 'random', or a number for each of {users} users, got {self.weights}")
+            check_number(
+                "the sum of weights", sum(check_number("weights", w, allow_zero=True) for w in self.weights or [])
+            )
+
+    def split_record(self) -> dict[str, Any] | None:
+        """For a file, what lets a comparison find the held-out samples again."""
+        return None if self.source is None else split_record(self.source, self.held_out_samples, self.seed)
 
     def setup(self, stage: str) -> None:
         """Refuse a device or a precision that cannot hold the channels."""
@@ -124,9 +153,9 @@ class ChannelData(LightningDataModule):
     def _loader(self, sampler: _Batches) -> DataLoader[Batch]:
         trainer = self.trainer
         dtype = torch.complex128 if trainer is not None and trainer.precision == "64-true" else None
-        keys = (self.seed, sampler.split)
+        draws = (self.snr_range, self.csi_error_db, (self.seed, sampler.split), dtype, self.pilot_snr_db)
         return DataLoader(
-            _Samples(self.model, self.source, self.snr_range, self.csi_error_db, keys, dtype, self.pilot_snr_db),
+            _Samples(self.model, self.source, *draws, self.estimates, self.weights),
             batch_size=None,
             sampler=sampler,
             num_workers=self.num_workers,
@@ -141,15 +170,19 @@ class _Batches(DistributedSampler[Any]):
     def __init__(self, data: ChannelData, split: int, rank: int = 0, size: int = 1) -> None:
         self.numbers, self.split, self.batch_size, self.fresh = data.numbers[split], split, data.batch_size, data.fresh
         super().__init__(self.numbers, size, rank, shuffle=split == _TRAIN, seed=data.seed, drop_last=True)  # type: ignore[arg-type]
+        # Batch normalisation cannot train on one sample, so a last one that is alone joins the batch before it.
+        layers = [] if data.trainer is None or split != _TRAIN else data.trainer.lightning_module.modules()
+        alone = self.num_samples > 1 and self.num_samples % self.batch_size == 1
+        self.joined = alone and any(isinstance(layer, _BatchNorm) for layer in layers)
 
     def __len__(self) -> int:
-        return math.ceil(self.num_samples / self.batch_size)
+        return math.ceil(self.num_samples / self.batch_size) - self.joined
 
     def __iter__(self) -> Iterator[list[int]]:
         offset = self.epoch * len(self.numbers) if self.fresh and self.split == _TRAIN else 0
         mine = [self.numbers[position] + offset for position in super().__iter__()]
-        for start in range(0, len(mine), self.batch_size):
-            yield mine[start : start + self.batch_size]
+        for start, stop in itertools.pairwise([*range(0, len(self) * self.batch_size, self.batch_size), len(mine)]):
+            yield mine[start:stop]
 
 
 @dataclass
@@ -163,13 +196,15 @@ class _Samples(Dataset[Batch]):
     keys: tuple[int, int]
     dtype: torch.dtype | None
     pilot_snr_db: float | None
+    estimates: FileSource | None
+    weights: list[float] | str | None
 
     def __getitem__(self, numbers: list[int]) -> Batch:
         # The tag keeps these draws apart from those of `solve` and `compare` at the same seed.
         generators = [seeded_generator(*self.keys, number, _TRAINING_DRAW) for number in numbers]
         truth: Channel
         if self.source is not None:
-            truth = torch.cat([self.source.read(number, number + 1) for number in numbers]).to(dtype=self.dtype)
+            truth = self._read(self.source, numbers)
             kind = None if self.source.kind is None else self.source.kind.name
         else:
             assert self.model is not None
@@ -179,9 +214,22 @@ class _Samples(Dataset[Batch]):
         position = torch.stack([torch.rand((), dtype=torch.float32, generator=generator) for generator in generators])
         power = db_to_linear(low + (high - low) * position)
         seeds = tuple(noise_seeds(self.keys[0], numbers, self.keys[1], _TRAINING_DRAW))
-        pilots: dict[str, Any] = {"pilot_seeds": seeds, "pilot_snr_db": self.pilot_snr_db}
+        weights = self._weights(numbers, KINDS.get(kind or "", MULTI_USER).num_users(truth.shape) or 1)
+        more: dict[str, Any] = {"pilot_seeds": seeds, "pilot_snr_db": self.pilot_snr_db, "weights": weights}
         if self.csi_error_db is None:
-            return Batch(truth, None, power, truth if isinstance(truth, Multipath) else None, kind, **pilots)
+            estimate = None if self.estimates is None else self._read(self.estimates, numbers)
+            return Batch(truth, estimate, power, truth if isinstance(truth, Multipath) else None, kind, **more)
         # Drawn here, the errors are the same on every device.
         draws = [torch.randn(truth.shape[1:], dtype=truth.dtype, generator=generator) for generator in generators]
-        return Batch(truth, None, power, None, kind, error=(torch.stack(draws), self.csi_error_db), **pilots)
+        return Batch(truth, None, power, None, kind, error=(torch.stack(draws), self.csi_error_db), **more)
+
+    def _read(self, source: FileSource, numbers: list[int]) -> Tensor:
+        return torch.cat([source.read(number, number + 1) for number in numbers]).to(dtype=self.dtype)
+
+    def _weights(self, numbers: list[int], users: int) -> Tensor | None:
+        if self.weights != "random":
+            return None if self.weights is None else torch.tensor([self.weights] * len(numbers), dtype=torch.float32)
+        # Exponential draws, divided by their sum, are uniform on the simplex.
+        generators = (seeded_generator(*self.keys, number, _WEIGHTS_DRAW) for number in numbers)
+        draws = torch.stack([torch.empty(users, dtype=torch.float32).exponential_(generator=g) for g in generators])
+        return draws / draws.mean(-1, keepdim=True)

@@ -2,31 +2,49 @@
 
 from __future__ import annotations
 
-import math
 import warnings
+from collections.abc import Callable
 from typing import Any, Literal
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
 from torch import Tensor, nn
 
 from torchbf.checks import check_choice, check_count, check_number
 from torchbf.design import Design
 from torchbf.functional import design_distance
-from torchbf.jobs.scoring import declared_kind, kind_of, likely_kind, run_beamformer, settle_kind
+from torchbf.jobs.pilots import sounding_of
+from torchbf.jobs.scoring import (
+    declared_kind,
+    in_own_precision,
+    kind_of,
+    likely_kind,
+    run_beamformer,
+    settle_kind,
+    takes,
+    try_beamformer,
+)
 from torchbf.kinds import KINDS, SINGLE_USER, LinkKind
 from torchbf.kinds.feasibility import check_power
+from torchbf.networks.recipes import add_training_split
 from torchbf.networks.storage import load_model, model_record
 
-from .data import Batch, ChannelData
+from .batch import Batch
+from .data import ChannelData
 from .labels import CachedTeacher
+from .optimizers import chosen_schedule, cosine_schedule
+from .report import ComparisonReport
+
+_LOSSES = ("rate", "distillation", "mix", "network")
+_LEARNING_RATE = 1e-3
 
 
 class BeamformingModule(LightningModule):
     """Trains a network on the rate, on a teacher's designs, or on one and then the other.
 
-    The network designs on the estimate and is scored on the true channel. Adam's learning rate falls along a
-    cosine over the run. Only the network is trained and saved.
+    The network designs on the estimate and is scored on the true channel. Unless others are chosen, the
+    optimiser is Adam, and its learning rate falls along a cosine over the run. Only the network is trained and saved.
 
     Args:
         network: Any module with ``forward(channel, power, noise) -> Design``.
@@ -35,10 +53,14 @@ class BeamformingModule(LightningModule):
         loss: "rate" is the negative mean rate. "distillation" is the distance between the spans of the network's
             and the teacher's analog matrices. "mix" fades from that to the rate. "network" is the network's own:
             its ``forward_with_loss(channel, power, noise)`` returns the design and each sample's loss.
+            A function or module of your own is called as ``loss(design, batch)``, and its result is averaged.
         mix_steps: The steps over which "mix" fades.
         label_cache: A directory for the teacher's designs; None solves every batch anew.
-        learning_rate: At the start.
+        learning_rate: Adam's, at the start.
         initial_weights: A model file or checkpoint to start from, for fine-tuning.
+        optimizer: Makes the optimiser from the parameters, with its own learning rate.
+        lr_scheduler: Makes the scheduler from the optimiser.
+        lr_interval: Whether that scheduler steps after each epoch or each step.
     """
 
     def __init__(
@@ -46,23 +68,32 @@ class BeamformingModule(LightningModule):
         network: nn.Module,
         teacher: nn.Module | None = None,
         baselines: dict[str, nn.Module] | None = None,
-        loss: Literal["rate", "distillation", "mix", "network"] = "rate",
+        loss: Literal["rate", "distillation", "mix", "network"] | Callable[..., Any] = "rate",
         mix_steps: int = 200,
         label_cache: str | None = None,
-        learning_rate: float = 1e-3,
+        learning_rate: float = _LEARNING_RATE,
         initial_weights: str | None = None,
+        optimizer: OptimizerCallable | None = None,
+        lr_scheduler: LRSchedulerCallable | None = None,
+        lr_interval: Literal["epoch", "step"] = "epoch",
     ) -> None:
         super().__init__()
         if initial_weights is not None:
-            load_model(initial_weights, into=network).train()
+            load_model(initial_weights, into=network)
+        if not network.training:  # as it is after loading; Lightning would leave it so
+            network.train()
         self.network, self.kind = network, declared_kind(network)
         self.multi_user = likely_kind(network) not in (None, SINGLE_USER)
-        self.loss = check_choice("loss", loss, ("rate", "distillation", "mix", "network"))
+        self.loss = loss if callable(loss) else check_choice("loss", loss, _LOSSES)
         self.mix_steps = check_count("mix_steps", mix_steps)
         self.learning_rate = check_number("learning_rate", learning_rate)
+        self.optimizer, self.lr_scheduler = optimizer, lr_scheduler
+        self.lr_interval = check_choice("lr_interval", lr_interval, ("epoch", "step"))
         taught = loss in ("distillation", "mix")
         if teacher is None and (taught or label_cache is not None):
             raise ValueError(f"{f'loss={loss!r}' if taught else 'label_cache'} needs a teacher")
+        if teacher is not None and label_cache is not None and sounding_of(teacher) is not None:
+            raise ValueError("label_cache cannot keep a pilot-limited teacher's designs, which depend on its noise")
         if loss == "network" and not hasattr(network, "forward_with_loss"):
             raise ValueError(f"loss='network' needs a forward_with_loss method, which {type(network).__name__} lacks")
         if not any(parameter.requires_grad for parameter in network.parameters()):
@@ -80,41 +111,58 @@ class BeamformingModule(LightningModule):
         """The network's design."""
         return self.network(*args, **kwargs)
 
+    def design(self, beamformer: nn.Module, batch: Batch) -> Design:
+        """A beamformer's design, made on the estimates."""
+        known, options = batch.known_to(beamformer), batch.options_for(beamformer)
+        return run_beamformer(beamformer, known, batch.power, 1.0, batch.weights, **options)
+
     def rates(self, beamformer: nn.Module, batch: Batch) -> Tensor:
-        """A beamformer's rate on the true channels, for designs made on the estimates."""
-        design = run_beamformer(beamformer, batch.known_to(beamformer), batch.power, 1.0)
-        return self._rate_of(beamformer, design, batch)
+        """A beamformer's rate on the true channels, with the users' weights, for designs made on the estimates."""
+        return self._rate_of(beamformer, self.design(beamformer, batch), batch)
+
+    def configure_callbacks(self) -> list[Callback]:
+        """A plain Trainer gets the report too."""
+        trainer: Any = self.trainer
+        present = any(isinstance(callback, ComparisonReport) for callback in trainer.callbacks)
+        return [ComparisonReport()] if isinstance(trainer.datamodule, ChannelData) and not present else []
 
     def setup(self, stage: str) -> None:
         """Refuse a network, teacher or baseline that is for another kind of link than the data, before any work."""
         data = getattr(self.trainer, "datamodule", None)
-        if isinstance(data, ChannelData):
-            one = data.examples(1)
+        if not isinstance(data, ChannelData):
+            return
+        one = data.examples(1)
 
-            def settle(beamformer: nn.Module) -> LinkKind:
-                return settle_kind(beamformer, KINDS.get(one.kind or ""), lambda: one.known_to(beamformer), one.power)
+        def settle(beamformer: nn.Module) -> LinkKind:
+            return settle_kind(beamformer, KINDS.get(one.kind or ""), lambda: one.known_to(beamformer), one.power)
 
-            self.kind = settle(self.network)
-            self.multi_user = self.kind is not SINGLE_USER
-            for name, reference in self.references.items():
-                self._require_same_kind(name, settle(reference))
+        self.kind = settle(self.network)
+        self.multi_user = self.kind is not SINGLE_USER
+        for name, reference in self.references.items():
+            self._require_same_kind(name, settle(reference))
+        if any(map(nn.parameter.is_lazy, self.network.parameters())):  # they need their shapes before the optimiser
+            try_beamformer(self.network, lambda: one.known_to(self.network), one.power)
+        if one.weights is not None:
+            self._check_weighted()
+        if stage == "fit" and (record := data.split_record()) is not None:
+            add_training_split(self.network, record)
 
     def distillation_weight(self) -> float:
         """The share of distillation in the loss at this step."""
         fading = max(0.0, 1 - self.global_step / self.mix_steps)
-        return {"distillation": 1.0, "mix": fading}.get(self.loss, 0.0)
+        return 1.0 if self.loss == "distillation" else fading if self.loss == "mix" else 0.0
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
-        network: Any = self.network
-        inputs, weight = (batch.known_to(network), batch.power, 1.0), self.distillation_weight()
-        design, own_loss = network.forward_with_loss(*inputs) if self.loss == "network" else (self(*inputs), None)
+        design, own_loss = self._forward_with_loss(batch)
         self._require_finite("design", [*design.stages().values()])
         check_power(self.network, design, batch.power)
-        rate = self._rate_of(self.network, design, batch).mean()
+        rate, weight = self._rate_of(self.network, design, batch).mean(), self.distillation_weight()
         loss, logged = -(1 - weight) * rate if own_loss is None else own_loss.mean(), {"train/rate": rate}
         if weight > 0:
+            teacher = self.references["teacher"]
+            known, options = batch.known_to(teacher), batch.options_for(teacher)
             with torch.no_grad():
-                label = self._labeller[0](batch.known_to(self.references["teacher"]), batch.power, 1.0)
+                label = run_beamformer(self._labeller[0], known, batch.power, 1.0, batch.weights, **options)
             logged["train/distillation"] = design_distance(design, label).mean()
             # Scaled by the rate, the two terms are in one unit: a missed share of the span costs about that share.
             loss = loss + weight * (rate.detach() if self.loss == "mix" else 1.0) * logged["train/distillation"]
@@ -123,7 +171,9 @@ class BeamformingModule(LightningModule):
         return loss
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
-        self._log_rate("val/rate", batch)
+        rate = self._log_rate("val/rate", batch)
+        # For callbacks and schedulers that look for a minimum.
+        self.log("val/loss", -rate, batch_size=len(batch.power), logger=False, sync_dist=True)
 
     def test_step(self, batch: Batch, batch_index: int) -> None:
         self._log_rate("test/rate", batch)
@@ -149,26 +199,55 @@ class BeamformingModule(LightningModule):
         checkpoint["torchbf"] = model_record(self.network)
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self.network.parameters(), self.learning_rate)
-        # LambdaLR would save a bound method's attributes in the checkpoint; it saves nothing of a lambda.
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._cosine(step))
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        optimizer: torch.optim.Optimizer
+        if self.optimizer is None:
+            optimizer = torch.optim.Adam(self.parameters(), self.learning_rate)
+        else:
+            optimizer = self.optimizer(self.parameters())
+            if self.learning_rate not in (_LEARNING_RATE, own := optimizer.defaults.get("lr")):
+                warnings.warn(
+                    f"learning_rate is not used: {type(optimizer).__name__} has its own lr, {own}", stacklevel=1
+                )
+        if self.lr_scheduler is None:
+            return {"optimizer": optimizer, "lr_scheduler": cosine_schedule(optimizer, self.trainer)}
+        return {"optimizer": optimizer, "lr_scheduler": chosen_schedule(self.lr_scheduler(optimizer), self.lr_interval)}
 
-    def _cosine(self, step: int) -> float:
-        # Counting the steps starts the data loader, which must not happen before a resumed run knows its epoch.
-        return (1 + math.cos(math.pi * step / self.trainer.estimated_stepping_batches)) / 2 if step else 1.0
+    def _forward_with_loss(self, batch: Batch) -> tuple[Design, Tensor | None]:
+        """The network's design, and its loss where that is neither the rate nor the distance to the teacher."""
+        network: Any = self.network
+        if self.loss == "network":
+            known, power, weights = in_own_precision(network, batch.known_to(network), batch.power, batch.weights)
+            options = {"weights": weights} if weights is not None and takes(network, "weights") else {}
+            return network.forward_with_loss(known, power, 1.0, **options, **batch.options_for(network))
+        design = self.design(network, batch)
+        if not callable(self.loss):
+            return design, None
+        loss = self.loss(design, batch)
+        if not isinstance(loss, Tensor) or loss.is_complex() or not loss.requires_grad:
+            raise TypeError("loss(design, batch) must return a real tensor that depends on the design")
+        return design, loss
+
+    def _check_weighted(self) -> None:
+        if self.kind is SINGLE_USER:
+            raise ValueError(f"data has the users' weights, but {type(self.network).__name__} is single-user")
+        for name, beamformer in {"the network": self.network, **self.references}.items():
+            if not takes(beamformer, "weights"):
+                warnings.warn(
+                    f"{name} is scored with the users' weights, but its forward takes no weights", stacklevel=1
+                )
 
     def _require_same_kind(self, name: str, kind: LinkKind | None) -> None:
         if None not in (kind, self.kind) and kind is not self.kind:
             raise ValueError(f"the network is {self.kind} and {name} is {kind}; both must be for one kind of link")
 
     def _rate_of(self, beamformer: nn.Module, design: Design, batch: Batch) -> Tensor:
-        return kind_of(beamformer, design, batch.channel, KINDS.get(batch.kind or "")).rate(batch.channel, design)
+        kind = kind_of(beamformer, design, batch.channel, KINDS.get(batch.kind or ""))
+        return kind.rate(batch.channel, design, 1.0, batch.weights)
 
-    def _log_rate(self, name: str, batch: Batch) -> None:
-        self.log(
-            name, self.rates(self.network, batch).mean(), batch_size=len(batch.power), prog_bar=True, sync_dist=True
-        )
+    def _log_rate(self, name: str, batch: Batch) -> Tensor:
+        rate = self.rates(self.network, batch).mean()
+        self.log(name, rate, batch_size=len(batch.power), prog_bar=True, sync_dist=True)
+        return rate
 
     def _require_finite(self, what: str, tensors: list[Tensor]) -> None:
         if tensors and not torch.stack([tensor.isfinite().all() for tensor in tensors]).all():

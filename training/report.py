@@ -1,122 +1,117 @@
-"""The student beside its teacher, the baselines and the bound, in TensorBoard."""
+"""The student beside its teacher, the baselines and the bound, in every logger."""
 
 from __future__ import annotations
 
-from pathlib import Path
-from typing import Any
+import contextlib
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.utilities import move_data_to_device
 from torch import nn
-from torch.utils.tensorboard import SummaryWriter
 
-from torchbf.experiments.curves import Chart, Curve, column_figure
-from torchbf.experiments.plots import plot_beams
+from torchbf.experiments.curves import Curve
 from torchbf.experiments.styles import looks_of
-from torchbf.jobs.scoring import Reference
+from torchbf.jobs.scoring import Reference, evaluating
 from torchbf.units import db_to_linear
 
-from .data import Batch, ChannelData
-from .module import BeamformingModule
+from .batch import Batch
+from .boards import Board
+from .data import ChannelData
+
+if TYPE_CHECKING:
+    from .module import BeamformingModule
 
 _SNR_OFFSETS_DB = (-15, -10, -5, 0, 5, 10, 15)
 _CURVE_SAMPLES = 32
 
 
 class ComparisonReport(Callback):
-    """Logs every reference as a run beside the student's, under the same tags, so that the curves overlay.
+    """Scores the teacher, the baselines and the fully digital bound on the student's validation channels.
 
-    All are scored on the same validation channels: ``val/rate`` at each validation, and at the end of training
-    ``rate_against_snr`` (whose step is the SNR in dB), its figure, and the beam patterns of the first channel.
+    In TensorBoard each is a run beside the student's, with ``val/rate`` at each validation, and at the end of
+    training ``rate_against_snr`` (whose step is the SNR in dB) and the beam patterns of the first channel. Any
+    other logger gets ``val/rate of NAME``. The report runs in eval mode and changes nothing in the training.
+    A :class:`BeamformingModule` that is fitted on a :class:`ChannelData` adds this callback itself.
     """
 
     def __init__(self) -> None:
         self._beamformers: dict[str, nn.Module] = {}
-        self._writers: dict[str, SummaryWriter] = {}
         self._rates: dict[str, float] = {}
-        self._data: Any = None
-
-    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        logger = next((logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)), None)
-        if logger is not None and trainer.is_global_zero:
-            assert isinstance(pl_module, BeamformingModule)
-            self._data = getattr(trainer, "datamodule", None)
-            if not isinstance(self._data, ChannelData):
-                raise TypeError("ComparisonReport needs a ChannelData as the datamodule")
-            log_dir = Path(logger.log_dir)
-            prefix = "" if log_dir.name == "student" else f"{log_dir.name}-"
-            names = [*pl_module.references, "fully-digital"]
-            self._writers = {name: SummaryWriter(log_dir.with_name(prefix + name)) for name in names}
-            self._writers["student"] = logger.experiment
+        self._board: Board | None = None
+        self._module: BeamformingModule
+        self._data: ChannelData
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not self._writers:
+        if not (trainer.loggers and trainer.is_global_zero):
             return
-        assert isinstance(pl_module, BeamformingModule)
-        sums, count = dict.fromkeys(self._writers, 0.0), 0
-        with torch.no_grad():
-            one = self._examples(pl_module, 1)
-            design = pl_module.network.eval()(one.known_to(pl_module.network), one.power, 1.0)
-            assert pl_module.kind is not None
-            bound = Reference(pl_module.kind, pl_module.kind.num_streams(design, one.channel.shape))
-            self._beamformers = {"student": pl_module.network.train(), **pl_module.references, "fully-digital": bound}
-            for batch in self._data.val_dataloader():
-                batch = move_data_to_device(batch, pl_module.device)
-                count += len(batch.power)
+        module: Any = pl_module
+        data = getattr(trainer, "datamodule", None)
+        if not isinstance(data, ChannelData):
+            raise TypeError("ComparisonReport needs a ChannelData as the datamodule")
+        self._module, self._data = module, data
+        with self._observing():
+            one = data.examples(1).to(module.device)
+            streams = module.kind.num_streams(module.design(module.network, one), one.channel.shape)
+            self._beamformers = {"student": module.network, **module.references}
+            self._beamformers["fully-digital"] = Reference(module.kind, streams)
+            sums, count = dict.fromkeys(self._beamformers, 0.0), 0
+            for batch in data.val_dataloader():
+                batch, count = batch.to(module.device), count + len(batch.power)
                 for name in sums:
-                    sums[name] += self._score(pl_module, name, batch) * len(batch.power)
+                    sums[name] += self._score(name, batch) * len(batch.power)
         self._rates = {name: total / count for name, total in sums.items()}
-        self._log_references(trainer.global_step)
-        del self._rates["student"]
+        logger = next((logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)), None)
+        self._board = None if logger is None else Board(logger, [*self._beamformers][1:])
+        self._log(trainer, trainer.global_step, {"val/rate": self._rates["student"]})
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not trainer.sanity_checking:
-            self._log_references(max(0, trainer.global_step - 1))
+        if self._rates and not trainer.sanity_checking:
+            self._rates = self._rates | {"student": float(trainer.callback_metrics["val/rate"])}
+            self._log(trainer, max(0, trainer.global_step - 1), {})
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not self._writers:
+        if self._board is None:
             return
-        assert isinstance(pl_module, BeamformingModule)
         middle = round(sum(self._data.snr_range) / 2)
-        levels, first, curves = (
-            [middle + offset for offset in _SNR_OFFSETS_DB],
-            self._examples(pl_module, _CURVE_SAMPLES),
-            [],
-        )
-        with torch.no_grad():
-            looks = looks_of([self._beamformers[name] for name in self._writers])
-            for (name, writer), look in zip(self._writers.items(), looks, strict=True):
+        levels, curves, designs = [middle + offset for offset in _SNR_OFFSETS_DB], [], {}
+        looks = looks_of([*self._beamformers.values()], [name == "student" for name in self._beamformers])
+        with self._observing():
+            first, one = (self._data.examples(count).to(pl_module.device) for count in (_CURVE_SAMPLES, 1))
+            for (name, beamformer), look in zip(self._beamformers.items(), looks, strict=True):
                 batches = (first._replace(power=torch.full_like(first.power, db_to_linear(float(db)))) for db in levels)
-                curves.append(Curve(name, levels, [self._score(pl_module, name, batch) for batch in batches], look))
-                for level, rate in zip(levels, curves[-1].y, strict=True):
-                    writer.add_scalar("rate_against_snr", rate, level)
-                design = self._beamformers[name](first.known_to(self._beamformers[name])[:1], first.power[:1], 1.0)[0]
-                model = self._data.model
-                arrays = getattr(model, "tx_array", None), getattr(model, "rx_array", None)
-                writer.add_figure("beam_patterns", plot_beams(design, *arrays), trainer.global_step, close=False)
-        figure = column_figure([[Chart(curves, "SNR (dB)", "Rate (bit/s/Hz)")]])
-        self._writers["student"].add_figure("rate_against_snr/all", figure, trainer.global_step, close=False)
+                curves.append(Curve(name, levels, [self._score(name, batch) for batch in batches], look))
+                designs[name] = self._module.design(beamformer, _as_known_to(name, one))[0]
+        assert self._module.kind is not None
+        rate_name = f"{'' if first.weights is None else 'weighted '}{self._module.kind.rate_name}"
+        self._board.add_snr_curves(trainer.global_step, curves, f"{rate_name.capitalize()} (bit/s/Hz)")
+        arrays = (getattr(self._data.model, name, None) for name in ("tx_array", "rx_array"))
+        self._board.add_beams(trainer.global_step, designs, *arrays)
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        for writer in self._writers.values():
-            writer.close()
-        self._writers, self._rates = {}, {}
+        if self._board is not None:
+            self._board.close()
+        self._board, self._rates = None, {}
 
-    def _examples(self, module: LightningModule, count: int) -> Batch:
-        return move_data_to_device(self._data.examples(count), module.device)
+    @contextlib.contextmanager
+    def _observing(self) -> Iterator[None]:
+        """Neither the network's running statistics nor the random numbers of its dropout are touched."""
+        with torch.no_grad(), evaluating(self._module.network), torch.random.fork_rng(devices=[]):
+            yield
 
-    def _score(self, module: BeamformingModule, name: str, batch: Batch) -> float:
-        """The bound knows the true channel. The student is scored in evaluation mode."""
-        beamformer = self._beamformers[name]
-        was_training = beamformer.training
-        known = batch._replace(estimate=batch.channel) if name == "fully-digital" else batch
-        rate = module.rates(beamformer.eval(), known).mean().item()
-        beamformer.train(was_training)
-        return rate
+    def _score(self, name: str, batch: Batch) -> float:
+        return self._module.rates(self._beamformers[name], _as_known_to(name, batch)).mean().item()
 
-    def _log_references(self, step: int) -> None:
-        for name, rate in self._rates.items():
-            self._writers[name].add_scalar("val/rate", rate, step)
-            self._writers[name].flush()
+    def _log(self, trainer: Trainer, step: int, student: dict[str, float]) -> None:
+        others = {f"val/rate of {name}": rate for name, rate in self._rates.items() if name != "student"}
+        for logger in trainer.loggers:
+            if not isinstance(logger, TensorBoardLogger):
+                logger.log_metrics({**student, **others, "epoch": trainer.current_epoch}, step)
+        if self._board is not None:
+            self._board.add_validation(step, self._rates)
+
+
+def _as_known_to(name: str, batch: Batch) -> Batch:
+    """The bound knows the true channel."""
+    return batch._replace(estimate=batch.channel) if name == "fully-digital" else batch

@@ -1,3 +1,6 @@
+import csv
+import inspect
+import re
 import shutil
 from pathlib import Path
 
@@ -166,9 +169,45 @@ def test_shipped_configs_take_a_step(name):
 
 def test_a_misspelt_key_is_named(capsys):
     Path("c.yaml").write_text(CONFIG.replace("mix_steps", "mix_stpes"))
-    with pytest.raises(SystemExit):
-        train("fit", "--config", "c.yaml")
-    assert "mix_stpes" in capsys.readouterr().err
+    line = commands.refusal(capsys, "fit", "--config", "c.yaml", command=train)
+    assert line.endswith("'model.mix_stpes'; did you mean 'model.mix_steps'?")
+
+
+def test_the_help_is_short_and_has_every_argument(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        train("fit", "--help")
+    text = capsys.readouterr().out
+    names = [name for kind in (BeamformingModule, ChannelData) for name in inspect.signature(kind).parameters]
+    assert len(text.splitlines()) < 70
+    assert [name for name in names if not re.search(rf"--(model\.|data\.)?{name}\b", text)] == []
+
+
+CHOICES = """
+optimizer: {class_path: torch.optim.SGD, init_args: {lr: 0.5}}
+lr_scheduler: {class_path: StepLR, init_args: {step_size: 1, gamma: 0.1}}
+model: {loss: own_loss.first_beam, learning_rate: 1e-3}
+trainer:
+  logger: {class_path: CSVLogger, init_args: {save_dir: logs}}
+  callbacks: [{class_path: ModelCheckpoint, init_args: {monitor: epoch, mode: min}}]
+"""
+
+
+def test_the_optimiser_the_loss_and_the_best_epoch_are_the_users(capsys):
+    Path("own_loss.py").write_text("def first_beam(design, batch):\n    return design.analog_precoder[:, 0, 0].real")
+    Path("choices.yaml").write_text(CHOICES)
+    run = ["--config", "c.yaml", "--config", "choices.yaml", "--optimizer.momentum", 0.25]
+    train("fit", *run)
+    (group,) = torch.load("run/last.ckpt")["optimizer_states"][0]["param_groups"]
+    assert (group["lr"], group["momentum"]) == pytest.approx((0.005, 0.25))
+    (batch,) = ChannelData(ClusteredChannel(6, 2, 2), csi_error_db=-5, held_out_samples=6).test_dataloader()
+    (path,) = Path("logs").rglob("epoch=0*.ckpt")
+    best, kept, last = (torchbf.load_model(name)(batch.estimate) for name in (path, "run/model.pt", "run/last.ckpt"))
+    assert last.analog_precoder[:, 0, 0].real.mean() < -0.9
+    assert torch.equal(kept.precoder, best.precoder) and not torch.equal(kept.precoder, last.precoder)
+    for choice in ([], ["--ckpt_path", "best"]):
+        train("test", *run, *choice)
+        rows = csv.DictReader(max(Path("logs").rglob("metrics.csv")).read_text().splitlines())
+        assert float(next(rows)["test/rate"]) == pytest.approx(spectral_efficiency(batch.channel, best).mean().item())
 
 
 def test_only_the_same_run_resumes_and_another_starts_from_its_weights(capsys):

@@ -61,6 +61,7 @@ def run_comparison(
         if output is None:
             return {}
         inputs = [[point.source.identity(), *(fingerprint(m.beamformer) for m in point.methods)] for point in points]
+        inputs += [[point.estimates.identity()] for point in points if point.estimates is not None]
         return {"config": comparison.resolved, "channel file or model": inputs}
 
     with tempfile.TemporaryDirectory() as scratch:
@@ -96,6 +97,8 @@ class _Runner:
         truth = paths if point.settings.paths else dense(paths)
         generators = (seeded_generator(point.settings.seed, number, _ESTIMATION) for number in range(start, stop))
         known, columns = known_channel(point, truth, generators), []
+        if point.estimates is not None:
+            known = point.estimates.read(start, stop).to(self.designer.device)
         for method in point.methods:
             given = paths if getattr(method.beamformer, "needs_paths", False) else known
             seeds = noise_seeds(point.settings.seed, range(start, stop))

@@ -35,9 +35,10 @@ from torchbf.experiments.schema import (
 from torchbf.experiments.sweeps import as_mapping, is_number, is_solver, overridden, panel_changes, swept_paths
 from torchbf.experiments.trained import own_point
 from torchbf.functional.modulation import QAM_ORDERS
+from torchbf.jobs.estimates import EstimateFile, open_estimates
 from torchbf.jobs.scoring import settle_kind, try_beamformer
 from torchbf.jobs.sources import ChannelFile, FileSource, ModelSource, Source
-from torchbf.jobs.splits import Split, held_out
+from torchbf.jobs.splits import Selection, Split, held_out
 from torchbf.jobs.tensor_source import TensorSource
 from torchbf.networks import open_model
 from torchbf.units import link_budget
@@ -96,6 +97,7 @@ class _Builder:
         self.resolved: dict[str, Any] = {}
         self._built: dict[str, tuple[Any, Any]] = {}
         self._open_file, self._open_model = functools.cache(FileSource), functools.cache(open_model)
+        self._open_estimates = functools.cache(open_estimates)
         self._own_values: list[Any] = []
 
     def panel(self, name: str, changes: Mapping[str, Any]) -> list[Point]:
@@ -128,13 +130,17 @@ class _Builder:
             raise ValueError("panels and sweep must not change the number of methods")
         names = [str(entry.options.name) for entry in entries]
         present = {name: e.beamformer for name, e in zip(names, entries, strict=True) if e.beamformer is not None}
+        file, resolved["estimates"] = self._build(EstimateFile | None, config.get("estimates"), "estimates")
+        estimates: Source | None = None if file is None else self._open_estimates(file, source, settings.csi_error_db)
         source = held_out(source, split, present, "split: test")
+        if estimates is not None and isinstance(source, Selection):
+            estimates = Selection(estimates, source.numbers, source.part)
         samples = source.shape[0] if settings.samples is None else check_count("samples", settings.samples)
         if samples > source.shape[0]:
             raise ValueError(f"samples is {samples}, but {source} has {source.shape[0]}")
         budget = link_budget(settings.snr_db, settings.power_dbm, settings.noise_dbm)
         versus = 0 if settings.versus is None else names.index(check_choice("versus", settings.versus, names))
-        point = Point(panel, value, settings, source, samples, *budget, scheduling, [], versus)
+        point = Point(panel, value, settings, source, samples, *budget, scheduling, [], versus, estimates)
         _check_point(point)
         for index, entry in enumerate(entries):
             try:

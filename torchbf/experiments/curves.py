@@ -12,6 +12,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullFormatter, NullLocator
 
@@ -179,6 +180,22 @@ def column_figure(panels: Sequence[Sequence[Chart]], title: str = "") -> Figure:
         if heading:
             figure.suptitle(label_text("\n".join(heading)))
     return figure
+
+
+def card_figure(chart: Chart) -> Figure:
+    """A chart whose words can still be read when it is shrunk to one of TensorBoard's cards."""
+    figure = Figure(figsize=(3.6, 2.7), dpi=200, layout="constrained")
+    axes = figure.subplots()
+    chart.draw(axes, scale=1.2)
+    axes.legend(fontsize="small", frameon=False, labelspacing=0.2)
+    return figure
+
+
+def pixels(figure: Figure) -> np.ndarray:
+    """A figure as ``(height, width, 3)`` bytes."""
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.array(canvas.buffer_rgba())[..., :3]
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:

@@ -24,10 +24,10 @@ def build(kind: Any, value: Any, where: str) -> tuple[Any, Any]:
             built = parser.instantiate(parsed).get("value")
         return built, json.loads(parser.dump(parsed, format="json")).get("value")
     except (ArgumentError, TypeError, ValueError) as error:
-        raise ValueError(f"{where or 'config'}: {_essence(str(error))}") from None
+        raise ValueError(f"{where or 'config'}: {essence(str(error))}") from None
 
 
-def _essence(message: str) -> str:
+def essence(message: str) -> str:
     """Of jsonargparse's report on every type that it tried, the lines that say what is wrong."""
     lines = [line.strip(" -:") for line in message.splitlines()]
     noise = (

@@ -124,6 +124,7 @@ class Point:
     scheduling: Scheduling | None
     methods: list[Method]
     versus: int = 0
+    estimates: Source | None = None
 
 
 @dataclass
@@ -136,4 +137,4 @@ class Comparison:
 
 
 PLAIN_KEYS = [f.name for f in dataclasses.fields(Settings)]
-KEYS = [*PLAIN_KEYS, "channel", "file", "split", "scheduling", "methods", "sweep", "panels", "quick"]
+KEYS = [*PLAIN_KEYS, "channel", "file", "estimates", "split", "scheduling", "methods", "sweep", "panels", "quick"]

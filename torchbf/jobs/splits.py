@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from torchbf.channels.multipath import dense
 from torchbf.checks import check_count
-from torchbf.jobs.sources import ModelSource, Source, seeded_generator
+from torchbf.jobs.sources import FileSource, ModelSource, Source, seeded_generator
 from torchbf.networks.recipes import tensor_digest, training_splits
 
 HELD_OUT_SAMPLES = 128
@@ -57,8 +57,8 @@ def _marks(source: Source) -> dict[str, Any]:
     total = source.shape[0]
     numbers = sorted({total * step // _DIGESTED_SAMPLES for step in range(_DIGESTED_SAMPLES)})
     samples = [dense(source.read(number, number + 1)).to(torch.complex64) for number in numbers]
-    path = Path(file.path) if (file := getattr(source, "file", None)) else None
-    named = path and [path.name, path.stat().st_size] if path and path.exists() else None
+    paths = [Path(name) for name in source.reader.files] if isinstance(source, FileSource) else []
+    named = [paths[0].name, sum(path.stat().st_size for path in paths)] if paths else None
     return {"digest": f"{total}-{tensor_digest(*samples)}", "file": named}
 
 

@@ -7,10 +7,10 @@ import pytest
 from tests.helpers import ROOT
 
 LAYERS = [
-    ["checks", "tensors", "memory", "units", "frontend", "conversion", "pytrees", "design"],
+    ["checks", "tensors", "memory", "units", "frontend", "conversion", "pytrees", "delay_lines", "design"],
     ["kernels"],
     ["channels", "functional", "kinds"],
-    ["beamformer"],
+    ["beamformer", "power"],
     ["solvers", "networks", "pilots", "io"],
     ["__init__"],
     ["jobs"],

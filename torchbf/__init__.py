@@ -24,6 +24,7 @@ from torchbf.functional import spectral_efficiency, stream_sinr, transmit_power,
 from torchbf.io import as_channel, load_channels, load_design, load_results, save_design
 from torchbf.networks import load_model, pretrained, save_model
 from torchbf.pilots import Sounding
+from torchbf.power import PowerModel, energy_efficiency
 from torchbf.solvers import (
     AltMin,
     Asymptotic,
@@ -59,11 +60,13 @@ __all__ = [
     "MultiUserRateAscent",
     "Multipath",
     "OrthogonalMatchingPursuit",
+    "PowerModel",
     "RateAscent",
     "Sounding",
     "UniformArray",
     "as_channel",
     "compare",
+    "energy_efficiency",
     "functional",
     "kinds",
     "load_channels",

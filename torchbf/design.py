@@ -9,10 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbf.delay_lines import Band, apply_delays, check_delays
+from torchbf.pytrees import pytree
+
 STAGES = ("analog_precoder", "digital_precoder", "analog_combiner", "digital_combiner")
-"""The tensors of a design."""
+"""The complex tensors of a design."""
+
+DELAYS = ("precoder_delays", "combiner_delays")
+"""Its real tensors."""
 
 
+@pytree
 @dataclass(frozen=True, eq=False)
 class Design:
     """The four stages of a link. A stage that the architecture lacks is None.
@@ -26,6 +33,10 @@ class Design:
         digital_precoder: ``V_D``, ``(..., subcarriers, chains, streams)``. It carries the power.
         analog_combiner: ``W_RF``, ``(..., rx, chains)``, with entries of modulus 1 or exactly 0.
         digital_combiner: ``W_D``, ``(..., subcarriers, chains, streams)``.
+        precoder_delays: The transmitter's true-time delays, real and non-negative ``(..., lines, chains)``, in units
+            of 1 / bandwidth. On subcarrier ``k`` of ``K``, a line multiplies its run of the chain's phase shifters by
+            ``exp(−2πj · delay · (k − K//2) / K)``. None where there are no delay lines.
+        combiner_delays: The same for the entries of ``W_RF``.
         kind: The kind of link that it was made for, such as "multi-user"; None where it does not say.
     """
 
@@ -33,21 +44,39 @@ class Design:
     digital_precoder: Tensor
     analog_combiner: Tensor | None = None
     digital_combiner: Tensor | None = None
+    precoder_delays: Tensor | None = None
+    combiner_delays: Tensor | None = None
     kind: str | None = field(default=None, kw_only=True)
 
     @property
+    def delayed_precoder(self) -> Tensor | None:
+        """``V_RF`` with its delays, ``(..., subcarriers, tx, chains)``. Without delays that axis has size 1."""
+        return self._delayed("precoder")
+
+    @property
+    def delayed_combiner(self) -> Tensor | None:
+        """``W_RF`` with its delays, in the same form."""
+        return self._delayed("combiner")
+
+    @property
     def precoder(self) -> Tensor:
-        """``V_RF V_D``, ``(..., subcarriers, tx, streams)``."""
-        if self.analog_precoder is None:
-            return self.digital_precoder
-        return self.analog_precoder.unsqueeze(-3) @ self.digital_precoder
+        """``V_RF V_D`` with any delays, ``(..., subcarriers, tx, streams)``."""
+        analog = self.delayed_precoder
+        return self.digital_precoder if analog is None else analog @ self.digital_precoder
 
     @property
     def combiner(self) -> Tensor | None:
-        """``W_RF W_D``, ``(..., subcarriers, rx, streams)``."""
-        if self.analog_combiner is None or self.digital_combiner is None:
+        """``W_RF W_D`` with any delays, ``(..., subcarriers, rx, streams)``."""
+        analog = self.delayed_combiner
+        if analog is None or self.digital_combiner is None:
             return self.digital_combiner
-        return self.analog_combiner.unsqueeze(-3) @ self.digital_combiner
+        return analog @ self.digital_combiner
+
+    def _delayed(self, end: str) -> Tensor | None:
+        analog, delays = getattr(self, f"analog_{end}"), getattr(self, f"{end}_delays")
+        if delays is not None:
+            check_delays(f"{end}_delays", delays, analog)
+        return None if analog is None else apply_delays(analog, delays, Band.whole(self.digital_precoder.shape[-3]))
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -55,13 +84,14 @@ class Design:
         return self.digital_precoder.shape[:-3]
 
     def stages(self) -> dict[str, Tensor]:
-        """The stages that exist, by name."""
-        named = ((name, getattr(self, name)) for name in STAGES)
+        """The stages and delays that exist, by name."""
+        named = ((name, getattr(self, name)) for name in (*STAGES, *DELAYS))
         return {name: stage for name, stage in named if stage is not None}
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Design:
-        """Apply ``function`` to every stage that exists."""
+        """Apply ``function`` to every stage and to the delays, which stay real if it makes them complex."""
         mapped: dict[str, Any] = {name: function(stage) for name, stage in self.stages().items()}
+        mapped |= {name: mapped[name].real for name in DELAYS if name in mapped and mapped[name].is_complex()}
         return replace(self, **mapped)
 
     def to(self, *args: Any, **kwargs: Any) -> Design:

@@ -4,51 +4,95 @@ from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchbf.checks import check_choice, check_count
+from torchbf.checks import check_choice, check_count, check_number
 from torchbf.tensors import constant, made_once
 
 MAX_PHASE_BITS = 16
+CONNECTIONS = ("full", "partial", "dynamic")
 
 
 @dataclass(frozen=True)
 class Frontend:
-    """RF chains, and the phase shifters between them and the antennas.
+    """RF chains, and the phase shifters, switches or delay lines between them and the antennas.
 
     Args:
         rf_chains: Number of RF chains.
         connection: "full" wires every chain to every antenna. "partial" gives each chain its own
-            subarray of neighbouring antennas (eq. 4).
+            subarray of neighbouring antennas (eq. 4). "dynamic" gives each antenna one phase shifter and a switch
+            to any one chain, so that a design chooses the subarrays. Every chain keeps at least one antenna.
         phase_bits: Resolution of the phase shifters, whose phases are then multiples of
             ``2π / 2**phase_bits``. None is unlimited resolution.
+        delays: True-time delay lines in each chain, or None. Each feeds a run of the chain's neighbouring phase
+            shifters; where the lines do not divide these, the first runs are longer by one.
+        max_delay: The longest delay of a line, in units of 1 / bandwidth. None is unbounded.
     """
 
     rf_chains: int
     connection: str = "full"
     phase_bits: int | None = None
+    delays: int | None = None
+    max_delay: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rf_chains", check_count("rf_chains", self.rf_chains))
-        check_choice("connection", self.connection, ("full", "partial"))
+        check_choice("connection", self.connection, CONNECTIONS)
         if self.phase_bits is not None:
             object.__setattr__(self, "phase_bits", check_count("phase_bits", self.phase_bits))
             if self.phase_bits > MAX_PHASE_BITS:
                 raise ValueError(
                     f"phase_bits must be at most {MAX_PHASE_BITS}, got {self.phase_bits}; None is unlimited resolution"
                 )
+        if self.delays is not None:
+            object.__setattr__(self, "delays", check_count("delays", self.delays))
+            if self.connection == "dynamic":
+                raise ValueError(
+                    "a delay line feeds a fixed run of antennas, so delays need connection 'full' or 'partial'"
+                )
+        if self.max_delay is not None:
+            object.__setattr__(self, "max_delay", check_number("max_delay", self.max_delay, allow_zero=True))
+            if self.delays is None:
+                raise ValueError(f"max_delay={self.max_delay} needs delays, the number of delay lines in each chain")
+
+    def __repr__(self) -> str:
+        lines = "" if self.delays is None else f", delays={self.delays}, max_delay={self.max_delay}"
+        return (
+            f"Frontend(rf_chains={self.rf_chains}, connection={self.connection!r}, phase_bits={self.phase_bits}{lines})"
+        )
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it has phase shifters alone: no switches and no delay lines."""
+        return self.connection != "dynamic" and self.delays is None
+
+    def plain(self) -> Frontend:
+        """The same without delay lines, and with fixed subarrays for dynamic ones. It can do no more than this."""
+        return Frontend(self.rf_chains, "partial" if self.connection == "dynamic" else self.connection, self.phase_bits)
+
+    def check_plain(self, user: str, name: str = "frontend", *, switches: bool = False, delays: bool = False) -> None:
+        """Refuse switches and delay lines, except those that ``user`` says it can set."""
+        if self.connection == "dynamic" and not switches:
+            raise ValueError(
+                f"{user} cannot set the switches of {name}'s dynamic subarrays; the rate ascents and EigenPhase can"
+            )
+        if self.delays is not None and not delays:
+            raise ValueError(f"{user} cannot set {name}'s delay lines; the rate ascents and Asymptotic can")
 
     def unquantised(self) -> Frontend:
-        """The same wiring with phase shifters of unlimited resolution."""
-        return Frontend(self.rf_chains, self.connection)
+        """The same hardware with phase shifters of unlimited resolution."""
+        return replace(self, phase_bits=None)
 
     def check_antennas(self, antennas: int, name: str = "frontend") -> None:
-        """Require at least as many antennas as chains. ``name`` is the argument that the error names."""
+        """Require at least as many antennas as chains, and one for each line. The error names ``name``."""
         if self.rf_chains > antennas:
             raise ValueError(f"{name} has rf_chains={self.rf_chains}, more than its {antennas} antennas")
+        reach = antennas if self.connection == "full" else antennas // self.rf_chains
+        if self.delays is not None and self.delays > reach:
+            raise ValueError(f"{name} has delays={self.delays}, more than the {reach} phase shifters of a chain")
 
     def spans(self, antennas: int) -> list[tuple[int, int]]:
         """For each chain, the ``(start, stop)`` of its antennas.
@@ -58,18 +102,29 @@ class Frontend:
         self.check_antennas(antennas)
         if self.connection == "full":
             return [(0, antennas)] * self.rf_chains
-        size, extra = divmod(antennas, self.rf_chains)
-        edges = [chain * size + min(chain, extra) for chain in range(self.rf_chains + 1)]
-        return [(edges[chain], edges[chain + 1]) for chain in range(self.rf_chains)]
+        if self.connection == "dynamic":
+            raise ValueError("this needs fixed wiring, and dynamic subarrays have none: each design sets the switches")
+        return _split(0, antennas, self.rf_chains)
+
+    def runs(self, antennas: int) -> list[tuple[int, int]]:
+        """The ``(start, stop)`` of each delay line's antennas: once for all chains, or subarray by subarray."""
+        return [run for span in dict.fromkeys(self.spans(antennas)) for run in _split(*span, self.delays or 1)]
 
     def num_phase_shifters(self, antennas: int) -> int:
         """The number of non-zero entries in the analog matrix."""
-        return sum(stop - start for start, stop in self.spans(antennas))
+        self.check_antennas(antennas)
+        return antennas * self.rf_chains if self.connection == "full" else antennas
 
     def mask(self, antennas: int, device: torch.device | str | None = None) -> Tensor:
-        """Boolean ``(antennas, rf_chains)``: true where there is a phase shifter."""
+        """Boolean ``(antennas, rf_chains)``: true where there is a phase shifter. It needs fixed wiring."""
         # An empty tensor tells which device a name such as "cuda" means just now.
         return shared_mask(self, antennas, torch.empty(0, device=device).device).clone()
+
+
+def _split(start: int, stop: int, parts: int) -> list[tuple[int, int]]:
+    size, extra = divmod(stop - start, parts)
+    edges = [start + part * size + min(part, extra) for part in range(parts + 1)]
+    return [(edges[part], edges[part + 1]) for part in range(parts)]
 
 
 def shared_mask(frontend: Frontend, antennas: int, device: torch.device) -> Tensor:

@@ -78,9 +78,9 @@ def test_foreign_and_newer_files_are_named(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="is not a torchbf design"):
         load_design(tmp_path / "a.npz")
     with monkeypatch.context() as patch:
-        patch.setattr(results, "FORMAT_VERSION", 2)
+        patch.setattr(results, "_VERSION_WITHOUT_DELAYS", 3)
         save_design(tmp_path / "a.npz", FullyDigital(1)(clustered()))
-    with pytest.raises(ValueError, match=r"format version 2, .* upgrade torchbf"):
+    with pytest.raises(ValueError, match=r"format version 3, .* upgrade torchbf"):
         load_design(tmp_path / "a.npz")
 
 

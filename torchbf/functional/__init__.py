@@ -10,6 +10,7 @@ from torchbf.functional.ascent import Link, RateObjective, ascend, ascent_step, 
 from torchbf.functional.ascent.gradient import rate_gradient, receiver_view, sum_rate_gradient, transmitter_view
 from torchbf.functional.completion import complete_design
 from torchbf.functional.covariance import receive_covariance, transmit_covariance
+from torchbf.functional.delay_phase import steering_delays
 from torchbf.functional.digital import (
     capacity,
     digital_precoder,
@@ -29,6 +30,7 @@ from torchbf.functional.patterns import beam_pattern
 from torchbf.functional.phases import phase_codes, project_analog, unit_phase
 from torchbf.functional.products import apply_digital, combined_channel, effective_channel, precoded_channel
 from torchbf.functional.pursuit import beam_dictionary, pursue_combiner, pursue_precoder
+from torchbf.functional.switches import assign_switches, greedy_partition
 from torchbf.functional.waterfilling import water_filling
 
 __all__ = [
@@ -40,6 +42,7 @@ __all__ = [
     "apply_digital",
     "ascend",
     "ascent_step",
+    "assign_switches",
     "beam_dictionary",
     "beam_pattern",
     "capacity",
@@ -53,6 +56,7 @@ __all__ = [
     "effective_channel",
     "eigen_phase",
     "eigen_precoder",
+    "greedy_partition",
     "mmse_combiner",
     "mode_gains",
     "multi_user_precoder",
@@ -71,6 +75,7 @@ __all__ = [
     "singular_modes",
     "singular_vectors",
     "spectral_efficiency",
+    "steering_delays",
     "stream_sinr",
     "subspace_distance",
     "sum_rate_gradient",

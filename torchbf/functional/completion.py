@@ -7,7 +7,9 @@ from torch import Tensor
 from torchbf.channels.multipath import Channel
 from torchbf.design import Design
 from torchbf.functional.ascent.gradient import transmitter_view
+from torchbf.functional.delay_phase import complete_behind_delays
 from torchbf.functional.digital import digital_precoder, mmse_combiner
+from torchbf.functional.linalg import identity_like
 from torchbf.functional.products import apply_digital, effective_channel
 
 
@@ -19,13 +21,25 @@ def complete_design(
     power: float | Tensor = 1.0,
     noise: float | Tensor = 1.0,
     *,
+    precoder_delays: Tensor | None = None,
+    combiner_delays: Tensor | None = None,
     power_constraint: str = "subcarrier",
     backend: str = "auto",
 ) -> Design:
     """The design with the best digital stages behind both analog matrices. Differentiable.
 
-    Unlike step 2 of Algorithm 1, the precoder water-fills over what passes the analog combiner.
+    Unlike step 2 of Algorithm 1, the precoder water-fills over what passes the analog combiner. The delays,
+    ``(..., lines, chains)``, are those of a :class:`~torchbf.Design`.
     """
+    if precoder_delays is not None or combiner_delays is not None:
+
+        def fully_digital(reduced: Tensor) -> Design:
+            chains = identity_like(reduced)
+            return complete_effective(reduced, chains, None, num_streams, power, noise, power_constraint, backend)
+
+        return complete_behind_delays(
+            channel, analog_precoder, analog_combiner, precoder_delays, combiner_delays, fully_digital
+        )
     effective = effective_channel(channel, analog_precoder, backend=backend)
     return complete_effective(
         effective, analog_precoder, analog_combiner, num_streams, power, noise, power_constraint, backend

@@ -24,18 +24,17 @@ def design_distance(student: Design, teacher: Design) -> Tensor:
     """The mean :func:`subspace_distance` over the student's analog stages: ``(...)``.
 
     Where the teacher is fully digital, its beamformer on each subcarrier is the target. A fully digital student
-    is compared by its precoder.
+    is compared by its precoder. Analog stages with delay lines are compared on each subcarrier.
     """
     ends = [
-        (student.analog_precoder, teacher.analog_precoder, teacher.digital_precoder),
-        (student.analog_combiner, teacher.analog_combiner, teacher.digital_combiner),
+        (student.delayed_precoder, teacher.delayed_precoder, teacher.digital_precoder),
+        (student.delayed_combiner, teacher.delayed_combiner, teacher.digital_combiner),
     ]
     distances = []
     for analog, target, digital_target in ends:
+        target = digital_target if target is None else target
         if analog is not None and target is not None:
-            distances.append(subspace_distance(analog, target))
-        elif analog is not None and digital_target is not None:
-            distances.append(subspace_distance(analog.unsqueeze(-3), digital_target).mean(-1))
+            distances.append(subspace_distance(analog, target).mean(-1))
     if not distances:
         return subspace_distance(student.precoder, teacher.precoder).mean(-1)
     return sum(distances[1:], distances[0]) / len(distances)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbf.frontend import Frontend, shared_alphabet, shared_mask
+from torchbf.functional.switches import assign_switches
 
 
 def phase_codes(values: Tensor, phase_bits: int) -> Tensor:
@@ -32,10 +33,16 @@ def unit_phase(values: Tensor, phase_bits: int | None = None) -> Tensor:
 
 
 def project_analog(matrix: Tensor, frontend: Frontend) -> Tensor:
-    """The feasible analog matrix nearest to ``(..., antennas, chains)``. Differentiable if unquantised."""
+    """The feasible analog matrix nearest to ``(..., antennas, chains)``. Differentiable if unquantised.
+
+    On dynamic subarrays each antenna keeps its largest entry, unless a chain would be left without any antenna.
+    """
     if matrix.shape[-1] != frontend.rf_chains:
         raise ValueError(f"matrix has {matrix.shape[-1]} columns for rf_chains={frontend.rf_chains}")
     phases = unit_phase(matrix, frontend.phase_bits)
     if frontend.connection == "full":
         return phases
+    if frontend.connection == "dynamic":
+        frontend.check_antennas(matrix.shape[-2])
+        return torch.where(assign_switches((phases.conj() * matrix).real.detach()), phases, 0.0)
     return torch.where(shared_mask(frontend, matrix.shape[-2], matrix.device), phases, 0.0)

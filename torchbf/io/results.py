@@ -14,16 +14,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbf.design import STAGES, Design
+from torchbf.design import DELAYS, STAGES, Design
 from torchbf.frontend import Frontend
 from torchbf.functional.phases import phase_codes, project_analog
 from torchbf.io.files import FileFormatError, PathLike, atomic_path, check_version, decoding
 from torchbf.io.formats import list_variables
 from torchbf.io.variables import Array
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 adds delays, which a reader of version 1 would leave out. Files without any are still version 1."""
+
 SUFFIXES = (".npz", ".mat", ".h5", ".hdf5")
 
+_VERSION_WITHOUT_DELAYS = 1
 _MOST_MAT5_BYTES = 2**31 - 2**20
 
 
@@ -85,7 +88,7 @@ def save_design(
 
 
 def design_arrays(design: Design, tx: Frontend | None, rx: Frontend | None) -> dict[str, Tensor]:
-    """A design's stages, and the codes of quantised ones, with −1 where there is no phase shifter."""
+    """A design's stages and delays, and the codes of quantised ones, with −1 where there is no phase shifter."""
     arrays = design.stages()
     for name, frontend in (("analog_precoder", tx), ("analog_combiner", rx)):
         if name in arrays and frontend is not None and frontend.phase_bits is not None:
@@ -123,7 +126,7 @@ def write_columns(
         "kind": kind,
     }
     extras: dict[str, Array] = {
-        "format_version": np.array([FORMAT_VERSION], np.int32),
+        "format_version": np.array([FORMAT_VERSION if columns.keys() & DELAYS else _VERSION_WITHOUT_DELAYS], np.int32),
         "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
     }
     if clash := extras.keys() & columns.keys():
@@ -157,7 +160,7 @@ def load_results(path: PathLike) -> Results:
             arrays[name] = torch.from_numpy(np.array(values, dtype, order="C")).reshape(
                 (*header["batch_shape"], *sample)
             )
-        stages: dict[str, Any] = {name: arrays.pop(name, None) for name in STAGES}
+        stages: dict[str, Any] = {name: arrays.pop(name, None) for name in (*STAGES, *DELAYS)}
         # Files without a kind show several users by their rates.
         kind = header.get("kind", "multi-user" if "user_rates" in arrays else None)
         return Results(Design(**stages, kind=kind), arrays, header["settings"])

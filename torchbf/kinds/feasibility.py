@@ -1,6 +1,8 @@
-"""Whether a transmitter can send a design, and whether phase shifters can set it."""
+"""Whether a transmitter can send a design, and whether the hardware can set it."""
 
 from __future__ import annotations
+
+import math
 
 from torch import Tensor, nn
 
@@ -29,8 +31,20 @@ def check_hardware(beamformer: nn.Module, design: Design) -> None:
     for end, stage in (("tx", "analog_precoder"), ("rx", "analog_combiner")):
         frontend, analog = getattr(beamformer, end, None), getattr(design, stage)
         if isinstance(frontend, Frontend):
-            fits = analog is not None and analog.shape[-1] == frontend.rf_chains
-            if not fits or ((analog - project_analog(analog, frontend)).abs() > _SLACK).any():
-                raise ValueError(f"{name} has {end}={frontend}, which its {stage} does not keep to")
+            check_end(name, design, end, frontend)
         elif analog is not None and ((analog != 0) & ((analog.abs() - 1).abs() > _SLACK)).any():
             raise ValueError(f"{name}'s {stage} has entries whose modulus is neither 1 nor 0")
+
+
+def check_end(owner: str, design: Design, end: str, frontend: Frontend) -> None:
+    """Refuse a design whose phases, switches or delays the hardware of ``end``, "tx" or "rx", cannot set."""
+    side = "precoder" if end == "tx" else "combiner"
+    analog, delays = getattr(design, f"analog_{side}"), getattr(design, f"{side}_delays")
+    fits = analog is not None and analog.shape[-1] == frontend.rf_chains
+    if not fits or ((analog - project_analog(analog, frontend)).abs() > _SLACK).any():
+        raise ValueError(f"{owner} has {end}={frontend}, which its analog_{side} does not keep to")
+    if (lines := None if delays is None else delays.shape[-2]) != frontend.delays:
+        raise ValueError(f"{owner} has {end}={frontend}, but its {side}_delays set {lines or 'no'} delay lines")
+    longest = math.inf if frontend.max_delay is None else frontend.max_delay * (1 + _SLACK)
+    if delays is not None and ((delays < 0) | (delays > longest)).any():
+        raise ValueError(f"{owner} has {end}={frontend}, but its {side}_delays are negative or above max_delay")

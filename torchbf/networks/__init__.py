@@ -3,10 +3,12 @@
 from torchbf.networks.graph import GraphNetwork
 from torchbf.networks.layers import (
     AnalogOutput,
+    DelayOutput,
     DigitalStage,
     MultiUserDigitalStage,
     PhaseQuantizer,
     SubarrayMask,
+    SwitchedOutput,
     UnitModulus,
     covariance_features,
 )
@@ -21,6 +23,7 @@ __all__ = [
     "MDGNN",
     "PRETRAINED",
     "AnalogOutput",
+    "DelayOutput",
     "DigitalStage",
     "GraphNetwork",
     "ManNet",
@@ -30,6 +33,7 @@ __all__ = [
     "PhaseQuantizer",
     "PilotNetwork",
     "SubarrayMask",
+    "SwitchedOutput",
     "UnfoldedAscent",
     "UnitModulus",
     "covariance_features",

@@ -79,6 +79,7 @@ class GraphNetwork(HybridBeamformer):
     """
 
     scans_channel = False
+    sets_delays = False
 
     def __init__(
         self, num_streams: int, tx: Frontend, rx: Frontend | None = None, layers: int = 6, width: int = 16

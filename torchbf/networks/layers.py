@@ -11,9 +11,14 @@ from torchbf import functional
 from torchbf.beamformer import check_frontend
 from torchbf.channels.multipath import Channel
 from torchbf.checks import check_count
+from torchbf.delay_lines import bound_delays
 from torchbf.design import Design
 from torchbf.frontend import Frontend
-from torchbf.tensors import no_autocast
+from torchbf.functional.delay_phase import complete_behind_delays
+from torchbf.functional.linalg import safe_rsqrt
+from torchbf.functional.switches import assign_switches
+from torchbf.kinds import MULTI_USER
+from torchbf.tensors import no_autocast, squared_magnitude
 
 
 class UnitModulus(nn.Module):
@@ -45,24 +50,83 @@ class SubarrayMask(nn.Module):
         self.frontend = check_frontend("frontend", frontend)
 
     def forward(self, values: Tensor) -> Tensor:
-        if values.ndim < 2 or values.shape[-1] != self.frontend.rf_chains:
-            raise ValueError(f"values must be (..., antennas, {self.frontend.rf_chains}), got {tuple(values.shape)}")
+        _check_analog(values, self.frontend)
         return torch.where(self.frontend.mask(values.shape[-2], values.device), values, 0.0)
 
 
+class SwitchedOutput(nn.Module):
+    """Sets dynamic subarrays from ``(..., antennas, chains)``: each antenna goes to the chain with its largest value.
+
+    Complex values compete by modulus and give their phases. Real values are phases in radians, and compete as they
+    are. No chain is left without an antenna. The gradient is that of a soft choice, so the switches are learned too.
+    """
+
+    def __init__(self, frontend: Frontend) -> None:
+        super().__init__()
+        self.frontend = check_frontend("frontend", frontend)
+        if frontend.connection != "dynamic":
+            raise ValueError(f"frontend must have connection 'dynamic', got {frontend.connection!r}")
+
+    def forward(self, values: Tensor) -> Tensor:
+        _check_analog(values, self.frontend)
+        phases = UnitModulus()(values)
+        if values.is_complex():
+            scores = squared_magnitude(values)
+            total = scores.sum(-1, keepdim=True)
+            soft = values * safe_rsqrt(total, total > 0)
+        else:
+            scores = values.to(phases.dtype.to_real())
+            soft = phases * scores.softmax(-1)
+        hard = functional.unit_phase(phases.detach(), self.frontend.phase_bits)
+        return torch.where(assign_switches(scores.detach()), hard, 0.0) + (soft - soft.detach())
+
+
+def _check_analog(values: Tensor, frontend: Frontend) -> None:
+    if values.ndim < 2 or values.shape[-1] != frontend.rf_chains:
+        raise ValueError(f"values must be (..., antennas, {frontend.rf_chains}), got {tuple(values.shape)}")
+    frontend.check_antennas(values.shape[-2])
+
+
 class AnalogOutput(nn.Sequential):
-    """All that a front end needs: complex values or real phases ``(..., antennas, chains)`` become feasible."""
+    """Complex values or real phases ``(..., antennas, chains)`` become a feasible analog matrix, switches included.
+
+    Delay lines have a layer of their own, :class:`DelayOutput`.
+    """
 
     def __init__(self, frontend: Frontend) -> None:
         bits = check_frontend("frontend", frontend).phase_bits
-        super().__init__(UnitModulus(), *([] if bits is None else [PhaseQuantizer(bits)]), SubarrayMask(frontend))
+        if frontend.connection == "dynamic":
+            super().__init__(SwitchedOutput(frontend))
+        else:
+            super().__init__(UnitModulus(), *([] if bits is None else [PhaseQuantizer(bits)]), SubarrayMask(frontend))
+
+
+class DelayOutput(nn.Module):
+    """Real values ``(..., lines, chains)``, in units of 1 / bandwidth, become delays that the front end can set.
+
+    Each chain's values are shifted to start from 0, which changes no rate, and cut to ``max_delay``.
+    """
+
+    def __init__(self, frontend: Frontend) -> None:
+        super().__init__()
+        self.frontend = check_frontend("frontend", frontend)
+        if frontend.delays is None:
+            raise ValueError(f"frontend must have delays, got {frontend}")
+
+    def forward(self, values: Tensor) -> Tensor:
+        sizes = (self.frontend.delays, self.frontend.rf_chains)
+        if values.is_complex() or values.shape[-2:] != sizes:
+            raise ValueError(
+                f"values must be real (..., {sizes[0]}, {sizes[1]}), got {values.dtype} {tuple(values.shape)}"
+            )
+        return bound_delays(values.to(torch.promote_types(values.dtype, torch.float32)), self.frontend.max_delay)
 
 
 class DigitalStage(nn.Module):
     """Completes analog matrices with the optimal digital precoder and the MMSE combiner.
 
     In the backward pass the digital stages are constant but for their power. They are optimal, so the rate's
-    gradient by the analog matrices is exact all the same, and no eigendecomposition is differentiated.
+    gradient by the analog matrices and delays is exact all the same, and no eigendecomposition is differentiated.
     """
 
     def __init__(self, num_streams: int) -> None:
@@ -76,11 +140,24 @@ class DigitalStage(nn.Module):
         analog_combiner: Tensor | None = None,
         power: float | Tensor = 1.0,
         noise: float | Tensor = 1.0,
+        *,
+        precoder_delays: Tensor | None = None,
+        combiner_delays: Tensor | None = None,
     ) -> Design:
+        tx_delays, rx_delays = _as_delays(precoder_delays, channel), _as_delays(combiner_delays, channel)
         precoder = analog_precoder.to(channel.dtype)
         combiner = None if analog_combiner is None else analog_combiner.to(channel.dtype)
         with torch.no_grad(), no_autocast(channel.device):
-            design = functional.complete_design(channel, precoder, combiner, self.num_streams, power, noise)
+            design = functional.complete_design(
+                channel,
+                precoder,
+                combiner,
+                self.num_streams,
+                power,
+                noise,
+                precoder_delays=tx_delays,
+                combiner_delays=rx_delays,
+            )
         return _hold_power(design, power)
 
 
@@ -96,18 +173,31 @@ class MultiUserDigitalStage(nn.Module):
         power: float | Tensor = 1.0,
         noise: float | Tensor = 1.0,
         weights: Tensor | None = None,
+        *,
+        precoder_delays: Tensor | None = None,
     ) -> Design:
-        precoder = analog_precoder.to(channel.dtype)
+        precoder, delays = analog_precoder.to(channel.dtype), _as_delays(precoder_delays, channel)
         with torch.no_grad(), no_autocast(channel.device):
-            effective = functional.effective_channel(channel, precoder)
-            digital = functional.multi_user_precoder(effective, precoder, power, noise, weights)
-        return _hold_power(Design(precoder, digital, kind=self.link_kind), power)
+            if delays is None:
+                effective = functional.effective_channel(channel, precoder)
+                digital = functional.multi_user_precoder(effective, precoder, power, noise, weights)
+                design = Design(precoder, digital, kind=self.link_kind)
+            else:
+                design = complete_behind_delays(
+                    channel, precoder, None, delays, None, lambda h: MULTI_USER.reference(h, 1, power, noise, weights)
+                )
+        return _hold_power(design, power)
+
+
+def _as_delays(delays: Tensor | None, channel: Channel) -> Tensor | None:
+    """Real delays in the channel's precision. Anything else is left for the design's own check."""
+    return delays if delays is None or delays.is_complex() else delays.to(channel.dtype.to_real())
 
 
 def _hold_power(design: Design, power: float | Tensor) -> Design:
     """Let the gradient see that a changed analog precoder would be scaled back to the power."""
-    assert design.analog_precoder is not None
-    if not (design.analog_precoder.requires_grad and torch.is_grad_enabled()):
+    learned = any(x is not None and x.requires_grad for x in (design.analog_precoder, design.precoder_delays))
+    if not (learned and torch.is_grad_enabled()):
         return design
     with no_autocast(design.digital_precoder.device):
         return replace(design, digital_precoder=functional.scale_to_power(design, power).digital_precoder)

@@ -101,6 +101,8 @@ class ManNet(HybridBeamformer):
         training_iterations: Runs of the network in :meth:`forward_with_loss`.
     """
 
+    sets_switches = sets_delays = False
+
     def __init__(
         self,
         num_streams: int,

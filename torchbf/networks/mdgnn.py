@@ -77,6 +77,7 @@ class MDGNN(MultiUserBeamformer):
     ) -> None:
         super().__init__()
         self.tx, self.num_users = check_frontend("tx", tx), check_count("num_users", num_users)
+        tx.check_plain(type(self).__name__, "tx", switches=True)
         self.dimensions = check_count("dimensions", dimensions, minimum=2)
         if dimensions > 4:
             raise ValueError(f"dimensions must be 2, 3 or 4, got {dimensions}")

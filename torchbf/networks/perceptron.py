@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor, nn
 
@@ -11,11 +13,11 @@ from torchbf.channels.multipath import Channel
 from torchbf.checks import check_count
 from torchbf.design import Design
 from torchbf.frontend import Frontend
-from torchbf.networks.layers import AnalogOutput, Dense, DigitalStage, covariance_features
+from torchbf.networks.layers import AnalogOutput, DelayOutput, Dense, DigitalStage, covariance_features
 
 
 class Perceptron(HybridBeamformer):
-    """A plain MLP from the mean covariances of both ends to both analog matrices, for one array size.
+    """A plain MLP from the mean covariances of both ends to both analog matrices and any delays, for one array size.
 
     Args:
         num_streams: Data streams on each subcarrier.
@@ -56,8 +58,11 @@ class Perceptron(HybridBeamformer):
     def solve(self, channel: Channel, power: Tensor, noise: Tensor) -> Design:
         ends = (functional.transmit_covariance, functional.receive_covariance)
         hidden = self.body(torch.cat([covariance_features(end(channel, power / noise)) for end in ends], -1))
-        combiner = None if self.rx_head is None else self.rx_head(hidden)
-        return self.digital(channel, self.tx_head(hidden), combiner, power, noise)
+        precoder, tx_delays = self.tx_head(hidden)
+        combiner, rx_delays = (None, None) if self.rx_head is None else self.rx_head(hidden)
+        return self.digital(
+            channel, precoder, combiner, power, noise, precoder_delays=tx_delays, combiner_delays=rx_delays
+        )
 
 
 class _Head(nn.Module):
@@ -65,6 +70,11 @@ class _Head(nn.Module):
         super().__init__()
         self.shape = (antennas, frontend.rf_chains, 2)
         self.linear, self.output = Dense(width, 2 * antennas * frontend.rf_chains), AnalogOutput(frontend)
+        self.delays = None
+        if frontend.delays is not None:
+            sizes = (frontend.delays, frontend.rf_chains)
+            self.delays = nn.Sequential(Dense(width, math.prod(sizes)), nn.Unflatten(-1, sizes), DelayOutput(frontend))
 
-    def forward(self, hidden: Tensor) -> Tensor:
-        return self.output(torch.view_as_complex(self.linear(hidden).unflatten(-1, self.shape)))
+    def forward(self, hidden: Tensor) -> tuple[Tensor, Tensor | None]:
+        analog = self.output(torch.view_as_complex(self.linear(hidden).unflatten(-1, self.shape)))
+        return analog, None if self.delays is None else self.delays(hidden)

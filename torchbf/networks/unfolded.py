@@ -11,7 +11,9 @@ from torchbf.channels.multipath import Channel
 from torchbf.checks import check_count
 from torchbf.design import Design
 from torchbf.frontend import Frontend
-from torchbf.functional.ascent.link import Link
+from torchbf.functional.ascent.delays import with_delays
+from torchbf.functional.ascent.hardware_starts import set_hardware, without_switches
+from torchbf.functional.ascent.link import Candidate, Link
 from torchbf.functional.ascent.objective import Objective
 from torchbf.functional.ascent.starts import attenuated, equalize_users, strongest_beams
 from torchbf.functional.linalg import eigvalsh
@@ -68,7 +70,8 @@ class UnfoldedAscent(HybridBeamformer):
     """``RateAscent``'s step with learned coefficients that depend on the SNR, for any array size.
 
     It starts from three sweeps of coordinate descent. The ends then take turns, each turn on other subcarriers.
-    Quantised phases are rounded at the end.
+    Quantised phases are rounded at the end. Switches and delays are set as the ascent first sets them, and the steps
+    then move only the phases.
 
     Args:
         num_streams: Data streams on each subcarrier.
@@ -100,16 +103,26 @@ class UnfoldedAscent(HybridBeamformer):
         link = Link(channel, power / noise, self.num_streams, kind=SINGLE_USER)
         streams = link.kind.weighted_streams(link)
         free_tx, free_rx = self.tx.unquantised(), self.rx and self.rx.unquantised()
-        precoder, combiner = strongest_beams(
-            attenuated(link) if self.tx.connection == "partial" else link, free_tx, free_rx
+        precoder, combiner, _, tx_delays, rx_delays = _start(
+            attenuated(link) if self.tx.connection == "partial" else link, link, free_tx, free_rx
         )
         for turn, tx_turn in enumerate(self.tx_turns):
             part = link.sketch(self.subcarriers, turn)
-            precoder = tx_turn(part.transmitter(combiner), precoder, streams)
-            if self.rx_turns is not None:
-                combiner = self.rx_turns[turn](part.receiver(precoder), combiner, streams)
+            objective = with_delays(part.transmitter(combiner, rx_delays), self.tx, tx_delays, part.band)
+            precoder = tx_turn(objective, precoder, streams)
+            if self.rx is not None and self.rx_turns is not None:
+                objective = with_delays(part.receiver(precoder, tx_delays), self.rx, rx_delays, part.band)
+                combiner = self.rx_turns[turn](objective, combiner, streams)
         combiner = None if self.rx_output is None else self.rx_output(combiner)
-        return self.digital(channel, self.tx_output(precoder), combiner, power, noise)
+        return self.digital(
+            channel,
+            self.tx_output(precoder),
+            combiner,
+            power,
+            noise,
+            precoder_delays=tx_delays,
+            combiner_delays=rx_delays,
+        )
 
 
 class MultiUserUnfoldedAscent(MultiUserBeamformer):
@@ -132,8 +145,19 @@ class MultiUserUnfoldedAscent(MultiUserBeamformer):
         self.tx.check_antennas(tx, "tx")
 
     def solve(self, channel: Channel, power: Tensor, noise: Tensor, weights: Tensor) -> Design:
-        link = Link(channel, power / noise, 1, weights, kind=MULTI_USER).sketch(self.subcarriers)
+        link = Link(channel, power / noise, 1, weights, kind=MULTI_USER)
+        part = link.sketch(self.subcarriers)
         with torch.no_grad():
-            start, _ = strongest_beams(equalize_users(link), self.tx.unquantised(), None)
-        precoder = self.turn(link.transmitter(None), start, link.kind.weighted_streams(link))
-        return self.digital(channel, self.output(precoder), power, noise, weights)
+            start = _start(equalize_users(part), link, self.tx.unquantised(), None)
+        objective = with_delays(part.transmitter(None), self.tx, start.precoder_delays, part.band)
+        precoder = self.output(self.turn(objective, start.precoder, link.kind.weighted_streams(link)))
+        return self.digital(channel, precoder, power, noise, weights, precoder_delays=start.precoder_delays)
+
+
+def _start(seen: Link, link: Link, tx: Frontend, rx: Frontend | None) -> Candidate:
+    """The strongest beams of ``seen``, with any switches and delays then set for ``link``. It is not scored."""
+    beams = Candidate(*strongest_beams(seen, without_switches(tx), rx and without_switches(rx)), link.snr)
+    if tx.is_plain and (rx is None or rx.is_plain):
+        return beams
+    with torch.no_grad():
+        return set_hardware(link, tx, rx, beams)

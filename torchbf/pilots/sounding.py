@@ -58,9 +58,11 @@ class Sounding(nn.Module):
         if (rx is None) != (rx_antennas is None):
             raise ValueError("rx and rx_antennas describe a hybrid receiver, so give both or neither")
         frontend.check_antennas(antennas)
+        frontend.check_plain("a pilot-limited beamformer", "tx")
         ends = [(frontend, antennas)]
         if rx is not None and rx_antennas is not None:
             check_frontend("rx", rx).check_antennas(check_count("rx_antennas", rx_antennas), "rx")
+            rx.check_plain("a pilot-limited beamformer", "rx")
             ends.append((rx, rx_antennas))
         phases = _random_phases(frames, ends, seed) if pattern == "random" else _codebook_phases(frames, ends)
         self.phases: Tensor

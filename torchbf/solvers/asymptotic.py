@@ -10,6 +10,7 @@ from torchbf.beamformer import HybridBeamformer
 from torchbf.channels.multipath import Channel, Multipath
 from torchbf.design import Design
 from torchbf.frontend import Frontend
+from torchbf.functional.delay_phase import steering_delays
 
 
 class Asymptotic(HybridBeamformer):
@@ -18,6 +19,9 @@ class Asymptotic(HybridBeamformer):
     It needs a Multipath. Steering vectors are cut to subarrays and rounded to the phase resolution; with beam
     squint they are those of the middle subcarrier.
 
+    With delay lines it is the delay-phase precoding of Dai, Tan, Chen and Poor: each line takes its path's mean delay
+    to its antennas, so the beams no longer squint. The precoder then water-fills over what passes the combiner.
+
     Args:
         num_streams: Data streams on each subcarrier.
         tx: The transmitter's hardware.
@@ -25,6 +29,7 @@ class Asymptotic(HybridBeamformer):
     """
 
     needs_paths = True
+    sets_switches = False
 
     def solve(self, channel: Channel, power: Tensor, noise: Tensor) -> Design:
         assert isinstance(channel, Multipath)
@@ -32,12 +37,20 @@ class Asymptotic(HybridBeamformer):
         strength = paths.gains.abs() * paths.rx_steering.norm(dim=-2) * paths.tx_steering.norm(dim=-2)
         ranking = strength.argsort(dim=-1, descending=True, stable=True)
 
-        def steer(steering: Tensor, frontend: Frontend) -> Tensor:
+        def steer(steering: Tensor, frontend: Frontend) -> tuple[Tensor, Tensor | None]:
             chosen = ranking[:, torch.arange(frontend.rf_chains, device=ranking.device) % ranking.shape[-1]]
-            return functional.project_analog(steering.take_along_dim(chosen.unsqueeze(-2), -1), frontend)
+            steering = steering if steering.ndim == 4 else steering.unsqueeze(1)
+            beams = steering.detach().take_along_dim(chosen[:, None, None], -1)
+            analog = functional.project_analog(beams[:, beams.shape[1] // 2], frontend)
+            return analog, None if frontend.delays is None else steering_delays(beams, frontend)
 
-        analog_precoder = steer(paths.tx_steering, self.tx)
-        analog_combiner = None if self.rx is None else steer(paths.rx_steering, self.rx)
+        analog_precoder, tx_delays = steer(channel.tx_steering, self.tx)
+        analog_combiner, rx_delays = (None, None) if self.rx is None else steer(channel.rx_steering, self.rx)
+        if tx_delays is not None or rx_delays is not None:
+            analog = analog_precoder, analog_combiner
+            return functional.complete_design(
+                channel, *analog, self.num_streams, power, noise, precoder_delays=tx_delays, combiner_delays=rx_delays
+            )
         digital_precoder, received = functional.transmit_stage(channel, analog_precoder, self.num_streams, power, noise)
         digital_combiner = functional.mmse_combiner(received, analog_combiner, noise)
         return Design(analog_precoder, digital_precoder, analog_combiner, digital_combiner)

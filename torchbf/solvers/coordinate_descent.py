@@ -40,6 +40,7 @@ class CoordinateDescent(HybridBeamformer):
     """
 
     scans_channel = False
+    sets_switches = sets_delays = False
 
     def __init__(
         self,

@@ -16,7 +16,7 @@ class EigenPhase(HybridBeamformer):
     """Take the phases of the mean covariance's eigenvectors, then apply the digital stages of Algorithm 1.
 
     The authors design only the transmitter. A hybrid receiver gets the same rule, on the covariance of what it
-    receives.
+    receives. Dynamic subarrays are first set by the authors' greedy partition of the covariance.
 
     Args:
         num_streams: Data streams on each subcarrier.
@@ -26,6 +26,7 @@ class EigenPhase(HybridBeamformer):
     """
 
     scans_channel = False
+    sets_delays = False
 
     def __init__(self, num_streams: int, tx: Frontend, rx: Frontend | None = None, *, backend: str = "auto") -> None:
         super().__init__(num_streams, tx, rx)

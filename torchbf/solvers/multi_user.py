@@ -100,6 +100,7 @@ class MultiUserHybrid(MultiUserDigital):
             backend=backend,
         )
         self.tx = check_frontend("tx", tx)
+        tx.check_plain(type(self).__name__, "tx")
         self.max_sweeps = check_count("max_sweeps", max_sweeps, minimum=0)
 
     def check_sizes(self, rx: int, tx: int) -> None:

@@ -12,10 +12,12 @@ from torchbf.checks import POWER_CONSTRAINTS, check_choice, check_finite, check_
 from torchbf.design import Design
 from torchbf.frontend import Frontend
 from torchbf.functional.ascent import Link, ascend
+from torchbf.functional.ascent.link import Candidate
 from torchbf.functional.multi_user import weighted_rate
 from torchbf.kinds import MULTI_USER, SINGLE_USER
 from torchbf.solvers.coordinate_descent import CoordinateDescent
 from torchbf.solvers.eigen_phase import EigenPhase
+from torchbf.solvers.hardware import improve_on_plain, warm_candidate
 from torchbf.solvers.multi_user import MultiUserHybrid
 from torchbf.tensors import per_sample, widen
 
@@ -23,8 +25,9 @@ from torchbf.tensors import per_sample, widen
 class RateAscent(HybridBeamformer):
     """Maximise the spectral efficiency over both ends together, from the better of two published designs.
 
-    No channel ends below ``CoordinateDescent`` or ``EigenPhase``. Gradients flow through the digital stages, with the
-    analog ones held constant.
+    No channel ends below ``CoordinateDescent`` or ``EigenPhase``. It also sets switches and delay lines, and then no
+    channel ends below its own result on fixed subarrays without delay lines. Gradients flow through the digital
+    stages, with the analog ones held constant.
 
     Args:
         num_streams: Data streams on each subcarrier.
@@ -64,25 +67,31 @@ class RateAscent(HybridBeamformer):
         warm = None
         if start is not None:
             combiner = None if self.rx is None else _warm_matrix(start, "analog_combiner", self.rx, channel)
-            warm = _warm_matrix(start, "analog_precoder", self.tx, channel), combiner
+            precoder = _warm_matrix(start, "analog_precoder", self.tx, channel)
+            warm = warm_candidate(start, precoder, combiner, self.tx, self.rx)
         with self._solving(channel):
             return self.solve(flat, power, noise, warm).reshape_batch(channel.shape[:-3])
 
-    def solve(
-        self, channel: Channel, power: Tensor, noise: Tensor, warm: tuple[Tensor, Tensor | None] | None = None
+    def solve(self, channel: Channel, power: Tensor, noise: Tensor, warm: Candidate | None = None) -> Design:
+        snr = (power / noise).detach()
+        link = Link(channel.detach(), snr, self.num_streams, None, self.power_constraint, self.backend, SINGLE_USER)
+        if self.tx.is_plain and (self.rx is None or self.rx.is_plain):
+            return self._solve_plain(link, channel, power, noise, warm)
+        plain = self._solve_plain(link, channel, power, noise, None)
+        return improve_on_plain(link, self.tx, self.rx, plain, channel, power, noise, self.effort, warm)
+
+    def _solve_plain(
+        self, link: Link, channel: Channel, power: Tensor, noise: Tensor, warm: Candidate | None
     ) -> Design:
-        constraint, backend = self.power_constraint, self.backend
-        paper = CoordinateDescent(self.num_streams, self.tx, self.rx, power_constraint=constraint, backend=backend)
-        eigen_phase = EigenPhase(self.num_streams, self.tx, self.rx, backend=backend)
-        link = Link(
-            channel.detach(), (power / noise).detach(), self.num_streams, None, constraint, backend, SINGLE_USER
-        )
+        tx, rx, constraint, backend = self.tx.plain(), self.rx and self.rx.plain(), self.power_constraint, self.backend
+        paper = CoordinateDescent(self.num_streams, tx, rx, power_constraint=constraint, backend=backend)
+        eigen_phase = EigenPhase(self.num_streams, tx, rx, backend=backend)
         with torch.no_grad():
-            covariance = scaled_covariance(channel, self.tx, power, noise, backend)
+            covariance = scaled_covariance(channel, tx, power, noise, backend)
             first = link.best_of(solver.solve(channel, power, noise, covariance) for solver in (paper, eigen_phase))
             del covariance
-            warm_start = None if warm is None else link.score(*warm)
-            best = ascend(link, self.tx, self.rx, first.precoder, first.combiner, self.effort, warm_start)
+            warm_start = None if warm is None else link.score(*warm[:2])
+            best = ascend(link, tx, rx, first.precoder, first.combiner, self.effort, warm_start)
         return functional.complete_design(
             channel,
             best.precoder,
@@ -98,8 +107,8 @@ class RateAscent(HybridBeamformer):
 class MultiUserRateAscent(MultiUserBeamformer):
     """Maximise the weighted sum rate over the analog precoder too, with interference and weights in view.
 
-    No channel ends below ``MultiUserHybrid``. Gradients flow through the digital stage, with the analog one held
-    constant.
+    No channel ends below ``MultiUserHybrid``. Switches and delay lines are as in ``RateAscent``. Gradients flow through
+    the digital stage, with the analog one held constant.
 
     Args:
         tx: The base station's hardware.
@@ -133,29 +142,32 @@ class MultiUserRateAscent(MultiUserBeamformer):
     ) -> Design:
         """As every multi-user beamformer's. ``start`` is a warm start, as in :meth:`RateAscent.forward`."""
         flat, power, noise = self._prepare(channel, power, noise)
-        warm = None if start is None else _warm_matrix(start, "analog_precoder", self.tx, channel)
+        warm = None
+        if start is not None:
+            warm = warm_candidate(start, _warm_matrix(start, "analog_precoder", self.tx, channel), None, self.tx, None)
         with self._solving(channel):
             design = self.solve(flat, power, noise, self._prepare_weights(channel, weights), warm)
         return self._finish(design, channel)
 
     def solve(
-        self, channel: Channel, power: Tensor, noise: Tensor, weights: Tensor, warm: Tensor | None = None
+        self, channel: Channel, power: Tensor, noise: Tensor, weights: Tensor, warm: Candidate | None = None
     ) -> Design:
-        paper = MultiUserHybrid(self.tx, power_constraint=self.power_constraint, backend=self.backend)
-        link = Link(
-            channel.detach(),
-            (power / noise).detach(),
-            1,
-            weights.detach(),
-            self.power_constraint,
-            self.backend,
-            MULTI_USER,
-        )
+        snr = (power / noise).detach()
+        link = Link(channel.detach(), snr, 1, weights.detach(), self.power_constraint, self.backend, MULTI_USER)
+        if self.tx.is_plain:
+            return self._solve_plain(link, channel, power, noise, weights, None if warm is None else warm.precoder)
+        plain = self._solve_plain(link, channel, power, noise, weights, None)
+        return improve_on_plain(link, self.tx, None, plain, channel, power, noise, self.effort, warm)
+
+    def _solve_plain(
+        self, link: Link, channel: Channel, power: Tensor, noise: Tensor, weights: Tensor, warm: Tensor | None
+    ) -> Design:
+        paper = MultiUserHybrid(self.tx.plain(), power_constraint=self.power_constraint, backend=self.backend)
         designs = [paper.solve(channel, power, noise, weights)]
         assert designs[0].analog_precoder is not None
         with torch.no_grad():
             warm_start = None if warm is None else link.score(warm, None)
-            best = ascend(link, self.tx, None, designs[0].analog_precoder, None, self.effort, warm_start)
+            best = ascend(link, paper.tx, None, designs[0].analog_precoder, None, self.effort, warm_start)
         # The ascent ranks by a short WMMSE. The converged one has the last word.
         designs += [
             paper.behind(analog, channel, power, noise, weights)

@@ -96,15 +96,8 @@ def sum_rate_gradient(
 def _rate_gradient(
     view: Tensor, analog: Tensor, num_streams: int, total: bool, backend: str = "auto"
 ) -> tuple[Tensor, Tensor]:
-    def sensitivity(white: Tensor) -> tuple[Tensor, Tensor]:
-        gains, directions = leading_eigenpairs(white.mH @ white, num_streams)
-        shares = allocate_power(gains, "total" if total else "subcarrier")
-        slopes = shares / (1 + shares * gains)
-        rate = torch.log1p(shares * gains).sum(-1).mean(-1) / math.log(2)
-        return rate, white @ ((directions * slopes.unsqueeze(-2)) @ directions.mH)
-
     with kernels.default_backend(backend):
-        return _through_range(view, analog, sensitivity)
+        return _through_range(view, analog, lambda white: rate_sensitivity(white, num_streams, total))
 
 
 def _rate_gradient_backward(
@@ -142,18 +135,29 @@ class _FusedRateGradient(torch.autograd.Function):
 def _sum_rate_gradient(
     view: Tensor, analog: Tensor, weights: Tensor, iterations: int, total: bool, backend: str = "auto"
 ) -> tuple[Tensor, Tensor]:
-    def sensitivity(white: Tensor) -> tuple[Tensor, Tensor]:
-        gram = white @ white.mH
-        mixing = wmmse_mixing(gram, weights, total, iterations, None)
-        received = gram @ mixing
-        signal, disturbance = signal_and_disturbance(received)
-        own = torch.eye(gram.shape[-1], dtype=torch.bool, device=gram.device)
-        slopes = torch.where(own, 1.0, -(signal / disturbance).unsqueeze(-1))
-        slopes = slopes * (weights.unsqueeze(-2) / (signal + disturbance)).unsqueeze(-1)
-        return weighted_rate(received, weights.unsqueeze(-2)), (received * slopes) @ mixing.mH @ white
-
     with kernels.default_backend(backend):
-        return _through_range(view, analog, sensitivity)
+        return _through_range(view, analog, lambda white: sum_rate_sensitivity(white, weights, iterations, total))
+
+
+def rate_sensitivity(white: Tensor, num_streams: int, total: bool) -> tuple[Tensor, Tensor]:
+    """The single-user rate of ``E``, ``(..., subcarriers, rows, chains)``, and ``S`` in nats."""
+    gains, directions = leading_eigenpairs(white.mH @ white, num_streams)
+    shares = allocate_power(gains, "total" if total else "subcarrier")
+    slopes = shares / (1 + shares * gains)
+    rate = torch.log1p(shares * gains).sum(-1).mean(-1) / math.log(2)
+    return rate, white @ ((directions * slopes.unsqueeze(-2)) @ directions.mH)
+
+
+def sum_rate_sensitivity(white: Tensor, weights: Tensor, iterations: int, total: bool) -> tuple[Tensor, Tensor]:
+    """As :func:`rate_sensitivity`, for the weighted sum rate."""
+    gram = white @ white.mH
+    mixing = wmmse_mixing(gram, weights, total, iterations, None)
+    received = gram @ mixing
+    signal, disturbance = signal_and_disturbance(received)
+    own = torch.eye(gram.shape[-1], dtype=torch.bool, device=gram.device)
+    slopes = torch.where(own, 1.0, -(signal / disturbance).unsqueeze(-1))
+    slopes = slopes * (weights.unsqueeze(-2) / (signal + disturbance)).unsqueeze(-1)
+    return weighted_rate(received, weights.unsqueeze(-2)), (received * slopes) @ mixing.mH @ white
 
 
 def _through_range(

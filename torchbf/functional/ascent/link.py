@@ -6,36 +6,43 @@ import functools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbf.channels.multipath import Channel, Multipath, dense
+from torchbf.delay_lines import Band
 from torchbf.design import Design
 from torchbf.functional.ascent.gradient import receiver_view, transmitter_view
 from torchbf.functional.ascent.objective import Objective
 from torchbf.functional.ascent.steps import beats
+from torchbf.functional.delay_phase import behind_combiner, behind_precoder
+from torchbf.functional.linalg import identity_like
 
 if TYPE_CHECKING:
     from torchbf.kinds import LinkKind
 
 
 class Candidate(NamedTuple):
-    """Both analog matrices, and their rate on the subcarriers that they were last scored on."""
+    """Both analog matrices, their rate on the subcarriers that they were last scored on, and their delays if any."""
 
     precoder: Tensor
     combiner: Tensor | None
     rate: Tensor
+    precoder_delays: Tensor | None = None
+    combiner_delays: Tensor | None = None
 
     def or_better(self, other: Candidate) -> Candidate:
         """For each sample, the candidate with the higher rate."""
         wins = beats(other.rate, self.rate)
-        combiner = self.combiner
-        if combiner is not None and other.combiner is not None:
-            combiner = torch.where(wins[..., None, None], other.combiner, combiner)
-        precoder = torch.where(wins[..., None, None], other.precoder, self.precoder)
-        return Candidate(precoder, combiner, torch.where(wins, other.rate, self.rate))
+
+        def choose(ours: Any, theirs: Any) -> Any:
+            if ours is None or theirs is None:
+                return ours
+            return torch.where(wins.reshape((*wins.shape, *(1,) * (ours.ndim - wins.ndim))), theirs, ours)
+
+        return Candidate(*map(choose, self, other))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +57,7 @@ class Link:
         power_constraint: "subcarrier" or "total".
         backend: "auto" or "torch".
         kind: Gives the objective. Left out, it is several single-antenna users if there are ``weights``.
+        band: Which subcarriers ``channel`` holds. Left out, it is all of them.
     """
 
     channel: Channel
@@ -59,8 +67,11 @@ class Link:
     power_constraint: str = "subcarrier"
     backend: str = "auto"
     kind: LinkKind = None  # type: ignore[assignment]
+    band: Band = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
+        if self.band is None:
+            object.__setattr__(self, "band", Band.whole(self.channel.shape[-3]))
         if self.kind is None:
             from torchbf.kinds import MULTI_USER, SINGLE_USER  # which are built on this class
 
@@ -71,24 +82,31 @@ class Link:
         stride = math.ceil(self.channel.shape[-3] / subcarriers)
         # Steps of the golden ratio keep successive offsets far apart.
         chosen = slice(int((0.5 + 0.618 * turn) % 1 * stride), None, stride)
+        band = self.band.part(chosen)
         if isinstance(self.channel, Multipath):
-            return replace(self, channel=replace(self.channel, frequencies=self.channel.frequencies[chosen]))
-        return replace(self, channel=self.channel[:, chosen])
+            return replace(self, channel=replace(self.channel, frequencies=self.channel.frequencies[chosen]), band=band)
+        return replace(self, channel=self.channel[:, chosen], band=band)
 
     def normalized(self) -> Tensor:
         """The channel tensor at unit power and noise."""
         return dense(self.channel) * self.snr.sqrt().to(self.channel.dtype.to_real())[:, None, None, None]
 
-    def transmitter(self, analog_combiner: Tensor | None) -> Objective:
-        """The rate as a function of the analog precoder."""
+    def transmitter(self, analog_combiner: Tensor | None, delays: Tensor | None = None) -> Objective:
+        """The rate as a function of the analog precoder, behind a combiner and its ``delays``."""
+        if analog_combiner is not None and delays is not None:
+            reduced = behind_combiner(dense(self.channel), analog_combiner, delays, self.band)[0]
+            return replace(self, channel=reduced).transmitter(None)
         if analog_combiner is not None:
             return self.kind.objective(
                 self, transmitter_view(self.channel, analog_combiner, self.snr, backend=self.backend)
             )
         return self.kind.objective(self, self.normalized())
 
-    def receiver(self, analog_precoder: Tensor) -> Objective:
-        """The rate as a function of the analog combiner."""
+    def receiver(self, analog_precoder: Tensor, delays: Tensor | None = None) -> Objective:
+        """The rate as a function of the analog combiner, behind a precoder and its ``delays``."""
+        if delays is not None:
+            reduced = behind_precoder(self.channel, analog_precoder, delays, self.band)[0]
+            return replace(self, channel=reduced).receiver(identity_like(analog_precoder).expand(len(reduced), -1, -1))
         return self.kind.objective(self, receiver_view(self.channel, analog_precoder, self.snr, backend=self.backend))
 
     def score(self, analog_precoder: Tensor, analog_combiner: Tensor | None) -> Candidate:

@@ -7,7 +7,14 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
-from torchbf.functional.ascent.gradient import WMMSE_ITERATIONS, rate_gradient, sum_rate_gradient
+from torchbf import kernels
+from torchbf.functional.ascent.gradient import (
+    WMMSE_ITERATIONS,
+    rate_gradient,
+    rate_sensitivity,
+    sum_rate_gradient,
+    sum_rate_sensitivity,
+)
 from torchbf.kernels.problem import Problem
 
 
@@ -24,6 +31,12 @@ class Objective(Protocol):
 
     def __call__(self, analog: Tensor) -> tuple[Tensor, Tensor]:
         """The rate ``(...)`` of an analog matrix ``(..., antennas, chains)``, and its gradient."""
+
+    def sensitivity(self, white: Tensor) -> tuple[Tensor, Tensor]:
+        """The rate of the view behind orthonormal beams, ``(..., subcarriers, rows, chains)`` in double precision.
+
+        With it comes the derivative of each subcarrier's rate in nats by the conjugate of that matrix.
+        """
 
     def flatten(self) -> tuple[Any, ...]:
         """The objective as compiled twins take it."""
@@ -52,6 +65,14 @@ class RateObjective:
         if self.weights is None:
             return rate_gradient(self.view, analog, self.num_streams, power_constraint=constraint, backend=backend)
         return sum_rate_gradient(self.view, analog, self.weights, power_constraint=constraint, backend=backend)
+
+    def sensitivity(self, white: Tensor) -> tuple[Tensor, Tensor]:
+        """See :class:`Objective`."""
+        total = self.power_constraint == "total"
+        with kernels.default_backend(self.backend):
+            if self.weights is None:
+                return rate_sensitivity(white, self.num_streams, total)
+            return sum_rate_sensitivity(white, self.weights, WMMSE_ITERATIONS, total)
 
     def flatten(self) -> Problem:
         """The objective as compiled twins take it."""

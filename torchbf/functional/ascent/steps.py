@@ -12,7 +12,7 @@ from torchbf import kernels
 from torchbf.frontend import Frontend, shared_mask
 from torchbf.functional.ascent.objective import Objective, unflatten
 from torchbf.functional.linalg import safe_rsqrt
-from torchbf.functional.phases import phase_alphabet, phase_codes, project_analog
+from torchbf.functional.phases import phase_alphabet, phase_codes, project_analog, unit_phase
 from torchbf.kernels.problem import Problem
 from torchbf.kernels.thresholds import COLUMN_FLOOR, IMPROVEMENT
 from torchbf.tensors import squared_magnitude, widen
@@ -35,19 +35,21 @@ def ascent_step(
         analog: ``(..., antennas, chains)``.
         previous: The matrix one step earlier; ``analog`` itself at the start.
         gradient: Of the rate by ``analog``.
-        frontend: Gives the subarrays.
+        frontend: Gives the subarrays. Switches stay as they are in ``analog``.
         step_size: A float, or a tensor that broadcasts to ``analog``.
         momentum: Likewise.
     """
-    moved = analog + momentum * (analog - previous) + step_size * _direction(gradient, frontend)
-    return project_analog(moved, frontend.unquantised())
+    mask = _wiring(analog, frontend)
+    moved = analog + momentum * (analog - previous) + step_size * _direction(gradient, mask)
+    return project_analog(moved, frontend.unquantised()) if frontend.is_plain else unit_phase(moved) * mask
 
 
 def climb(
     objective: Objective, analog: Tensor, frontend: Frontend, step_sizes: Sequence[float], momentum: float
 ) -> tuple[Tensor, Tensor]:
     """Take an :func:`ascent_step` of each size. Returns the best matrix met, the start included, and its rate."""
-    if twin := kernels.find("climb", objective.backend, objective.view, analog, reference=_climb_flat):
+    backend = objective.backend if frontend.is_plain else "torch"
+    if twin := kernels.find("climb", backend, objective.view, analog, reference=_climb_flat):
         return twin(objective.flatten(), analog, frontend, step_sizes, momentum)
     return _climb(objective, analog, frontend, step_sizes, momentum)
 
@@ -83,7 +85,8 @@ def tabu_search(
     if frontend.phase_bits is None:
         raise ValueError("tabu_search needs a frontend with phase_bits")
     tenure = min(tenure, frontend.num_phase_shifters(analog.shape[-2]) // 4)
-    if twin := kernels.find("tabu_search", objective.backend, objective.view, analog, reference=_tabu_search_flat):
+    backend = objective.backend if frontend.is_plain else "torch"
+    if twin := kernels.find("tabu_search", backend, objective.view, analog, reference=_tabu_search_flat):
         return twin(objective.flatten(), analog, frontend, moves, tenure)
     return _tabu_search(objective, analog, frontend, moves, tenure)
 
@@ -96,16 +99,16 @@ def _tabu_search(
     objective: Objective, analog: Tensor, frontend: Frontend, moves: int, tenure: int
 ) -> tuple[Tensor, Tensor]:
     assert frontend.phase_bits is not None
-    alphabet, mask = phase_alphabet(frontend.phase_bits, analog), frontend.mask(analog.shape[-2], analog.device)
+    alphabet, mask = phase_alphabet(frontend.phase_bits, analog), _wiring(analog, frontend)
     codes = phase_codes(analog, frontend.phase_bits)
     free_at = torch.where(mask, 0, moves + 1).expand_as(codes)
-    positions = torch.arange(mask.numel(), device=mask.device).reshape(mask.shape)
+    positions = torch.arange(mask.shape[-2:].numel(), device=mask.device).reshape(mask.shape[-2:])
     best = None
     for move in range(moves + 1):
         analog = alphabet[codes] * mask
         rate, gradient = objective(analog)
         best = (analog, rate) if best is None else keep_better(best, (analog, rate))
-        pull = analog.conj() * _direction(gradient, frontend)
+        pull = analog.conj() * _direction(gradient, mask)
         gain = pull.real * (alphabet[1].real - 1) + pull.imag.abs() * alphabet[1].imag
         chosen = torch.where(free_at <= move, gain, -torch.inf).flatten(-2).argmax(-1)[..., None, None] == positions
         codes = (codes + chosen * torch.where(pull.imag > 0, 1, -1)) % len(alphabet)
@@ -125,9 +128,13 @@ def beats(rate: Tensor, other: Tensor) -> Tensor:
     return rate > other * (1 + IMPROVEMENT)
 
 
-def _direction(gradient: Tensor, frontend: Frontend) -> Tensor:
-    mask = shared_mask(frontend, gradient.shape[-2], gradient.device)
+def _wiring(analog: Tensor, frontend: Frontend) -> Tensor:
+    """Where the phase shifters are. With switches or delay lines, the matrix itself shows it."""
+    return shared_mask(frontend, analog.shape[-2], analog.device) if frontend.is_plain else analog != 0
+
+
+def _direction(gradient: Tensor, mask: Tensor) -> Tensor:
     wide = widen(gradient) * mask
-    energy = squared_magnitude(wide).sum(-2, keepdim=True) / mask.sum(0)
+    energy = squared_magnitude(wide).sum(-2, keepdim=True) / mask.sum(-2, keepdim=True)
     energy = energy + COLUMN_FLOOR * energy.mean(-1, keepdim=True)
     return (wide * safe_rsqrt(energy, energy > 0)).to(gradient.dtype)

@@ -69,7 +69,7 @@ def test_linear_mmse_learns_both_ends_and_reads_files(tmp_path):
         LinearMmse(torch.zeros(2, 1, 1, 6, dtype=torch.complex64))
 
 
-@pytest.mark.parametrize("estimator", [SimultaneousOmp(oversampling=2), SparseBayesian(60, oversampling=2)])
+@pytest.mark.parametrize("estimator", [SimultaneousOmp(8, oversampling=2), SparseBayesian(60, oversampling=2)])
 def test_noiseless_paths_on_the_grid_are_recovered_exactly(estimator):
     gains = gaussian(2, 8, 3).numpy()
     users = torch.tensor(np.stack([gains[0] @ on_grid(32, [3, 20, 47]), gains[1] @ on_grid(32, [9, 30, 60])], 1))[None]

@@ -12,7 +12,8 @@ import functools
 import torch
 from torch import Tensor
 
-from torchbf.functional.linalg import identity_like, safe_rsqrt
+from torchbf import kernels
+from torchbf.functional.linalg import eigh, identity_like, in_parts, orthonormalizer, positive_inverse, safe_rsqrt
 from torchbf.functional.pursuit import beam_dictionary
 from torchbf.tensors import squared_magnitude, widen
 
@@ -93,20 +94,23 @@ def at_unit_power(snapshots: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def divide_by(snapshots: Tensor, covariance: Tensor) -> Tensor:
-    """``Y R⁻¹`` for a Hermitian ``R``, without waiting for the device."""
-    return torch.linalg.solve_ex(covariance.mT, snapshots.mT).result.mT
+    """``Y R⁻¹`` for a positive definite ``R``. On a CPU, solving for few snapshots is faster than inverting."""
+    if kernels.gpu_backend("auto", covariance):
+        return snapshots @ positive_inverse(covariance)
+    return in_parts(lambda left, right: torch.linalg.solve_ex(left, right).result, covariance.mT, snapshots.mT).mT
 
 
 def least_squares(snapshots: Tensor, responses: Tensor) -> Tensor:
     """The least-squares solution of least norm."""
     wide = widen(responses)
-    inverse = torch.linalg.pinv(wide.mH @ wide, rtol=_UNSEEN, hermitian=True) @ wide.mH
+    whitener = orthonormalizer(wide, _UNSEEN)
+    inverse = whitener @ (wide @ whitener).mH
     return snapshots @ inverse.to(snapshots.dtype)
 
 
 def linear_mmse(snapshots: Tensor, responses: Tensor) -> Tensor:
     """The linear MMSE estimate for atoms of equal power. That power is taken from the snapshots' own."""
-    values, vectors = torch.linalg.eigh(widen(responses).mH @ widen(responses))
+    values, vectors = eigh(widen(responses).mH @ widen(responses))
     signal = (squared_magnitude(widen(snapshots)).mean((-2, -1), keepdim=True) - 1).clamp(min=_UNSEEN)
     gains = (values > _UNSEEN**2 * values[-1]) / (values.clamp(min=0) + values.mean() / signal)
     filtered = (widen(snapshots) @ vectors * gains) @ vectors.mH
@@ -146,7 +150,7 @@ def sparse_bayesian(snapshots: Tensor, responses: Tensor, iterations: int, updat
     powers = dictionary.normalized(seen.to(noise.dtype)).expand(*noise.shape[:-1], -1)
     tiny = torch.finfo(noise.dtype).eps ** 2  # keeps powers away from denormal numbers, which are slow
     for _ in range(iterations):
-        inverse = torch.linalg.inv_ex(dictionary.covariance(powers, noise)).inverse
+        inverse = positive_inverse(dictionary.covariance(powers, noise))
         measured, expected = dictionary.matches(values @ inverse), dictionary.quadratic_forms(inverse)
         if update == "em":
             powers = (powers + powers.square() * (measured - expected)).clamp(min=tiny)

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from torchbf.functional.linalg import identity_like, orthonormalizer
+from torchbf.functional.linalg import cholesky, identity_like, orthonormalizer
 from torchbf.tensors import per_sample, widen
 
 Generators: TypeAlias = torch.Generator | Sequence[torch.Generator] | None
@@ -33,7 +33,7 @@ def add_pilot_noise(effective: Tensor, analog: Tensor, variance: float | Tensor,
     """
     gram = widen(analog).mH @ widen(analog)
     gram = gram * (1 + _LOADING_EPSILONS * torch.finfo(gram.dtype).eps * identity_like(gram))
-    colouring = torch.linalg.cholesky_ex(gram).L.mH * per_sample(variance, effective, effective.ndim - 2).sqrt()
+    colouring = cholesky(gram).mH * per_sample(variance, effective, effective.ndim - 2).sqrt()
     white = _standard_normal(effective, generator).flatten(-3, -2)
     return effective + (white @ colouring.to(effective.dtype)).reshape(effective.shape)
 

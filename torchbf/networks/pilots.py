@@ -11,7 +11,7 @@ from torchbf.checks import check_count
 from torchbf.functional.ascent.gradient import sum_rate_gradient
 from torchbf.functional.ascent.link import Candidate, Link
 from torchbf.functional.ascent.schedule import SKETCH_SUBCARRIERS, Stage, alternate
-from torchbf.functional.linalg import safe_rsqrt
+from torchbf.functional.linalg import inverse_cholesky, safe_rsqrt
 from torchbf.functional.phases import project_analog
 from torchbf.functional.recovery import Responses, as_real_vector, at_unit_power, direction_atoms, divide_by
 from torchbf.functional.sounding import Measurements, strongest_taps
@@ -31,10 +31,8 @@ class _ProfileMixture(nn.Module):
 
     def __init__(self, profiles: int, atoms: int) -> None:
         super().__init__()
-        sines, centres = (
-            2 * torch.arange(atoms) / atoms - 1,
-            ((torch.arange(profiles) + 0.5) / profiles - 0.5) * math.pi,
-        )
+        sines = 2 * torch.arange(atoms) / atoms - 1
+        centres = ((torch.arange(profiles) + 0.5) / profiles - 0.5) * math.pi
         widths = (sines + 1 / atoms).asin() - (sines - 1 / atoms).clamp(min=-1).asin()
         self.log_amplitudes = nn.Parameter(
             (widths.log() - (sines.asin() - centres[:, None]).abs() / _UNTRAINED_SPREAD) / 2
@@ -46,9 +44,11 @@ class _ProfileMixture(nn.Module):
         """``(..., atoms)`` for ``(..., 1, measurements)`` at unit power, and the log of each tap's relative power."""
         profiles = responses.normalized((2 * self.log_amplitudes.to(shares)).softmax(-1))
         covariances = responses.covariance(profiles, _UNTRAINED_MISFIT * (3 * self.misfit.to(shares)).exp())
-        distances = as_real_vector(taps.mH * taps) @ as_real_vector(torch.linalg.inv_ex(covariances).inverse).T
+        whiteners = inverse_cholesky(covariances)
+        distances = as_real_vector(taps.mH * taps) @ as_real_vector(whiteners.mH @ whiteners).T
+        log_determinants = -2 * whiteners.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
         # The Gaussian log-likelihood, at the power that fits each profile best.
-        likelihood = -taps.shape[-1] * distances.clamp(min=1e-6).log() - torch.linalg.slogdet(covariances).logabsdet
+        likelihood = -taps.shape[-1] * distances.clamp(min=1e-6).log() - log_determinants
         bias, slope = 2 * self.preferences.to(shares)
         return _distribution(likelihood * self.sharpness.to(shares).exp() + bias + slope * shares) @ profiles
 

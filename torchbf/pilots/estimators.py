@@ -11,7 +11,7 @@ from torchbf.channels.model import ChannelModel
 from torchbf.channels.multipath import check_channel, check_channel_finite
 from torchbf.checks import check_choice, check_count
 from torchbf.functional import recovery
-from torchbf.functional.linalg import safe_rsqrt
+from torchbf.functional.linalg import eigh, safe_rsqrt
 from torchbf.functional.sounding import Measurements, strongest_taps
 from torchbf.io import load_channels
 from torchbf.tensors import per_sample, squared_magnitude, widen
@@ -121,7 +121,7 @@ class LinearMmse(Estimator):
         if not sums or not torch.as_tensor(sums[0]).any():
             raise ValueError("the training channels are empty or all zero")
         for end, covariance in zip(("tx", "rx"), sums, strict=True):
-            values, vectors = torch.linalg.eigh(covariance)
+            values, vectors = eigh(covariance)
             root = (vectors * (values.clamp(min=0) / values.mean()).sqrt()) @ vectors.mH
             self.register_buffer(f"{end}_root", torch.view_as_real(root).float())
 
@@ -173,7 +173,8 @@ class SimultaneousOmp(_OnGrid):
     is as weak as the noise.
 
     Args:
-        paths: The most directions; None is half the number of measurements.
+        paths: The most directions. None is a sixth of the measurements, which suits clusters of many rays; a channel
+            of a few single paths needs their number.
         oversampling: Grid points for each antenna, along each side of an array.
         taps: Estimate so many of the strongest delay taps, each with its own directions; None takes all together.
         tx_rows: Rows of the transmit array; more than 1 makes it planar.
@@ -192,7 +193,7 @@ class SimultaneousOmp(_OnGrid):
         self.paths = None if paths is None else check_count("paths", paths)
 
     def recover(self, snapshots: Tensor, responses: Tensor) -> Tensor:
-        return recovery.simultaneous_omp(snapshots, responses, self.paths or (responses.shape[-1] + 1) // 2)
+        return recovery.simultaneous_omp(snapshots, responses, self.paths or max(1, round(responses.shape[-1] / 6)))
 
 
 class SparseBayesian(_OnGrid):
@@ -209,7 +210,7 @@ class SparseBayesian(_OnGrid):
 
     def __init__(
         self,
-        iterations: int = 6,
+        iterations: int = 5,
         update: str = "mackay",
         oversampling: int = 4,
         taps: int | None = None,

@@ -15,7 +15,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from torchbf.channels import Channel, ChannelModel, Multipath
-from torchbf.checks import check_count, check_level, check_number
+from torchbf.checks import check_count, check_level
 from torchbf.jobs.chunks import chunk_size
 from torchbf.jobs.estimates import EstimateFile, open_estimates
 from torchbf.jobs.levels import report_levels
@@ -23,13 +23,14 @@ from torchbf.jobs.pilots import noise_seeds
 from torchbf.jobs.processes import check_accelerator
 from torchbf.jobs.sources import ChannelFile, FileSource, ModelSource, seeded_generator
 from torchbf.jobs.splits import split_record, split_samples
-from torchbf.kinds import KINDS, MULTI_USER, SINGLE_USER
+from torchbf.jobs.weights import UserWeights
+from torchbf.kinds import MULTI_USER, SINGLE_USER
 from torchbf.units import db_to_linear
 
 from .batch import Batch
 
 _TRAIN, _VALIDATION, _TEST = range(3)
-_TRAINING_DRAW, _WEIGHTS_DRAW = 4, 5
+_TRAINING_DRAW = 4
 _INSPECTED_BYTES = 2**29
 
 
@@ -86,7 +87,6 @@ class ChannelData(LightningDataModule):
         self.num_workers = check_count("num_workers", num_workers, minimum=0)
         self.pilot_snr_db = None if pilot_snr_db is None else check_level("pilot_snr_db", pilot_snr_db)
         self.estimates = None if estimates is None else open_estimates(estimates, self.source, csi_error_db)
-        self.weights = weights
         self.held_out_samples = held_out = check_count("held_out_samples", held_out_samples)
         self.numbers: list[Sequence[int]] = [range(check_count("epoch_samples", epoch_samples)), *[range(held_out)] * 2]
         if self.source is not None:
@@ -98,20 +98,10 @@ class ChannelData(LightningDataModule):
             print(f"{self.source}\n{kind.describe(self.source.shape)}. In the first {len(first):,}:")
             report_levels(kind.channel_gain(first).numpy(), [db_to_linear(low), db_to_linear(high)])
             self.numbers = [*split_samples(total, held_out, seed).values()]
+        self.weights = None
         if weights is not None:
-            self._check_weights()
-
-    def _check_weights(self) -> None:
-        source = self.source or ModelSource(self.model, 1)  # type: ignore[arg-type]
-        users = (source.kind or MULTI_USER).num_users(source.shape)
-        if users is None:
-            raise ValueError(f"weights are for several users, but {SINGLE_USER.meaning}")
-        if self.weights != "random":
-            if isinstance(self.weights, str) or len(self.weights or []) != users:
-                raise ValueError(f"weights must be 'random', or a number for each of {users} users, got {self.weights}")
-            check_number(
-                "the sum of weights", sum(check_number("weights", w, allow_zero=True) for w in self.weights or [])
-            )
+            source = self.source or ModelSource(model, 1)  # type: ignore[arg-type]
+            self.weights = UserWeights.checked(weights, source.kind or MULTI_USER, source.shape)
 
     def split_record(self) -> dict[str, Any] | None:
         """For a file, what lets a comparison find the held-out samples again."""
@@ -197,7 +187,7 @@ class _Samples(Dataset[Batch]):
     dtype: torch.dtype | None
     pilot_snr_db: float | None
     estimates: FileSource | None
-    weights: list[float] | str | None
+    weights: UserWeights | None
 
     def __getitem__(self, numbers: list[int]) -> Batch:
         # The tag keeps these draws apart from those of `solve` and `compare` at the same seed.
@@ -214,7 +204,7 @@ class _Samples(Dataset[Batch]):
         position = torch.stack([torch.rand((), dtype=torch.float32, generator=generator) for generator in generators])
         power = db_to_linear(low + (high - low) * position)
         seeds = tuple(noise_seeds(self.keys[0], numbers, self.keys[1], _TRAINING_DRAW))
-        weights = self._weights(numbers, KINDS.get(kind or "", MULTI_USER).num_users(truth.shape) or 1)
+        weights = None if self.weights is None else self.weights.of(numbers, *self.keys, _TRAINING_DRAW).to(power)
         more: dict[str, Any] = {"pilot_seeds": seeds, "pilot_snr_db": self.pilot_snr_db, "weights": weights}
         if self.csi_error_db is None:
             estimate = None if self.estimates is None else self._read(self.estimates, numbers)
@@ -225,11 +215,3 @@ class _Samples(Dataset[Batch]):
 
     def _read(self, source: FileSource, numbers: list[int]) -> Tensor:
         return torch.cat([source.read(number, number + 1) for number in numbers]).to(dtype=self.dtype)
-
-    def _weights(self, numbers: list[int], users: int) -> Tensor | None:
-        if self.weights != "random":
-            return None if self.weights is None else torch.tensor([self.weights] * len(numbers), dtype=torch.float32)
-        # Exponential draws, divided by their sum, are uniform on the simplex.
-        generators = (seeded_generator(*self.keys, number, _WEIGHTS_DRAW) for number in numbers)
-        draws = torch.stack([torch.empty(users, dtype=torch.float32).exponential_(generator=g) for g in generators])
-        return draws / draws.mean(-1, keepdim=True)

@@ -31,31 +31,36 @@ class ChannelModel(ABC):
     def sample_paths(
         self,
         num_samples: int,
-        generator: torch.Generator | None = None,
+        generator: torch.Generator | int | None = None,
         *,
         dtype: torch.dtype = torch.complex64,
         device: torch.device | str | None = None,
+        seed: int | None = None,
     ) -> Multipath:
-        """Draw channels as their paths. A seed gives the same channels for every ``dtype`` and ``device``."""
+        """Draw channels as their paths. A seed gives the same channels for every ``dtype`` and ``device``.
+
+        An integer, given as ``seed`` or in the place of ``generator``, is ``torch.Generator().manual_seed`` of it.
+        """
         if dtype not in (torch.complex64, torch.complex128):
             raise TypeError(f"dtype must be complex64 or complex128, got {dtype}")
-        paths = self.draw(check_count("num_samples", num_samples, minimum=0), generator)
+        paths = self.draw(check_count("num_samples", num_samples, minimum=0), _generator(generator, seed))
         return paths.to(device=device or paths.device, dtype=dtype)
 
     def sample(
         self,
         num_samples: int,
-        generator: torch.Generator | None = None,
+        generator: torch.Generator | int | None = None,
         *,
         dtype: torch.dtype = torch.complex64,
         device: torch.device | str | None = None,
+        seed: int | None = None,
     ) -> Tensor:
         """Draw ``(num_samples, subcarriers, rx, tx)``: the dense form of :meth:`sample_paths`."""
         outline = self.sample_paths(0, torch.Generator(), dtype=dtype, device=device)
         size = check_count("num_samples", num_samples, minimum=0) * outline.shape[1:].numel() * dtype.itemsize
         if outline.device.type == "cpu":
             check_fits(size, f"a draw of {num_samples} channels", "draw fewer, or use sample_paths")
-        paths = self.sample_paths(num_samples, generator, dtype=dtype, device=device)
+        paths = self.sample_paths(num_samples, _generator(generator, seed), dtype=dtype, device=device)
         if paths.rays_per_delay() > 1:
             return paths.dense()
         channel = allocate(paths.shape, dtype, paths.device)
@@ -63,6 +68,15 @@ class ChannelModel(ABC):
             part = slice(start, start + _SAMPLES_AT_ONCE)
             channel[part] = paths[part].dense()
         return channel
+
+
+def _generator(generator: torch.Generator | int | None, seed: int | None) -> torch.Generator | None:
+    if generator is not None and seed is not None:
+        raise ValueError("give either generator or seed, and not both")
+    given = generator if seed is None else seed
+    if given is None or isinstance(given, torch.Generator):
+        return given
+    return torch.Generator().manual_seed(check_count("seed", given, minimum=0))
 
 
 def uniform(shape: Sequence[int], generator: torch.Generator | None) -> Tensor:

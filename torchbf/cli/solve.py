@@ -8,23 +8,17 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
-from rich import box
-from rich.console import Console
-from rich.table import Table
-from torch import nn
 
 from torchbf.channels import Cell, ClusteredChannel
-from torchbf.cli import reading, solvers
+from torchbf.cli import links, reading, solvers
 from torchbf.cli.shared import add_command, add_job_options, memory_bytes, progress_bar
 from torchbf.io.results import check_output
-from torchbf.io.variables import Array
-from torchbf.jobs.levels import report_levels
 from torchbf.jobs.processes import choose_device, join_processes
-from torchbf.jobs.scoring import likely_kind, settle_kind
+from torchbf.jobs.scoring import likely_kind, settle_kind, takes
 from torchbf.jobs.solve import SolveJob
-from torchbf.jobs.sources import FileSource, ModelSource
+from torchbf.jobs.sources import FileSource, ModelSource, Source
+from torchbf.jobs.splits import Split, held_out
 from torchbf.kinds import MULTI_USER, SINGLE_USER, LinkKind
 from torchbf.units import linear_to_db, link_budget
 
@@ -40,13 +34,12 @@ def register(commands: Any) -> None:
         "file", nargs="*", help=".mat, .npy, .npz, .h5 or .pt files, or a folder; without one, channels are drawn"
     )
     parser.add_argument("-o", "--output", type=Path, help="save the design and rates as .npz, .mat or .h5")
+    parser.add_argument("--save-channels", action="store_true", help="save the channels too, as a labelled data set")
+    parser.add_argument("--split", choices=("train", "validation", "test"), help="only that part of a training file")
     parser.add_argument("--precision", choices=("single", "double"), help="default: the file's")
     add_job_options(parser)
     reading.add_options(parser)
-    group = parser.add_argument_group("link budget, per subcarrier")
-    group.add_argument("--snr-db", type=float, help="transmit power over noise (default 0; 94 in a drawn cell)")
-    group.add_argument("--power-dbm", type=float, help="with --noise-dbm, instead of --snr-db")
-    group.add_argument("--noise-dbm", type=float)
+    links.add_options(parser, "0; 94 in a drawn cell")
     solvers.add_options(parser)
     group = parser.add_argument_group("drawn channels (the Fig. 4 setting, or the cell for several users)")
     group.add_argument("--samples", type=int, help="default: 256")
@@ -62,9 +55,13 @@ def run(options: argparse.Namespace) -> None:
         check_output(options.output)
         if options.file:
             reading.check_apart(reading.channel_file(options), options.output)
+    elif options.save_channels:
+        raise ValueError("--save-channels needs --output")
     network = None if options.model is None else solvers.open_network(options)
     asked = MULTI_USER if options.multi_user or options.users is not None else None
-    source = _open_source(options, asked or (None if network is None else likely_kind(network)))
+    source: Source = _open_source(options, asked or (None if network is None else likely_kind(network)))
+    split, models = options.split and Split(options.split), {} if network is None else {options.model: network}
+    source = held_out(source, split, models, "--split test")
     data_kind = source.kind or asked
     default_db = _CELL_SNR_DB if isinstance(getattr(source, "model", None), Cell) else 0.0
     power, noise = link_budget(options.snr_db, options.power_dbm, options.noise_dbm, default_db)
@@ -77,6 +74,11 @@ def run(options: argparse.Namespace) -> None:
     kind = settle_kind(beamformer, data_kind, lambda: source.read(0, 1), power, noise)
     if kind.num_users(source.shape) == 1 and options.users is None:
         warnings.warn("each sample has one user; --users N groups them", stacklevel=1)
+    weights = links.user_weights(options, kind, source.shape)
+    if weights is not None and not takes(beamformer, "weights"):
+        warnings.warn(f"{type(beamformer).__name__} takes no weights, so they only weigh its rates", stacklevel=1)
+    link = (source, beamformer, power, noise, options.output, memory, device, kind)
+    job = SolveJob(*link, weights=weights, seed=options.seed or 0, save_channels=options.save_channels)
     with join_processes() as group:
         if group.is_leader:
             print(f"{source}\n{kind.describe(source.shape)}, {str(source.dtype).removeprefix('torch.')}")
@@ -84,10 +86,9 @@ def run(options: argparse.Namespace) -> None:
         getattr(beamformer, "check_sizes", lambda *_: None)(rx, tx)
         started = time.perf_counter()
         with progress_bar("Solving", group.is_leader) as report:
-            job = SolveJob(source, beamformer, power, noise, options.output, memory, device, kind)
             summary = job.run(group, report, options.restart)
     if group.is_leader:
-        _print_summary(summary, beamformer, power / noise, kind)
+        links.print_summary(job, summary, type(beamformer).__name__)
         saved = f"saved {options.output}" if options.output else "to save the design, add --output design.npz"
         print(f"Done in {time.perf_counter() - started:.1f} s; {saved}")
 
@@ -95,7 +96,7 @@ def run(options: argparse.Namespace) -> None:
 def _open_source(options: argparse.Namespace, kind: LinkKind | None) -> FileSource | ModelSource:
     dtype = _PRECISIONS[options.precision]
     if options.file:
-        solvers.reject(options, ["samples", "seed", *_MODEL_SIZES], "a channel file")
+        solvers.reject(options, ["samples", *_MODEL_SIZES] + ["seed"] * (options.weights != "random"), "a channel file")
         return FileSource(reading.channel_file(options), dtype)
     solvers.reject(options, reading.FILE_ONLY, "drawn channels; give a file")
     has_users = kind not in (None, SINGLE_USER)
@@ -107,15 +108,3 @@ def _open_source(options: argparse.Namespace, kind: LinkKind | None) -> FileSour
     )
     samples = 256 if options.samples is None else options.samples
     return ModelSource(model, samples, options.seed or 0, dtype=dtype or torch.complex64)
-
-
-def _print_summary(summary: dict[str, Array], beamformer: nn.Module, snr: float, kind: LinkKind) -> None:
-    table = Table(f"{kind.rate_name} (bit/s/Hz)", box=box.SIMPLE_HEAD)
-    for heading in ("mean", "5%", "median", "95%", "of digital"):
-        table.add_column(heading, justify="right")
-    bound = summary["fully_digital_rate"].mean(dtype=np.float64)
-    for name, rates in ((type(beamformer).__name__, summary["rate"]), ("fully digital", summary["fully_digital_rate"])):
-        mean, quantiles = rates.mean(dtype=np.float64), np.quantile(rates, [0.05, 0.5, 0.95])
-        table.add_row(name, f"{mean:.4f}", *(f"{q:.2f}" for q in quantiles), f"{mean / bound:.1%}" if bound else "-")
-    Console().print(table)
-    report_levels(summary["channel_gain"], [snr])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,13 +12,15 @@ import torch
 from torch import Tensor, nn
 
 import torchbf
-from torchbf.channels.multipath import dense
+from torchbf.channels.multipath import Channel, dense
+from torchbf.design import Design
 from torchbf.io.results import Column, check_output, design_arrays, write_columns
 from torchbf.io.variables import Array
 from torchbf.jobs.chunks import Task, chunk_size, finished_tasks
 from torchbf.jobs.processes import ProcessGroup
 from torchbf.jobs.scoring import kind_of, run_beamformer
 from torchbf.jobs.sources import Source
+from torchbf.jobs.weights import UserWeights
 from torchbf.kinds import SINGLE_USER, LinkKind
 from torchbf.networks.recipes import fingerprint
 
@@ -38,6 +40,9 @@ class SolveJob:
         memory: Bytes that a process may use for its chunk of channels.
         device: Where to solve.
         kind: The kind of link, from ``scoring.settle_kind``.
+        weights: The users' priorities, by which the rates are added up; None is all equal.
+        seed: For random weights.
+        save_channels: Write the channels into the output too.
     """
 
     source: Source
@@ -48,6 +53,9 @@ class SolveJob:
     memory: float
     device: torch.device
     kind: LinkKind = SINGLE_USER
+    weights: UserWeights | None = None
+    seed: int = 0
+    save_channels: bool = False
 
     def run(
         self, group: ProcessGroup, report: Callable[[float], None] = lambda _: None, restart: bool = False
@@ -77,7 +85,8 @@ class SolveJob:
         total, budget = self.source.shape[0], {"power": self.power, "noise": self.noise}
 
         def identity() -> dict[str, Any]:
-            return {**self.source.identity(), **budget, "beamformer": fingerprint(self.beamformer)}
+            weights = {} if self.weights is None else {"weights": self.weights.fixed or self.seed}
+            return {**self.source.identity(), **budget, **weights, "beamformer": fingerprint(self.beamformer)}
 
         def evaluate(start: int, stop: int) -> dict[str, Tensor]:
             arrays = self.solve_range(start, stop)
@@ -93,27 +102,47 @@ class SolveJob:
                 columns, indices = stores[0].columns(), getattr(self.source, "indices", None)
                 if indices is not None:
                     columns["channel_indices"] = Column.of(indices.numpy())
+                if self.save_channels:
+                    columns["channel"] = self._channel_column(task.chunk)
                 write_columns(self.output, columns, settings, (total,), self.memory / 4, self.kind.name)
             return stores[0].gather(SUMMARY_ARRAYS)
+
+    def _channel_column(self, chunk: int) -> Column:
+        """The channels, read again a chunk at a time, so that they never lie among the unfinished work."""
+        total = self.source.shape[0]
+
+        def chunks() -> Iterator[Array]:
+            for start in range(0, total, chunk):
+                yield dense(self.source.read(start, min(start + chunk, total))).numpy(force=True)
+
+        return Column(self.source.shape, torch.empty(0, dtype=self.source.dtype).numpy().dtype, chunks)
+
+    def design_range(self, start: int, stop: int, channel: Channel, weights: Tensor | None) -> Design:
+        """The design for the samples from ``start`` up to ``stop``, which are ``channel``."""
+        return run_beamformer(self.beamformer, channel, self.power, self.noise, weights)
 
     @torch.no_grad()
     def solve_range(self, start: int, stop: int) -> dict[str, Tensor]:
         """What the output holds for the samples from ``start`` up to ``stop``."""
         beamformer = self.beamformer.to(self.device).eval()
         given = self.source.read(start, stop).to(self.device)
-        design, channel = run_beamformer(beamformer, given, self.power, self.noise), dense(given)
+        weights = None if self.weights is None else self.weights.of(range(start, stop), self.seed).to(self.device)
+        design, channel = self.design_range(start, stop, given, weights), dense(given)
         kind = kind_of(beamformer, design, channel, self.kind)
         kind.check_feasible(beamformer, design, channel.shape, self.power)
         arrays = design_arrays(design, getattr(beamformer, "tx", None), getattr(beamformer, "rx", None))
         rates, streams = kind.user_rates(channel, design, self.noise), kind.num_streams(design, channel.shape)
         constraint = getattr(beamformer, "power_constraint", "subcarrier")
-        reference = kind.reference_rate(channel, streams, self.power, self.noise, None, constraint)
+        reference = kind.reference_rate(channel, streams, self.power, self.noise, weights, constraint)
+        rate = (rates if weights is None else rates * weights.to(rates)).sum(-1)
         # A fully digital array can send this design too, so the search for the reference must not end below it.
-        reference = torch.maximum(reference, rates.sum(-1))
+        reference = torch.maximum(reference, rate)
         if kind.num_users(channel.shape) is not None:
             arrays["user_rates"] = rates
+        if weights is not None:
+            arrays["weights"] = weights
         return arrays | {
-            "rate": rates.sum(-1),
+            "rate": rate,
             "fully_digital_rate": reference,
             "channel_gain": kind.channel_gain(channel),
         }

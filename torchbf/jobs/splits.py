@@ -73,6 +73,12 @@ class Selection:
     def __str__(self) -> str:
         return f"{self.source}, its {len(self.numbers):,} {self.part} samples"
 
+    @property
+    def indices(self) -> Tensor:
+        """Where in the file each sample or user lies."""
+        places, numbers = getattr(self.source, "indices", None), torch.tensor(self.numbers)
+        return numbers if places is None else places[numbers]
+
     def read(self, start: int, stop: int) -> Tensor:
         """The samples from ``start`` up to ``stop``."""
         return torch.cat([dense(self.source.read(number, number + 1)) for number in self.numbers[start:stop]])

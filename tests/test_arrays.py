@@ -1,0 +1,18 @@
+"""NumPy arrays and integer seeds, where tensors and generators are taken."""
+
+import pytest
+import torch
+
+import torchbf
+from tests.helpers import seeded
+
+
+@pytest.mark.parametrize("model", [torchbf.ClusteredChannel(4, 2, 3), torchbf.Cell(4, 2, 3)])
+def test_an_integer_is_a_generator_with_that_seed(model):
+    expected = model.sample(2, seeded(7))
+    for drawn in (model.sample(2, 7), model.sample(2, seed=7), model.sample_paths(2, seed=7).dense()):
+        torch.testing.assert_close(drawn, expected)
+    with pytest.raises(ValueError, match="not both"):
+        model.sample(2, 7, seed=7)
+    with pytest.raises(TypeError, match="seed must be an integer"):
+        model.sample(2, 0.5)

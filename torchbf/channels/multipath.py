@@ -14,7 +14,7 @@ from torchbf.checks import check_complex, check_finite
 from torchbf.kernels import is_plain
 from torchbf.memory import allocate
 from torchbf.pytrees import pytree
-from torchbf.tensors import wide_real, widen
+from torchbf.tensors import has_values, wide_real, widen
 
 
 @pytree
@@ -150,6 +150,10 @@ class Multipath:
 
     def check_finite(self, name: str = "channel") -> None:
         """Require every stored number to be finite."""
+        # One sum over everything makes the host wait once. Only if it is not finite is the cause looked for.
+        total = sum(getattr(self, field).detach().sum() for field in (*_BATCHED, "frequencies"))
+        if not has_values(self.gains) or torch.isfinite(total):
+            return
         check_finite(f"{name}.frequencies", self.frequencies, 1)
         for field in _BATCHED:
             tensor = getattr(self, field)

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from torchbf import kernels
 from torchbf.checks import check_choice
 from torchbf.frontend import Frontend
 from torchbf.functional.linalg import orthonormalizer, safe_rsqrt
@@ -19,7 +21,13 @@ _CONJUGATE_STEPS = 10
 
 
 def alternating_minimization(
-    target: Tensor, frontend: Frontend, variant: str = "manifold", max_iterations: int = 200, tolerance: float = 1e-5
+    target: Tensor,
+    frontend: Frontend,
+    variant: str = "manifold",
+    max_iterations: int = 200,
+    tolerance: float = 1e-5,
+    *,
+    backend: str = "auto",
 ) -> tuple[Tensor, Tensor]:
     """Factor a fully digital beamformer into an analog and a digital one. Not differentiable.
 
@@ -34,6 +42,7 @@ def alternating_minimization(
             "phase-extraction" is PE-AltMin, with semi-unitary digital factors.
         max_iterations: The most alternations.
         tolerance: A sample stops once an alternation improves its fit by no more than this share.
+        backend: "auto" uses a compiled kernel for PE-AltMin and SDR-AltMin; "torch" forces plain tensor operations.
 
     Returns:
         ``(..., antennas, chains)``, and ``(..., subcarriers, chains, streams)`` at any scale.
@@ -48,7 +57,24 @@ def alternating_minimization(
     analog = project_analog(start, unquantised).expand(*target.shape[:-3], *size)
     # Side by side, the subcarriers' matrices make every step one product.
     wide, streams = target.transpose(-3, -2).flatten(-2), target.shape[-1]
-    score = torch.zeros(target.shape[:-3], dtype=target.dtype.to_real(), device=target.device)
+    if fit is not _least_squares_fit and (twin := kernels.find("extract_phases", backend, target)):
+        analog = twin(target, analog, unquantised, max_iterations, tolerance)
+    else:
+        analog = _alternate(wide, streams, analog, unquantised, fit, max_iterations, tolerance)
+    analog = project_analog(analog, frontend)
+    return analog, fit(analog, wide, streams).unflatten(-1, (target.shape[-3], streams)).transpose(-3, -2)
+
+
+def _alternate(
+    wide: Tensor,
+    streams: int,
+    analog: Tensor,
+    frontend: Frontend,
+    fit: Callable[[Tensor, Tensor, int], Tensor],
+    max_iterations: int,
+    tolerance: float,
+) -> Tensor:
+    score = torch.zeros(wide.shape[:-2], dtype=wide.dtype.to_real(), device=wide.device)
     active = torch.ones_like(score, dtype=torch.bool)
     for _ in range(max_iterations):
         digital = fit(analog, wide, streams)
@@ -60,10 +86,9 @@ def alternating_minimization(
         if fit is _least_squares_fit:
             improved = _conjugate_gradients(analog, pull, digital @ digital.mH)
         else:
-            improved = project_analog(pull, unquantised)
+            improved = project_analog(pull, frontend)
         analog = torch.where(active[..., None, None], improved, analog)
-    analog = project_analog(analog, frontend)
-    return analog, fit(analog, wide, streams).unflatten(-1, (target.shape[-3], streams)).transpose(-3, -2)
+    return analog
 
 
 def _random_phases(size: tuple[int, int], dtype: torch.dtype, device: torch.device) -> Tensor:

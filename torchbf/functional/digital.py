@@ -13,7 +13,7 @@ from torchbf.channels.multipath import Channel
 from torchbf.checks import POWER_CONSTRAINTS, check_choice, check_count
 from torchbf.design import Design
 from torchbf.functional.linalg import (
-    align_phases,
+    aligning_phases,
     identity_like,
     inverse_cholesky,
     leading_eigenpairs,
@@ -74,6 +74,7 @@ def eigen_precoder(
     noise: float | Tensor = 1.0,
     *,
     power_constraint: str = "subcarrier",
+    backend: str = "auto",
 ) -> Tensor:
     """The best fully digital precoder: leading right singular vectors with water-filling.
 
@@ -83,7 +84,7 @@ def eigen_precoder(
         ``(..., subcarriers, tx, num_streams)``.
     """
     _check_streams(num_streams, min(channel.shape[-2:]), "antennas")
-    gains, directions = singular_modes(channel, num_streams)
+    gains, directions = singular_modes(channel, num_streams, backend=backend)
     power = per_sample(power, gains, 0)
     gains = gains * (power / per_sample(noise, gains, 0))[..., None, None]
     return _load(directions, gains, power, power_constraint).to(channel.dtype)
@@ -175,4 +176,6 @@ def _check_streams(num_streams: int, limit: int, what: str) -> None:
 def _load(directions: Tensor, gains: Tensor, power: Tensor, power_constraint: str) -> Tensor:
     """Give each direction its water-filling power, and a phase that is the same on every backend."""
     shares = allocate_power(gains, power_constraint)
-    return align_phases(directions) * (safe_sqrt(shares) * power.sqrt()[..., None, None]).unsqueeze(-2)
+    return directions * (
+        aligning_phases(directions) * (safe_sqrt(shares) * power.sqrt()[..., None, None]).unsqueeze(-2)
+    )

@@ -10,12 +10,10 @@ from torch import Tensor
 from torchbf import kernels
 from torchbf.frontend import Frontend
 from torchbf.functional.linalg import leading_eigenpairs
+from torchbf.functional.modes import LARGEST_EIGENPROBLEM
 from torchbf.functional.phases import project_analog, unit_phase
 from torchbf.kernels.thresholds import LOADING_EPSILONS
 from torchbf.tensors import widen
-
-LARGEST_EIGENPROBLEM = 128
-"""The CPU kernel holds eight matrices at once. Larger ones overflow the cache, and LAPACK is then faster."""
 
 
 def eigen_phase(covariance: Tensor, frontend: Frontend, *, backend: str = "auto") -> Tensor:
@@ -48,7 +46,7 @@ def _leading(covariance: Tensor, count: int, backend: str) -> Tensor:
     if antennas <= LARGEST_EIGENPROBLEM and (twin := kernels.find("leading_eigenpairs", backend, covariance)):
         values, vectors = twin(covariance, count)
     else:
-        values, vectors = leading_eigenpairs(widen(covariance), count)
+        values, vectors = leading_eigenpairs(widen(covariance), count, backend=backend)
     positions = torch.arange(antennas, dtype=values.dtype, device=values.device)
     neighbours = vectors[..., :1] * (2j * math.pi / antennas * positions[:, None] * positions[:count]).exp()
     vectors = torch.where((values > rounding * values[..., :1]).unsqueeze(-2), vectors, neighbours)

@@ -101,9 +101,14 @@ def safe_sqrt(value: Tensor) -> Tensor:
 
 def align_phases(columns: Tensor) -> Tensor:
     """Rotate each column to a phase that does not depend on the routine that found it. Differentiable."""
+    return columns * aligning_phases(columns)
+
+
+def aligning_phases(columns: Tensor) -> Tensor:
+    """The factors by which :func:`align_phases` rotates, ``(..., 1, columns)``."""
     # The reference is irregular, so that no symmetry of an array makes a column orthogonal to it.
-    rows = torch.arange(columns.shape[-2], dtype=columns.dtype.to_real(), device=columns.device)[:, None]
-    return columns * unit_phase((columns * (1j * rows.square()).exp()).sum(-2, keepdim=True)).conj()
+    rows = torch.arange(columns.shape[-2], dtype=columns.dtype.to_real(), device=columns.device)
+    return unit_phase((1j * rows.square()).exp().expand(*columns.shape[:-2], 1, -1) @ columns).conj()
 
 
 def orthonormalizer(matrix: Tensor, tolerance: float = RANK_TOLERANCE, *, backend: str = "auto") -> Tensor:

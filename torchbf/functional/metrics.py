@@ -11,8 +11,8 @@ from torch import Tensor
 from torchbf.channels.multipath import Channel, check_channel, check_channel_finite
 from torchbf.checks import broadcast_positive, check_finite
 from torchbf.design import Design
-from torchbf.functional.linalg import identity_like, orthonormalizer, safe_rsqrt, shifted_log2det
 from torchbf.functional.products import precoded_channel
+from torchbf.functional.subspace_rate import subspace_rate, unit_columns
 from torchbf.tensors import has_values, squared_magnitude, widen
 
 
@@ -38,13 +38,7 @@ def spectral_efficiency(channel: Channel, design: Design, noise: float | Tensor 
             "are not; their rates are user_rates(channel, design, noise)",
             stacklevel=2,
         )
-    combiner = _unit_combiner(design)
-    if combiner is not None:
-        received = orthonormalizer(combiner).mH @ (combiner.mH @ received)
-    gram = received.mH @ received
-    # Above 150 dB rounding could make a singular matrix indefinite.
-    gram = gram * (1 + 16 * torch.finfo(gram.dtype).eps * identity_like(gram))
-    return shifted_log2det(gram).mean(-1).to(channel.dtype.to_real())
+    return subspace_rate(received, _combiner(design)).mean(-1).to(channel.dtype.to_real())
 
 
 def user_rates(channel: Channel, design: Design, noise: float | Tensor = 1.0) -> Tensor:
@@ -73,9 +67,9 @@ def stream_sinr(channel: Channel, design: Design, noise: float | Tensor = 1.0) -
     Returns:
         ``(..., subcarriers, streams)``.
     """
-    received, combiner = _received(channel, design, noise), _unit_combiner(design)
+    received, combiner = _received(channel, design, noise), _combiner(design)
     if combiner is not None:
-        received = combiner.mH @ received
+        received = unit_columns(combiner).mH @ received
     if received.shape[-2] != received.shape[-1]:
         raise ValueError(f"design has {received.shape[-1]} streams, but its receiver has {received.shape[-2]} outputs")
     signal, disturbance = signal_and_disturbance(received)
@@ -100,16 +94,13 @@ def transmit_power(design: Design) -> Tensor:
     return squared_magnitude(design.precoder).sum((-2, -1))
 
 
-def _unit_combiner(design: Design) -> Tensor | None:
-    """The combiner in double precision, with columns of norm 1 or 0."""
+def _combiner(design: Design) -> Tensor | None:
+    """The combiner in double precision; the analog one, on every subcarrier, if it is all there is."""
     wide = design.map(widen)
     combiner = wide.combiner
     if combiner is None and wide.analog_combiner is not None:
         combiner = wide.analog_combiner.unsqueeze(-3)
-    if combiner is None:
-        return None
-    norms = squared_magnitude(combiner).sum(-2, keepdim=True)
-    return combiner * safe_rsqrt(norms, norms > 0)
+    return combiner
 
 
 def _received(channel: Channel, design: Design, noise: float | Tensor) -> Tensor:

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
+import torch
 from torch import Tensor
 
 from torchbf import kernels
@@ -13,9 +17,11 @@ def effective_channel(channel: Channel, analog_precoder: Tensor, *, backend: str
     channel = factored(channel)
     if isinstance(channel, Multipath):
         return channel.sum_paths(channel.rx_steering, channel.tx_steering.mH @ analog_precoder)
-    if twin := kernels.find("effective_channel", backend, channel, analog_precoder):
-        return twin(channel, analog_precoder)
-    return (channel.flatten(-3, -2) @ analog_precoder).unflatten(-2, channel.shape[-3:-1])
+    if twin := kernels.find_with_gradient("effective_channel", backend, channel, analog_precoder):
+        return _CompiledProduct.apply(twin, channel, analog_precoder)
+    *batch, subcarriers, rx, tx = channel.shape
+    product = channel.reshape(*batch, subcarriers * rx, tx) @ analog_precoder
+    return product.reshape(*product.shape[:-2], subcarriers, rx, product.shape[-1])
 
 
 def combined_channel(channel: Channel, analog_combiner: Tensor, *, backend: str = "auto") -> Tensor:
@@ -34,8 +40,9 @@ def apply_digital(channel: Channel, digital: Tensor, *, backend: str = "auto") -
     if isinstance(channel, Multipath):
         launched = channel.tx_steering.mH.unsqueeze(-3) @ digital
         return channel.rx_steering.unsqueeze(-3) @ (channel.coefficients().unsqueeze(-1) * launched)
-    if twin := kernels.find("apply_digital", backend, channel, digital):
-        return twin(channel, digital)
+    if twin := kernels.find_with_gradient("effective_channel", backend, channel, digital):
+        # Each subcarrier is a channel of its own.
+        return _CompiledProduct.apply(twin, channel.unsqueeze(-3), digital).squeeze(-3)
     return channel @ digital
 
 
@@ -46,3 +53,19 @@ def precoded_channel(
     if analog_precoder is not None:
         channel = effective_channel(channel, analog_precoder, backend=backend)
     return apply_digital(channel, digital_precoder, backend=backend)
+
+
+class _CompiledProduct(torch.autograd.Function):
+    """``H[k] V`` by its kernel. The gradients are such products too, so the channel is never copied to conjugate it."""
+
+    @staticmethod
+    def forward(ctx: Any, twin: Callable[[Tensor, Tensor], Tensor], channel: Tensor, matrix: Tensor) -> Tensor:
+        ctx.save_for_backward(matrix if ctx.needs_input_grad[1] else None, channel if ctx.needs_input_grad[2] else None)
+        return twin(channel, matrix)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor | None, Tensor | None]:
+        matrix, channel = ctx.saved_tensors
+        by_channel = None if matrix is None else effective_channel(grad, matrix.mH)
+        by_matrix = None if channel is None else combined_channel(channel.unsqueeze(-3), grad).sum((-4, -3)).mH
+        return None, by_channel, by_matrix

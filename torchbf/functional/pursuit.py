@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchbf.channels.arrays import UniformArray
 from torchbf.frontend import Frontend
+from torchbf.functional.covariance import receive_covariance
 from torchbf.functional.digital import mmse_combiner
 from torchbf.functional.linalg import orthonormalizer
 from torchbf.functional.phases import unit_phase
@@ -33,14 +34,14 @@ def pursue_precoder(target: Tensor, dictionary: Tensor, frontend: Frontend) -> t
     Returns:
         ``(..., antennas, chains)``, and the fit ``(..., subcarriers, chains, streams)``.
     """
-    target = widen(target.detach())
+    wide = _side_by_side(widen(target.detach()))
 
     def fit(analog: Tensor) -> Tensor:
         whitener = orthonormalizer(analog)
-        return (whitener @ (analog @ whitener).mH).unsqueeze(-3) @ target
+        return whitener @ (analog @ whitener).mH @ wide
 
-    analog = _pursue(target, dictionary, frontend, lambda chosen: target - chosen.unsqueeze(-3) @ fit(chosen))
-    return analog, fit(analog)
+    analog = _pursue(wide, dictionary, frontend, lambda chosen: wide - chosen @ fit(chosen))
+    return analog, fit(analog).unflatten(-1, (target.shape[-3], target.shape[-1])).transpose(-3, -2)
 
 
 def pursue_combiner(received: Tensor, dictionary: Tensor, frontend: Frontend, noise: float | Tensor = 1.0) -> Tensor:
@@ -52,20 +53,32 @@ def pursue_combiner(received: Tensor, dictionary: Tensor, frontend: Frontend, no
     white = widen(received.detach()) * per_sample(noise, received, 3).rsqrt()
 
     def weighted_residual(chosen: Tensor) -> Tensor:
-        combiner = chosen.unsqueeze(-3) @ mmse_combiner(white, chosen, backend="torch")
-        return white - combiner - white @ (white.mH @ combiner)
+        combiner = chosen.unsqueeze(-3) @ mmse_combiner(white, chosen)
+        return _side_by_side(white - combiner - white @ (white.mH @ combiner))
 
-    return _pursue(white, dictionary, frontend, weighted_residual)
+    return _pursue(_side_by_side(white), dictionary, frontend, weighted_residual)
+
+
+def _side_by_side(matrices: Tensor) -> Tensor:
+    """The subcarriers' matrices as one: ``(..., antennas, subcarriers · streams)``."""
+    return matrices.transpose(-3, -2).flatten(-2)
 
 
 def _pursue(residual: Tensor, dictionary: Tensor, frontend: Frontend, remainder: Callable[[Tensor], Tensor]) -> Tensor:
     atoms = unit_phase(dictionary.detach().to(residual), frontend.phase_bits)
-    atoms = atoms.expand(*residual.shape[:-3], *atoms.shape[-2:])
     columns: list[Tensor] = []
-    for connected in frontend.mask(atoms.shape[-2], atoms.device).split(1, -1):
+    masks = frontend.mask(atoms.shape[-2], atoms.device).split(1, -1)
+    for connected, (start, stop) in zip(masks, frontend.spans(atoms.shape[-2]), strict=True):
         if columns:
             residual = remainder(torch.cat(columns, -1))
-        candidates = atoms * connected
-        match = squared_magnitude(candidates.mH @ residual.transpose(-3, -2).flatten(-2)).sum(-1)
-        columns.append(candidates.take_along_dim(match.argmax(-1)[..., None, None], -1))
+        best = _matches(residual[..., start:stop, :], atoms[..., start:stop, :]).argmax(-1)[..., None, None]
+        columns.append(atoms.expand(*residual.shape[:-2], -1, -1).take_along_dim(best, -1) * connected)
     return torch.cat(columns, -1)
+
+
+def _matches(residual: Tensor, atoms: Tensor) -> Tensor:
+    """``‖aᴴ residual‖²`` for each atom ``a``."""
+    if residual.shape[-1] <= residual.shape[-2]:
+        return squared_magnitude(residual.mH @ atoms).sum(-2)
+    gram = receive_covariance(residual.unsqueeze(-3))
+    return torch.linalg.vecdot(atoms, gram @ atoms, dim=-2).real

@@ -61,6 +61,14 @@ def find(
     return _guarded(name, reference, given[0].device, given[0].dtype, backend)
 
 
+def find_with_gradient(name: str, backend: str, *tensors: Tensor | None) -> Callable[..., Any] | None:
+    """:func:`find`, for a CPU twin whose caller gives autograd the gradient itself."""
+    if torch.compiler.is_compiling() or torch._C._functorch.peek_interpreter_stack() is not None:
+        return None
+    with torch.no_grad():
+        return find(name, backend, *tensors)
+
+
 def gpu_backend(backend: str, *tensors: Tensor) -> str | None:
     """The backend under which these tensors take the GPU's path, whether or not they need gradients; else None.
 
@@ -111,6 +119,7 @@ def _is_untraced(tensor: Tensor) -> bool:
         not torch.compiler.is_compiling()
         and type(tensor) in (Tensor, torch.nn.Parameter)
         and not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+        and not torch._C._functorch.is_legacy_batchedtensor(tensor)
         and torch.autograd.forward_ad.unpack_dual(tensor).tangent is None
     )
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torchbf import functional
+from torchbf import functional, kernels
 from torchbf.beamformer import HybridBeamformer
 from torchbf.channels.multipath import Channel
 from torchbf.checks import check_choice, check_count, check_number
@@ -27,6 +27,7 @@ class AltMin(HybridBeamformer):
             partially connected end uses SDR-AltMin.
         max_iterations: The most alternations.
         tolerance: A sample stops once an alternation improves its fit by no more than this share.
+        backend: "auto" uses compiled kernels where it can; "torch" forces plain tensor operations.
     """
 
     def __init__(
@@ -38,14 +39,19 @@ class AltMin(HybridBeamformer):
         variant: str = "manifold",
         max_iterations: int = 200,
         tolerance: float = 1e-5,
+        backend: str = "auto",
     ) -> None:
         super().__init__(num_streams, tx, rx)
         self.variant = check_choice("variant", variant, ALTMIN_VARIANTS)
         self.max_iterations = check_count("max_iterations", max_iterations, minimum=0)
         self.tolerance = check_number("tolerance", tolerance, allow_zero=True)
+        self.backend = check_choice("backend", backend, kernels.BACKENDS)
 
     def solve(self, channel: Channel, power: Tensor, noise: Tensor) -> Design:
-        channel = channel.detach()
+        with kernels.default_backend(self.backend):
+            return self._fit(channel.detach(), power, noise)
+
+    def _fit(self, channel: Channel, power: Tensor, noise: Tensor) -> Design:
         left, right = functional.singular_vectors(channel, self.num_streams)
         analog_precoder, digital_precoder = self._factor(right, self.tx)
         design = functional.scale_to_power(Design(analog_precoder, digital_precoder), power).to(channel.dtype)

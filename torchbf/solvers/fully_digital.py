@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torchbf import functional
+from torchbf import functional, kernels
 from torchbf.beamformer import Beamformer, check_streams
 from torchbf.channels.multipath import Channel
 from torchbf.checks import POWER_CONSTRAINTS, check_choice, check_count
@@ -17,19 +17,21 @@ class FullyDigital(Beamformer):
     Args:
         num_streams: Data streams on each subcarrier.
         power_constraint: "subcarrier", or "total" to bound only the mean power over subcarriers.
+        backend: "auto" uses compiled kernels where it can; "torch" forces plain tensor operations.
     """
 
-    def __init__(self, num_streams: int, *, power_constraint: str = "subcarrier") -> None:
+    def __init__(self, num_streams: int, *, power_constraint: str = "subcarrier", backend: str = "auto") -> None:
         super().__init__()
         self.num_streams = check_count("num_streams", num_streams)
         self.power_constraint = check_choice("power_constraint", power_constraint, POWER_CONSTRAINTS)
+        self.backend = check_choice("backend", backend, kernels.BACKENDS)
 
     def check_sizes(self, rx: int, tx: int) -> None:
         check_streams(self.num_streams, rx, tx)
 
     def solve(self, channel: Channel, power: Tensor, noise: Tensor) -> Design:
         precoder = functional.eigen_precoder(
-            channel, self.num_streams, power, noise, power_constraint=self.power_constraint
+            channel, self.num_streams, power, noise, power_constraint=self.power_constraint, backend=self.backend
         )
-        received = functional.apply_digital(channel, precoder, backend="torch")
-        return Design(None, precoder, None, functional.mmse_combiner(received, None, noise, backend="torch"))
+        received = functional.apply_digital(channel, precoder, backend=self.backend)
+        return Design(None, precoder, None, functional.mmse_combiner(received, None, noise, backend=self.backend))

@@ -12,6 +12,7 @@ from torchbf.frontend import Frontend
 from torchbf.functional.linalg import leading_eigenpairs
 from torchbf.functional.modes import LARGEST_EIGENPROBLEM
 from torchbf.functional.phases import project_analog, unit_phase
+from torchbf.functional.switches import greedy_partition
 from torchbf.kernels.thresholds import LOADING_EPSILONS
 from torchbf.tensors import widen
 
@@ -21,13 +22,17 @@ def eigen_phase(covariance: Tensor, frontend: Frontend, *, backend: str = "auto"
 
     Args:
         covariance: Hermitian ``(..., antennas, antennas)``.
-        frontend: The hardware to design for. Quantised phases are rounded.
+        frontend: The hardware to design for. Quantised phases are rounded. Dynamic subarrays are those of
+            :func:`greedy_partition`.
         backend: "auto" uses compiled kernels where it can; "torch" forces plain tensor operations.
 
     Returns:
         ``(..., antennas, chains)``.
     """
     covariance = covariance.detach()
+    frontend.check_antennas(covariance.shape[-1])
+    if frontend.connection == "dynamic":
+        return _dynamic(covariance, frontend, backend)
     spans = frontend.spans(covariance.shape[-1])
     if frontend.connection == "full":
         vectors = _leading(covariance, frontend.rf_chains, backend)
@@ -35,6 +40,15 @@ def eigen_phase(covariance: Tensor, frontend: Frontend, *, backend: str = "auto"
         firsts = torch.cat([_leading(covariance[..., start:stop, start:stop], 1, backend) for start, stop in spans], -2)
         vectors = firsts.expand(*firsts.shape[:-1], frontend.rf_chains)
     return project_analog(vectors.to(covariance.dtype), frontend)
+
+
+def _dynamic(covariance: Tensor, frontend: Frontend, backend: str) -> Tensor:
+    """The phases of each greedily chosen subarray's first eigenvector, which is real at the first of its antennas."""
+    wired = greedy_partition(covariance, frontend.rf_chains).mT
+    vectors = _leading(covariance.unsqueeze(-3) * (wired.unsqueeze(-1) & wired.unsqueeze(-2)), 1, backend).squeeze(-1)
+    first = vectors.gather(-1, wired.to(torch.uint8).argmax(-1, keepdim=True))
+    phases = unit_phase((vectors * first.conj()).to(covariance.dtype), frontend.phase_bits)
+    return torch.where(wired, phases, 0.0).mT.contiguous()
 
 
 def _leading(covariance: Tensor, count: int, backend: str) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchbf.channels.multipath import Channel, check_channel, check_channel_finite
 from torchbf.checks import broadcast_positive, check_finite
 from torchbf.design import Design
-from torchbf.functional.products import precoded_channel
+from torchbf.functional.products import apply_digital, precoded_channel
 from torchbf.functional.subspace_rate import subspace_rate, unit_columns
 from torchbf.tensors import has_values, squared_magnitude, widen
 
@@ -90,8 +90,13 @@ def signal_and_disturbance(received: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def transmit_power(design: Design) -> Tensor:
-    """``‖V_RF V_D[k]‖²`` on each subcarrier (eq. 5b): ``(..., subcarriers)``."""
-    return squared_magnitude(design.precoder).sum((-2, -1))
+    """``‖V_RF V_D[k]‖²`` on each subcarrier (eq. 5b), with any delays: ``(..., subcarriers)``."""
+    if design.analog_precoder is None or design.precoder_delays is not None:
+        return squared_magnitude(design.precoder).sum((-2, -1))
+    # The chains' Gram matrix spares forming the precoder, which is far larger.
+    analog, digital = widen(design.analog_precoder), widen(design.digital_precoder).transpose(-3, -2)
+    image = (analog.mH @ analog @ digital.flatten(-2)).unflatten(-1, digital.shape[-2:])
+    return (digital.conj() * image).real.sum((-3, -1)).clamp(min=0).to(design.digital_precoder.dtype.to_real())
 
 
 def _combiner(design: Design) -> Tensor | None:
@@ -99,7 +104,7 @@ def _combiner(design: Design) -> Tensor | None:
     wide = design.map(widen)
     combiner = wide.combiner
     if combiner is None and wide.analog_combiner is not None:
-        combiner = wide.analog_combiner.unsqueeze(-3)
+        combiner = wide.delayed_combiner
     return combiner
 
 
@@ -108,7 +113,10 @@ def _received(channel: Channel, design: Design, noise: float | Tensor) -> Tensor
     check_channel(channel)
     _check_fit(channel, design)
     design = design.to(channel.dtype)
-    received = precoded_channel(channel, design.analog_precoder, design.digital_precoder)
+    if design.precoder_delays is None:
+        received = precoded_channel(channel, design.analog_precoder, design.digital_precoder)
+    else:
+        received = apply_digital(channel, design.precoder)
     # One sum over everything makes the host wait once. Only if it is not finite is the cause looked for.
     sums = [tensor.detach().sum() for tensor in (received, *design.stages().values())]
     if has_values(received) and not torch.stack(sums).sum().isfinite():

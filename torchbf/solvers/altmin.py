@@ -30,6 +30,8 @@ class AltMin(HybridBeamformer):
         backend: "auto" uses compiled kernels where it can; "torch" forces plain tensor operations.
     """
 
+    sets_switches = sets_delays = False
+
     def __init__(
         self,
         num_streams: int,

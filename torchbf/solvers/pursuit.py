@@ -30,6 +30,8 @@ class OrthogonalMatchingPursuit(HybridBeamformer):
             This needs a Multipath.
     """
 
+    sets_switches = sets_delays = False
+
     tx_dictionary: Tensor | None
     rx_dictionary: Tensor | None
 

@@ -1,10 +1,11 @@
 """NumPy arrays and integer seeds, where tensors and generators are taken."""
 
+import numpy as np
 import pytest
 import torch
 
 import torchbf
-from tests.helpers import seeded
+from tests.helpers import assert_same_design, clustered, seeded
 
 
 @pytest.mark.parametrize("model", [torchbf.ClusteredChannel(4, 2, 3), torchbf.Cell(4, 2, 3)])
@@ -16,3 +17,12 @@ def test_an_integer_is_a_generator_with_that_seed(model):
         model.sample(2, 7, seed=7)
     with pytest.raises(TypeError, match="seed must be an integer"):
         model.sample(2, 0.5)
+
+
+def test_a_design_goes_to_arrays_and_back(tmp_path):
+    design = torchbf.CoordinateDescent(2, torchbf.Frontend(3))(clustered().requires_grad_())
+    arrays = design.numpy()
+    np.testing.assert_allclose(arrays.precoder, arrays["analog_precoder"][:, None] @ arrays.digital_precoder)
+    assert arrays.analog_combiner is None and "analog_combiner" not in arrays
+    np.savez(tmp_path / "d.npz", **arrays)
+    assert_same_design(torchbf.Design(**np.load(tmp_path / "d.npz")), design, 0)

@@ -6,9 +6,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchbf.conversion import as_tensor
 from torchbf.delay_lines import Band, apply_delays, check_delays
 from torchbf.pytrees import pytree
 
@@ -22,7 +24,7 @@ DELAYS = ("precoder_delays", "combiner_delays")
 @pytree
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The four stages of a link. A stage that the architecture lacks is None.
+    """The four stages of a link. A stage that the architecture lacks is None, and a NumPy array becomes a tensor.
 
     The transmitter sends ``precoder @ symbols`` and the receiver applies ``combiner.mH``. At a fully
     digital end the digital stage has one row per antenna. With several users there is one stream per
@@ -47,6 +49,11 @@ class Design:
     precoder_delays: Tensor | None = None
     combiner_delays: Tensor | None = None
     kind: str | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        for name in (*STAGES, *DELAYS):
+            if isinstance(stage := getattr(self, name), np.ndarray):
+                object.__setattr__(self, name, as_tensor(stage))
 
     @property
     def delayed_precoder(self) -> Tensor | None:
@@ -102,6 +109,10 @@ class Design:
         """The same design outside the autograd graph."""
         return self.map(Tensor.detach)
 
+    def numpy(self) -> DesignArrays:
+        """The stages as NumPy arrays, by name. ``np.savez(path, **arrays)`` and ``Design(**arrays)`` take them."""
+        return DesignArrays(self.detach())
+
     def reshape_batch(self, shape: Sequence[int]) -> Design:
         """The same samples under another batch shape."""
         axes = len(self.batch_shape)
@@ -119,3 +130,17 @@ class Design:
         parts = [design.stages() for design in designs]
         joined: dict[str, Any] = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
         return replace(designs[0], **joined)
+
+
+class DesignArrays(dict[str, np.ndarray]):
+    """A design's stages as NumPy arrays, by name. It has the design's attributes too, such as ``precoder``."""
+
+    def __init__(self, design: Design) -> None:
+        super().__init__({name: stage.numpy(force=True) for name, stage in design.stages().items()})
+        self._design = design
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in (*STAGES, *DELAYS, "precoder", "combiner", "kind"):
+            raise AttributeError(f"a design's arrays have no {name!r}")
+        value = getattr(self._design, name)
+        return value.numpy(force=True) if isinstance(value, Tensor) else value

@@ -11,7 +11,7 @@ from torchbf.checks import POWER_CONSTRAINTS
 from torchbf.cli import links, reading, solvers
 from torchbf.cli.shared import add_command, add_job_options, memory_bytes, progress_bar
 from torchbf.design import STAGES, Design
-from torchbf.frontend import Frontend
+from torchbf.frontend import CONNECTIONS, Frontend
 from torchbf.io import load_results
 from torchbf.io.formats import list_variables
 from torchbf.io.plain_designs import NAMES, load_plain_design
@@ -41,7 +41,7 @@ def register(commands: Any) -> None:
     group = parser.add_argument_group("what the design must keep to")
     group.add_argument("--power-constraint", choices=POWER_CONSTRAINTS, default="subcarrier")
     for prefix, where in (("", "at each end"), ("rx-", "where the receiver differs")):
-        group.add_argument(f"--{prefix}connection", help=f"full or partial, {where}")
+        group.add_argument(f"--{prefix}connection", choices=CONNECTIONS, help=where)
         group.add_argument(f"--{prefix}phase-bits", type=int, help=where)
 
 

@@ -14,7 +14,7 @@ from torchbf.design import Design
 from torchbf.io.choice import choose
 from torchbf.io.files import PathLike
 from torchbf.io.formats import list_variables
-from torchbf.io.results import _matlab_order
+from torchbf.io.results import matlab_order
 from torchbf.io.variables import Variable
 
 NAMES = {
@@ -92,7 +92,7 @@ def _arranged(variable: Variable, stage: str, axes: Mapping[str, int | None]) ->
     """An array in our axis order, and the order that it had. The size of one axis, which is None, is worked out."""
     free, rest = divmod(math.prod(variable.shape), math.prod(size or 1 for size in axes.values()))
     names, sizes = [*axes], [size or free for size in axes.values()]
-    orders = [[*range(len(axes))], _matlab_order(len(axes))][:: -1 if variable.from_matlab else 1]
+    orders = [[*range(len(axes))], matlab_order(len(axes))][:: -1 if variable.from_matlab else 1]
     for order in orders:
         stored = [sizes[axis] for axis in order]
         if not rest and [size for size in stored if size != 1] == [size for size in variable.shape if size != 1]:

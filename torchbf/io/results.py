@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbf.conversion import as_tensor
 from torchbf.design import DELAYS, STAGES, Design
 from torchbf.frontend import Frontend
 from torchbf.functional.phases import phase_codes, project_analog
@@ -81,6 +82,7 @@ def save_design(
     batch = design.batch_shape
     columns = {}
     for name, tensor in {**design_arrays(design, tx, rx), **arrays}.items():
+        tensor = as_tensor(tensor)
         if tensor.shape[: len(batch)] != batch:
             raise ValueError(f"{name} has shape {tuple(tensor.shape)}, which does not start with {tuple(batch)}")
         columns[name] = Column.of(tensor.numpy(force=True).reshape(batch.numel(), *tensor.shape[len(batch) :]))
@@ -155,7 +157,7 @@ def load_results(path: PathLike) -> Results:
         for name, (sample, dtype) in header["arrays"].items():
             values, shape = variables[name].read_all(), (math.prod(header["batch_shape"]), *sample)
             if variables[name].from_matlab:
-                order = _matlab_order(len(shape))
+                order = matlab_order(len(shape))
                 values = values.reshape([shape[axis] for axis in order]).transpose(np.argsort(order))
             arrays[name] = torch.from_numpy(np.array(values, dtype, order="C")).reshape(
                 (*header["batch_shape"], *sample)
@@ -171,7 +173,7 @@ def load_design(path: PathLike) -> Design:
     return load_results(path).design
 
 
-def _matlab_order(axes: int) -> list[int]:
+def matlab_order(axes: int) -> list[int]:
     """Matrix axes first and the batch last, so that ``V(:, :, k, n)`` is one matrix."""
     order = list(reversed(range(axes)))
     return [order[1], order[0], *order[2:]] if axes > 2 else order
@@ -196,7 +198,7 @@ def write_npy(file: IO[bytes], column: Column) -> None:
 def _write_mat5(path: Path, columns: Mapping[str, Column]) -> None:
     import scipy.io
 
-    arrays = {name: np.concatenate([*c.chunks()]).transpose(_matlab_order(len(c.shape))) for name, c in columns.items()}
+    arrays = {name: np.concatenate([*c.chunks()]).transpose(matlab_order(len(c.shape))) for name, c in columns.items()}
     with path.open("wb") as file:
         scipy.io.savemat(file, arrays, long_field_names=True)
 
@@ -222,7 +224,7 @@ def _write_hdf5(path: Path, columns: Mapping[str, Column], for_matlab: bool) -> 
 
 
 def _as_matlab_stores(chunk: Array) -> Array:
-    stored = np.ascontiguousarray(chunk.transpose(_matlab_order(chunk.ndim)).T if chunk.ndim > 1 else chunk[:, None])
+    stored = np.ascontiguousarray(chunk.transpose(matlab_order(chunk.ndim)).T if chunk.ndim > 1 else chunk[:, None])
     if stored.dtype.kind == "c":
         return stored.view([("real", stored.real.dtype), ("imag", stored.real.dtype)])
     return stored.view(np.uint8) if stored.dtype == bool else stored

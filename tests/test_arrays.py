@@ -26,3 +26,18 @@ def test_a_design_goes_to_arrays_and_back(tmp_path):
     assert arrays.analog_combiner is None and "analog_combiner" not in arrays
     np.savez(tmp_path / "d.npz", **arrays)
     assert_same_design(torchbf.Design(**np.load(tmp_path / "d.npz")), design, 0)
+
+
+@pytest.mark.parametrize("solver", [torchbf.FullyDigital(2), torchbf.MultiUserDigital("zf")])
+@pytest.mark.parametrize(
+    "stored",
+    [
+        np.asfortranarray,
+        lambda a: a[::-1].copy()[::-1],
+        lambda a: a.astype(">c16"),
+        lambda a: np.broadcast_to(a, a.shape),
+    ],
+)
+def test_beamformers_take_arrays_however_they_lie_in_memory(solver, stored):
+    channel, power = clustered(rx=2), torch.tensor([1.0, 2.0, 3.0])
+    assert_same_design(solver(stored(channel.numpy()), power=power.numpy()), solver(channel, power))

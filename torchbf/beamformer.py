@@ -6,13 +6,14 @@ import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor, nn
 
 from torchbf import kernels
 from torchbf.channels.multipath import Channel, Multipath, check_channel, check_channel_finite, factored
 from torchbf.checks import broadcast_positive, check_count, describe_sample, first_index
+from torchbf.conversion import as_tensor
 from torchbf.design import Design
 from torchbf.frontend import Frontend
 from torchbf.functional.covariance import transmit_covariance
@@ -31,6 +32,10 @@ class _Checked(nn.Module):
 
     needs_paths: bool = False
     """Whether a channel tensor is refused, because the design reads the paths themselves."""
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """Every beamformer's ``forward`` gets NumPy arrays as tensors."""
+        return super().__call__(*map(as_tensor, args), **{name: as_tensor(value) for name, value in kwargs.items()})
 
     def check_sizes(self, rx: int, tx: int) -> None:
         """Raise if this beamformer cannot serve a channel with ``rx`` rows and ``tx`` columns."""

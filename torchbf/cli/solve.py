@@ -11,9 +11,10 @@ from typing import Any
 import torch
 
 from torchbf.channels import Cell, ClusteredChannel
-from torchbf.cli import links, reading, solvers
+from torchbf.cli import links, pilots, reading, solvers
 from torchbf.cli.shared import add_command, add_job_options, memory_bytes, progress_bar
 from torchbf.io.results import check_output
+from torchbf.jobs.pilots import sounding_of
 from torchbf.jobs.processes import choose_device, join_processes
 from torchbf.jobs.scoring import likely_kind, settle_kind, takes
 from torchbf.jobs.solve import SolveJob
@@ -41,9 +42,10 @@ def register(commands: Any) -> None:
     reading.add_options(parser)
     links.add_options(parser, "0; 94 in a drawn cell")
     solvers.add_options(parser)
+    pilots.add_options(parser)
     group = parser.add_argument_group("drawn channels (the Fig. 4 setting, or the cell for several users)")
     group.add_argument("--samples", type=int, help="default: 256")
-    group.add_argument("--seed", type=int, help="default: 0")
+    group.add_argument("--seed", type=int, help="also of pilot noise (default 0)")
     for size in _MODEL_SIZES:
         group.add_argument(f"--{size.replace('_', '-')}", type=int)
 
@@ -67,22 +69,26 @@ def run(options: argparse.Namespace) -> None:
     power, noise = link_budget(options.snr_db, options.power_dbm, options.noise_dbm, default_db)
     rx, tx = source.shape[-2:]
     beamformer = solvers.build(options, rx, tx, data_kind or SINGLE_USER) if network is None else network
+    if options.file and options.weights != "random" and options.pilot_frames is None and not sounding_of(beamformer):
+        solvers.reject(options, ["seed"], "a channel file")
     if getattr(beamformer, "needs_paths", False):
         if not isinstance(source, ModelSource):
             raise ValueError(f"{type(beamformer).__name__} needs a channel's paths, which a channel file does not hold")
         source.as_paths = True
     kind = settle_kind(beamformer, data_kind, lambda: source.read(0, 1), power, noise)
+    beamformer = pilots.limited(options, beamformer, rx, tx, kind)
     if kind.num_users(source.shape) == 1 and options.users is None:
         warnings.warn("each sample has one user; --users N groups them", stacklevel=1)
     weights = links.user_weights(options, kind, source.shape)
     if weights is not None and not takes(beamformer, "weights"):
         warnings.warn(f"{type(beamformer).__name__} takes no weights, so they only weigh its rates", stacklevel=1)
     link = (source, beamformer, power, noise, options.output, memory, device, kind)
-    job = SolveJob(*link, weights=weights, seed=options.seed or 0, save_channels=options.save_channels)
+    job = SolveJob(*link, weights, options.seed or 0, options.save_channels, pilots.settings(options, beamformer))
     with join_processes() as group:
         if group.is_leader:
             print(f"{source}\n{kind.describe(source.shape)}, {str(source.dtype).removeprefix('torch.')}")
-            print(f"{solvers.describe(beamformer)}; power / noise: {linear_to_db(power / noise):.1f} dB", flush=True)
+            print(f"{solvers.describe(beamformer)}{pilots.describe(beamformer)}; ", end="")
+            print(f"power / noise: {linear_to_db(power / noise):.1f} dB", flush=True)
         getattr(beamformer, "check_sizes", lambda *_: None)(rx, tx)
         started = time.perf_counter()
         with progress_bar("Solving", group.is_leader) as report:
@@ -96,7 +102,7 @@ def run(options: argparse.Namespace) -> None:
 def _open_source(options: argparse.Namespace, kind: LinkKind | None) -> FileSource | ModelSource:
     dtype = _PRECISIONS[options.precision]
     if options.file:
-        solvers.reject(options, ["samples", *_MODEL_SIZES] + ["seed"] * (options.weights != "random"), "a channel file")
+        solvers.reject(options, ["samples", *_MODEL_SIZES], "a channel file")
         return FileSource(reading.channel_file(options), dtype)
     solvers.reject(options, reading.FILE_ONLY, "drawn channels; give a file")
     has_users = kind not in (None, SINGLE_USER)

@@ -52,6 +52,13 @@ class PilotSettings:
         if self != PilotSettings() and not any(map(sounding_of, beamformers)):
             raise ValueError("a pilot SNR or a coherence length needs a pilot-limited beamformer, such as pilots-2")
 
+    def record(self, beamformer: nn.Module, seed: int) -> dict[str, Any]:
+        """What decides a pilot-limited beamformer's results, as plain values; nothing for any other."""
+        if (sounding := sounding_of(beamformer)) is None:
+            return {}
+        given = {"pilot_snr_db": self.snr_db, "coherence_symbols": self.coherence_symbols}
+        return {"pilot_frames": sounding.frames, "pilot_seed": seed} | {k: v for k, v in given.items() if v is not None}
+
     def options(self, beamformer: nn.Module, noise: float | Tensor, seeds: Iterable[int] | None) -> dict[str, Any]:
         """The keywords for a beamformer's ``forward``, given one seed for each sample."""
         options: dict[str, Any] = {}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import tempfile
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from torchbf.design import Design
 from torchbf.io.results import Column, check_output, design_arrays, write_columns
 from torchbf.io.variables import Array
 from torchbf.jobs.chunks import Task, chunk_size, finished_tasks
+from torchbf.jobs.pilots import PilotSettings, noise_seeds
 from torchbf.jobs.processes import ProcessGroup
 from torchbf.jobs.scoring import kind_of, run_beamformer
 from torchbf.jobs.sources import Source
@@ -41,8 +42,9 @@ class SolveJob:
         device: Where to solve.
         kind: The kind of link, from ``scoring.settle_kind``.
         weights: The users' priorities, by which the rates are added up; None is all equal.
-        seed: For random weights.
+        seed: For random weights and for pilot noise.
         save_channels: Write the channels into the output too.
+        pilots: The pilot SNR and the coherence length, for a pilot-limited beamformer.
     """
 
     source: Source
@@ -56,6 +58,7 @@ class SolveJob:
     weights: UserWeights | None = None
     seed: int = 0
     save_channels: bool = False
+    pilots: PilotSettings = field(default_factory=PilotSettings)
 
     def run(
         self, group: ProcessGroup, report: Callable[[float], None] = lambda _: None, restart: bool = False
@@ -83,6 +86,7 @@ class SolveJob:
         self, directory: Path, group: ProcessGroup, report: Callable[[float], None], restart: bool
     ) -> dict[str, Array]:
         total, budget = self.source.shape[0], {"power": self.power, "noise": self.noise}
+        budget |= self.pilots.record(self.beamformer, self.seed)
 
         def identity() -> dict[str, Any]:
             weights = {} if self.weights is None else {"weights": self.weights.fixed or self.seed}
@@ -119,7 +123,8 @@ class SolveJob:
 
     def design_range(self, start: int, stop: int, channel: Channel, weights: Tensor | None) -> Design:
         """The design for the samples from ``start`` up to ``stop``, which are ``channel``."""
-        return run_beamformer(self.beamformer, channel, self.power, self.noise, weights)
+        options = self.pilots.options(self.beamformer, self.noise, noise_seeds(self.seed, range(start, stop)))
+        return run_beamformer(self.beamformer, channel, self.power, self.noise, weights, **options)
 
     @torch.no_grad()
     def solve_range(self, start: int, stop: int) -> dict[str, Tensor]:
@@ -132,6 +137,7 @@ class SolveJob:
         kind.check_feasible(beamformer, design, channel.shape, self.power)
         arrays = design_arrays(design, getattr(beamformer, "tx", None), getattr(beamformer, "rx", None))
         rates, streams = kind.user_rates(channel, design, self.noise), kind.num_streams(design, channel.shape)
+        rates = rates * self.pilots.data_share(beamformer, channel.shape)
         constraint = getattr(beamformer, "power_constraint", "subcarrier")
         reference = kind.reference_rate(channel, streams, self.power, self.noise, weights, constraint)
         rate = (rates if weights is None else rates * weights.to(rates)).sum(-1)

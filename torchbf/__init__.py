@@ -4,7 +4,7 @@ import importlib
 from typing import Any
 
 from torchbf import functional, kinds, networks, pilots, units
-from torchbf.beamformer import Beamformer, HybridBeamformer, MultiUserBeamformer
+from torchbf.beamformer import Beamformer, HybridBeamformer, MultiUserBeamformer, MultiUserMimoBeamformer
 from torchbf.channels import (
     Cell,
     ChannelModel,
@@ -28,11 +28,15 @@ from torchbf.power import PowerModel, energy_efficiency
 from torchbf.solvers import (
     AltMin,
     Asymptotic,
+    BlockDiagonalization,
     CoordinateDescent,
     EigenPhase,
     FullyDigital,
+    GreedyScheduler,
     MultiUserDigital,
     MultiUserHybrid,
+    MultiUserMimoAscent,
+    MultiUserMimoDigital,
     MultiUserRateAscent,
     OrthogonalMatchingPursuit,
     RateAscent,
@@ -44,6 +48,7 @@ __all__ = [
     "AltMin",
     "Asymptotic",
     "Beamformer",
+    "BlockDiagonalization",
     "Cell",
     "ChannelModel",
     "ClusteredChannel",
@@ -52,11 +57,15 @@ __all__ = [
     "EigenPhase",
     "Frontend",
     "FullyDigital",
+    "GreedyScheduler",
     "HybridBeamformer",
     "IndependentUsers",
     "MultiUserBeamformer",
     "MultiUserDigital",
     "MultiUserHybrid",
+    "MultiUserMimoAscent",
+    "MultiUserMimoBeamformer",
+    "MultiUserMimoDigital",
     "MultiUserRateAscent",
     "Multipath",
     "OrthogonalMatchingPursuit",

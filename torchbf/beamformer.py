@@ -11,12 +11,13 @@ from typing import Any, ClassVar
 from torch import Tensor, nn
 
 from torchbf import kernels
-from torchbf.channels.multipath import Channel, Multipath, check_channel, check_channel_finite, factored
-from torchbf.checks import broadcast_positive, check_count, describe_sample, first_index
+from torchbf.channels.multipath import Channel, Multipath, check_channel, check_channel_finite, dense, factored
+from torchbf.checks import broadcast_positive, check_complex, check_count, check_finite, describe_sample, first_index
 from torchbf.conversion import as_tensor
 from torchbf.design import Design
 from torchbf.frontend import Frontend
 from torchbf.functional.covariance import transmit_covariance
+from torchbf.kinds import KINDS
 from torchbf.tensors import has_values, no_autocast
 
 
@@ -26,6 +27,9 @@ class _Checked(nn.Module):
 
     link_kind: str | None = None
     """The name of its kind of link, a key of ``torchbf.kinds.KINDS``. None leaves it to ``multi_user``."""
+
+    sample_axes: ClassVar[int] = 3
+    """How many of the channel's last axes make one sample."""
 
     scans_channel: ClassVar[bool] = True
     """False in a solver that saves the search for NaN a pass by calling ``check_covariance`` instead."""
@@ -47,16 +51,16 @@ class _Checked(nn.Module):
         if self.needs_paths and not isinstance(channel, Multipath):
             raise TypeError(f"channel must be a Multipath for {type(self).__name__}, got a tensor; use sample_paths")
         self.check_sizes(*channel.shape[-2:])
-        batch = channel.shape[:-3]
+        batch, sample = channel.shape[: -self.sample_axes], channel.shape[-self.sample_axes :]
         power = broadcast_positive("power", power, batch, channel.device)
         noise = broadcast_positive("noise", noise, batch, channel.device)
         if self.scans_channel:
-            check_channel_finite(channel)
+            self._check_finite(channel)
         if isinstance(channel, Multipath):
-            channel = channel.reshape_batch((batch.numel(),))
+            channel = channel.reshape_batch((batch.numel(), *sample[:-3]))
             channel = channel if self.needs_paths else factored(channel)
         else:
-            channel = channel.reshape(batch.numel(), *channel.shape[-3:]).resolve_conj().contiguous()
+            channel = channel.reshape(batch.numel(), *sample).resolve_conj().contiguous()
         return channel, power.reshape(-1), noise.reshape(-1)
 
     @contextlib.contextmanager
@@ -70,12 +74,15 @@ class _Checked(nn.Module):
             ):
                 yield
         except ValueError:
-            check_channel_finite(channel)
+            self._check_finite(channel)
             raise
+
+    def _check_finite(self, channel: Channel) -> None:
+        check_channel_finite(channel)
 
     def _finish(self, design: Design, channel: Channel) -> Design:
         """A flat design in the caller's batch shape, marked with its kind."""
-        return replace(design, kind=self.link_kind or design.kind).reshape_batch(channel.shape[:-3])
+        return replace(design, kind=self.link_kind or design.kind).reshape_batch(channel.shape[: -self.sample_axes])
 
     def extra_repr(self) -> str:
         settings = {name: value for name, value in vars(self).items() if not name.startswith("_")}
@@ -113,13 +120,22 @@ class HybridBeamformer(Beamformer):
         rx: The receiver's hardware; None is a fully digital receiver.
     """
 
+    sets_switches: ClassVar[bool] = True
+    """False in a class that cannot use dynamic subarrays, which are then refused."""
+
+    sets_delays: ClassVar[bool] = True
+    """The same for delay lines."""
+
     def __init__(self, num_streams: int, tx: Frontend, rx: Frontend | None = None) -> None:
         super().__init__()
         self.num_streams = check_count("num_streams", num_streams)
         self.tx = check_frontend("tx", tx)
         self.rx = None if rx is None else check_frontend("rx", rx)
         for name, frontend in (("tx", tx), ("rx", rx)):
-            if frontend is not None and num_streams > frontend.rf_chains:
+            if frontend is None:
+                continue
+            frontend.check_plain(type(self).__name__, name, switches=self.sets_switches, delays=self.sets_delays)
+            if num_streams > frontend.rf_chains:
                 raise ValueError(f"num_streams={num_streams} is more than {name}'s rf_chains={frontend.rf_chains}")
 
     def check_sizes(self, rx: int, tx: int) -> None:
@@ -133,7 +149,7 @@ class MultiUserBeamformer(_Checked):
     """A precoder for single-antenna users. Subclasses write :meth:`solve` for a checked, flat batch."""
 
     multi_user = True
-    link_kind = "multi-user"
+    link_kind: str = "multi-user"
 
     def forward(
         self, channel: Channel, power: float | Tensor = 1.0, noise: float | Tensor = 1.0, weights: Tensor | None = None
@@ -155,11 +171,48 @@ class MultiUserBeamformer(_Checked):
         """The design for ``(batch, subcarriers, users, tx)``; ``weights`` is float64 ``(batch, users)``."""
         raise NotImplementedError(f"{type(self).__name__} must define solve()")
 
-    @staticmethod
-    def _prepare_weights(channel: Channel, weights: Tensor | None) -> Tensor:
-        shape = (*channel.shape[:-3], channel.shape[-2])
+    def _prepare_weights(self, channel: Channel, weights: Tensor | None) -> Tensor:
+        shape = (*channel.shape[: -self.sample_axes], KINDS[self.link_kind].num_users(channel.shape) or 0)
         given = 1.0 if weights is None else weights
         return broadcast_positive("weights", given, shape, channel.device, allow_zero=True).reshape(-1, shape[-1])
+
+
+class MultiUserMimoBeamformer(MultiUserBeamformer):
+    """A beamformer for users with several antennas, whose channel is ``(..., users, subcarriers, rx, tx)``.
+
+    Subclasses write :meth:`solve` for a checked, flat and dense batch. The design's ``digital_precoder`` has
+    ``users · num_streams`` columns, user after user, and its combiners have an axis of users after the batch's. Streams
+    beyond what the chains can carry are zero columns.
+
+    Args:
+        num_streams: Data streams for each user.
+        tx: The base station's hardware; None is fully digital.
+        rx: Each user's hardware; None is fully digital.
+    """
+
+    link_kind = "multi-user-mimo"
+    sample_axes = 4
+
+    def __init__(self, num_streams: int, tx: Frontend | None = None, rx: Frontend | None = None) -> None:
+        super().__init__()
+        self.num_streams = check_count("num_streams", num_streams)
+        self.tx = None if tx is None else check_frontend("tx", tx)
+        self.rx = None if rx is None else check_frontend("rx", rx)
+
+    def check_sizes(self, rx: int, tx: int) -> None:
+        for name, frontend, antennas in (("tx", self.tx, tx), ("rx", self.rx, rx)):
+            if frontend is not None:
+                frontend.check_antennas(antennas, name)
+
+    def _prepare(
+        self, channel: Channel, power: float | Tensor, noise: float | Tensor
+    ) -> tuple[Channel, Tensor, Tensor]:
+        channel = dense(channel)
+        check_complex("channel", channel, KINDS[self.link_kind].axes)
+        return super()._prepare(channel, power, noise)
+
+    def _check_finite(self, channel: Channel) -> None:
+        check_finite("channel", dense(channel), self.sample_axes)
 
 
 def check_frontend(name: str, frontend: Frontend) -> Frontend:

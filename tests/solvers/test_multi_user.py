@@ -31,7 +31,8 @@ def test_wmmse_never_falls_and_ends_at_a_kkt_point(constraint, backend):
         MultiUserDigital(max_iterations=n, **options)(channel, 2.0, 1.0, WEIGHTS) for n in (0, 1, 2, 3, 5, 9, 1000)
     ]
     rates = torch.stack([user_rates(channel, design) @ WEIGHTS for design in designs])
-    assert (rates.diff(dim=0) > 0).all()
+    # The start that leads may be a fixed point already, until the other one overtakes it.
+    assert (rates.diff(dim=0) >= -1e-12).all() and (rates[2:].diff(dim=0) > 0).all()
     precoder = designs[-1].digital_precoder.requires_grad_()
     (gradient,) = torch.autograd.grad((user_rates(channel, Design(None, precoder)) @ WEIGHTS).sum(), precoder)
     axes = (-2, -1) if constraint == "subcarrier" else (-3, -2, -1)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchbf.channels.arrays import UniformArray
 from torchbf.channels.model import ChannelModel, cluster_angles, gaussian, uniform
 from torchbf.channels.multipath import Multipath
+from torchbf.channels.users import as_rows
 from torchbf.checks import check_count, check_number
 from torchbf.tensors import squared_magnitude
 
@@ -19,12 +20,12 @@ _DRAWS_FOR_EXPECTATION = 256
 
 @dataclass(frozen=True)
 class Cell(ChannelModel):
-    """A base station with a linear array, and single-antenna users spread uniformly over a disc.
+    """A base station with a linear array, and users spread uniformly over a disc.
 
     Each user belongs to one cluster and shares its rays' steering vectors, with gains of its own that fade
     anew in every slot. The paper gives no delay profile; here a cluster's rays take turns on the
     taps 0, 1, …, ``num_taps − 1``.
-    ``E|h_i|²`` is the path gain, ``−(128.1 + 37.6 log10(d / km))`` dB, so power and noise are physical.
+    ``E|H_ij|²`` is the path gain, ``−(128.1 + 37.6 log10(d / km))`` dB, so power and noise are physical.
 
     ``sample`` gives one slot from each of many independent cells, ``(slots, subcarriers, users, tx)``.
     :meth:`populate` keeps the users in place, for priorities and rates over many slots.
@@ -40,6 +41,8 @@ class Cell(ChannelModel):
         population: Users in the cell.
         radius_km: The cell's radius.
         min_distance_km: A nearer user counts as this far away.
+        num_rx: Each user's antennas, in a linear array that faces a new way in every slot. Above 1, ``sample`` gives
+            ``(slots, users, subcarriers, rx, tx)``.
     """
 
     num_tx: int = 64
@@ -52,9 +55,10 @@ class Cell(ChannelModel):
     population: int = 100
     radius_km: float = 0.2
     min_distance_km: float = 0.01
+    num_rx: int = 1
 
     def __post_init__(self) -> None:
-        for name in ("num_tx", "num_users", "num_subcarriers", "num_clusters", "num_rays", "num_taps"):
+        for name in ("num_tx", "num_rx", "num_users", "num_subcarriers", "num_clusters", "num_rays", "num_taps"):
             check_count(name, getattr(self, name))
         check_count("population", self.population, minimum=self.num_users)
         check_number("angular_spread_deg", self.angular_spread_deg, allow_zero=True)
@@ -63,7 +67,7 @@ class Cell(ChannelModel):
 
     @property
     def link_kind(self) -> str:
-        return "multi-user"
+        return "multi-user" if self.num_rx == 1 else "multi-user-mimo"
 
     def populate(self, num_cells: int, generator: torch.Generator | None = None) -> Population:
         """Place the clusters and users of independent cells."""
@@ -104,16 +108,21 @@ class Population:
         return uniform(self.clusters.shape, generator).argsort(-1)[:, : self.cell.num_users]
 
     def channels(self, users: Tensor, generator: torch.Generator | None = None) -> Multipath:
-        """One slot's fading for the users ``(cells, n)``: a complex128 ``(cells, subcarriers, n, tx)``."""
-        cell, (cells, count) = self.cell, users.shape
-        angles = self.angles.take_along_dim(self.clusters.gather(1, users).unsqueeze(-1), 1).flatten(1)
-        amplitude = (self.path_gain.gather(1, users) * cell.num_tx / cell.num_rays).sqrt()
-        gains = gaussian(angles.shape, generator) * amplitude.repeat_interleave(cell.num_rays, 1)
-        owner = torch.eye(count, dtype=gains.dtype, device=gains.device).repeat_interleave(cell.num_rays, 1)
+        """One slot's fading for the users ``(cells, n)``, in complex128 and with the axes of ``Cell.sample``."""
+        stacked = self.user_channels(users, generator)
+        return as_rows(stacked) if self.cell.num_rx == 1 else stacked
+
+    def user_channels(self, users: Tensor, generator: torch.Generator | None = None) -> Multipath:
+        """The same as one single-user channel for each user, ``(cells, n, subcarriers, rx, tx)``."""
+        cell = self.cell
+        angles = self.angles.take_along_dim(self.clusters.gather(1, users).unsqueeze(-1), 1)
+        amplitude = (self.path_gain.gather(1, users) * cell.num_tx * cell.num_rx / cell.num_rays).sqrt()
+        gains = gaussian(angles.shape, generator) * amplitude.unsqueeze(-1)
+        arrival = angles if cell.num_rx == 1 else cluster_angles(angles.shape, cell.angular_spread_deg, generator)
         return Multipath(
             gains,
-            angles.new_tensor(range(cell.num_rays)).remainder(cell.num_taps).repeat(cells, count),
-            owner.expand(cells, -1, -1),
+            angles.new_tensor(range(cell.num_rays)).remainder(cell.num_taps).expand(gains.shape),
+            UniformArray(cell.num_rx).steering(arrival),
             UniformArray(cell.num_tx).steering(angles),
             angles.new_tensor(range(cell.num_subcarriers)) / cell.num_subcarriers,
         )
@@ -123,7 +132,12 @@ class Population:
         cell = self.cell
         fading = gaussian((cell.num_rays, _DRAWS_FOR_EXPECTATION), generator) * math.sqrt(cell.num_tx / cell.num_rays)
         beam_gain = squared_magnitude(UniformArray(cell.num_tx).steering(self.angles) @ fading).sum(-2)
-        snr = self.path_gain * check_number("power", power) / (check_number("noise", noise) * cell.num_users)
+        snr = (
+            self.path_gain
+            * cell.num_rx
+            * check_number("power", power)
+            / (check_number("noise", noise) * cell.num_users)
+        )
         return torch.log2(1 + snr.unsqueeze(-1) * beam_gain.take_along_dim(self.clusters.unsqueeze(-1), 1)).mean(-1)
 
     def fixed_weights(self, power: float, noise: float, generator: torch.Generator | None = None) -> Tensor:
@@ -160,4 +174,6 @@ class ProportionalFair:
 
 
 def _inverse_weights(rates: Tensor) -> Tensor:
-    return 1 / (rates * rates.reciprocal().mean(-1, keepdim=True))
+    """Weights of mean 1. A blocked user, whose rate is 0 whatever its weight, gets none."""
+    inverse = torch.where(rates > 0, rates.reciprocal(), 0.0)
+    return inverse / inverse.mean(-1, keepdim=True).clamp(min=torch.finfo(rates.dtype).tiny)

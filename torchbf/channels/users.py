@@ -14,12 +14,13 @@ from torchbf.checks import check_count
 
 @dataclass(frozen=True)
 class IndependentUsers(ChannelModel):
-    """Single-antenna users whose channels are independent draws from one model.
+    """Users whose channels are independent draws from one model.
 
-    ``sample`` gives ``(slots, subcarriers, users, tx)``. Every user has the model's mean gain.
+    ``sample`` gives ``(slots, subcarriers, users, tx)`` if the model has one receive antenna, and otherwise
+    ``(slots, users, subcarriers, rx, tx)``. Every user has the model's mean gain.
 
     Args:
-        model: A single-user model with one receive antenna, such as ``ClusteredChannel(num_rx=1)``.
+        model: A single-user model, such as ``ClusteredChannel(num_rx=1)``.
         num_users: Users in each slot.
     """
 
@@ -32,13 +33,10 @@ class IndependentUsers(ChannelModel):
             raise TypeError(f"model must be a channel model, such as ClusteredChannel(num_rx=1), got {self.model!r}")
         if (kind := self.model.link_kind) not in (None, "single-user"):
             raise ValueError(f"model must be of a single user, but {type(self.model).__name__} is {kind}")
-        rows = self.model.sample_paths(0, torch.Generator()).shape[-2]
-        if rows != 1:
-            raise ValueError(f"model must have one receive antenna, got {rows}; set its num_rx to 1")
 
     @property
     def link_kind(self) -> str:
-        return "multi-user"
+        return "multi-user" if self.model.sample_paths(0, torch.Generator()).shape[-2] == 1 else "multi-user-mimo"
 
     @property
     def tx_array(self) -> UniformArray | None:
@@ -48,10 +46,11 @@ class IndependentUsers(ChannelModel):
     def draw(self, num_samples: int, generator: torch.Generator | None) -> Multipath:
         """Paths come user after user."""
         users = self.model.draw(num_samples * self.num_users, generator)
-        return _as_rows(users.reshape_batch((num_samples, self.num_users)))
+        stacked = users.reshape_batch((num_samples, self.num_users))
+        return as_rows(stacked) if stacked.shape[-2] == 1 else stacked
 
 
-def _as_rows(users: Multipath) -> Multipath:
+def as_rows(users: Multipath) -> Multipath:
     """One-antenna channels with the batch axes ``(slots, users)``, as the rows of one channel for each slot."""
     # The user axis goes next to the paths, past the subcarrier axis that beam squint adds.
     rx_steering, tx_steering = users.rx_steering.movedim(1, -2), users.tx_steering.movedim(1, -2)

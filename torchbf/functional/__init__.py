@@ -23,6 +23,7 @@ from torchbf.functional.distillation import design_distance, subspace_distance
 from torchbf.functional.eigen_phase import eigen_phase
 from torchbf.functional.linalg import orthonormal_basis, orthonormalizer
 from torchbf.functional.metrics import spectral_efficiency, stream_sinr, transmit_power, user_rates
+from torchbf.functional.mimo.design import mimo_design
 from torchbf.functional.modes import mode_gains, singular_modes, singular_vectors
 from torchbf.functional.modulation import qam_bit_error_rate
 from torchbf.functional.multi_user import ZeroForcingWarning, multi_user_precoder, wmmse_step
@@ -57,6 +58,7 @@ __all__ = [
     "eigen_phase",
     "eigen_precoder",
     "greedy_partition",
+    "mimo_design",
     "mmse_combiner",
     "mode_gains",
     "multi_user_precoder",

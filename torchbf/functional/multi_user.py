@@ -14,13 +14,14 @@ from torch import Tensor
 from torchbf import kernels
 from torchbf.channels.multipath import Channel, dense
 from torchbf.checks import POWER_CONSTRAINTS, check_choice, check_count, check_number, describe_sample, first_index
+from torchbf.functional.iteration import iterate
 from torchbf.functional.linalg import identity_like, in_parts, orthonormalizer, positive_inverse, safe_rsqrt, safe_sqrt
 from torchbf.functional.metrics import link_rates, signal_and_disturbance
 from torchbf.functional.subsets import best_subset
 from torchbf.functional.waterfilling import allocate_power
 from torchbf.kernels.subsets import ZERO_FORCING_RIDGE
 from torchbf.kernels.thresholds import IMPROVEMENT
-from torchbf.tensors import has_values, none_left, per_sample, squared_magnitude, widen
+from torchbf.tensors import has_values, per_sample, squared_magnitude, widen
 
 MULTI_USER_SCHEMES = ("wmmse", "zf", "rzf", "mrt")
 
@@ -139,21 +140,13 @@ def iterate_wmmse(
     """Repeat :func:`wmmse_step`. A ``tolerance`` of None runs every iteration, without waiting for the device."""
     if total:
         mixing = _normalize(mixing, _column_powers(gram, mixing).sum(-1), total)
-    if tolerance is None:
-        for _ in range(max_iterations):
-            mixing = wmmse_step(gram, mixing, weights, total)
-        return mixing
-    rate = weighted_rate(gram @ mixing, weights)
-    active = torch.ones_like(rate, dtype=torch.bool)
-    for _ in range(max_iterations):
-        if none_left(active):
-            break
-        stepped = wmmse_step(gram, mixing, weights, total)
-        previous, rate = rate, weighted_rate(gram @ stepped, weights)
-        active = active & (rate >= previous)
-        mixing = torch.where(active[..., None, None, None], stepped, mixing)
-        active = active & (rate - previous > tolerance * rate)
-    return mixing
+    return iterate(
+        lambda state: wmmse_step(gram, state, weights, total),
+        lambda state: weighted_rate(gram @ state, weights),
+        mixing,
+        max_iterations,
+        tolerance,
+    )
 
 
 def wmmse_step(gram: Tensor, mixing: Tensor, weights: Tensor, total: bool = False) -> Tensor:

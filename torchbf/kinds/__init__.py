@@ -2,6 +2,7 @@
 
 from torchbf.kinds.base import KINDS, LinkKind
 from torchbf.kinds.multi_user import MULTI_USER
+from torchbf.kinds.multi_user_mimo import MULTI_USER_MIMO
 from torchbf.kinds.single_user import SINGLE_USER
 
-__all__ = ["KINDS", "MULTI_USER", "SINGLE_USER", "LinkKind"]
+__all__ = ["KINDS", "MULTI_USER", "MULTI_USER_MIMO", "SINGLE_USER", "LinkKind"]

@@ -52,6 +52,26 @@ class LinkKind(ABC):
         """The users of a channel of this shape, or None where there are none to weigh against each other."""
         return shape[self.axes.index("users") - len(self.axes)] if "users" in self.axes else None
 
+    def stacked(self, channel: Tensor) -> Tensor:
+        """The channel as one single-user channel for each user, ``(..., users, subcarriers, rx, tx)``."""
+        return channel.unsqueeze(-4)
+
+    def unstacked(self, stacked: Tensor) -> Tensor:
+        """The inverse of :meth:`stacked`."""
+        return stacked.squeeze(-4)
+
+    def select_users(self, channel: Tensor, users: Tensor) -> Tensor:
+        """The channel of the users ``(..., n)`` alone."""
+        return self.unstacked(self.stacked(channel).take_along_dim(users[..., None, None, None], -4))
+
+    def spread(self, shared: Tensor) -> Tensor:
+        """A flat batch of the transmitter's values, made to broadcast against the receivers' own."""
+        return shared
+
+    def pooled(self, each: Tensor) -> Tensor:
+        """The mean over the receivers of a flat batch of their own values."""
+        return each
+
     @abstractmethod
     def describe(self, shape: Sequence[int]) -> str:
         """The sizes of a flat batch, in words."""
@@ -123,6 +143,10 @@ class LinkKind(ABC):
     @abstractmethod
     def objective(self, link: Link, view: Tensor) -> Objective:
         """The rate that the ascent climbs, as a function of the analog precoder that works on ``view``."""
+
+    def receiver_objective(self, link: Link, view: Tensor) -> Objective:
+        """The same as a function of the analog combiner, which works on the reverse link ``view``."""
+        return self.objective(link, view)
 
     @abstractmethod
     def weighted_streams(self, link: Link) -> float | Tensor:

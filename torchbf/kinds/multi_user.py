@@ -31,6 +31,12 @@ class MultiUser(LinkKind):
     starts: ClassVar[list[Starter]] = [user_set_starts]
     exploration = Stage(rounds=4, steps=16, first_step=1.2, last_step=0.1, momentum=0.65)
 
+    def stacked(self, channel: Tensor) -> Tensor:
+        return channel.transpose(-3, -2).unsqueeze(-2)
+
+    def unstacked(self, stacked: Tensor) -> Tensor:
+        return stacked.squeeze(-2).transpose(-3, -2)
+
     def describe(self, shape: Sequence[int]) -> str:
         return "{:,} channels, {} subcarriers, {} users × {} tx antennas".format(*shape)
 

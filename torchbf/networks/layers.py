@@ -17,7 +17,7 @@ from torchbf.frontend import Frontend
 from torchbf.functional.delay_phase import complete_behind_delays
 from torchbf.functional.linalg import safe_rsqrt
 from torchbf.functional.switches import assign_switches
-from torchbf.kinds import MULTI_USER
+from torchbf.kinds import MULTI_USER, MULTI_USER_MIMO
 from torchbf.tensors import no_autocast, squared_magnitude
 
 
@@ -185,6 +185,50 @@ class MultiUserDigitalStage(nn.Module):
             else:
                 design = complete_behind_delays(
                     channel, precoder, None, delays, None, lambda h: MULTI_USER.reference(h, 1, power, noise, weights)
+                )
+        return _hold_power(design, power)
+
+
+class MultiUserMimoDigitalStage(nn.Module):
+    """Completes the analog stages for users with several antennas: matrix-weighted WMMSE, and MMSE combiners.
+
+    The channel is ``(..., users, subcarriers, rx, tx)`` and the analog combiner ``(..., users, rx, chains)``. The
+    digital stages are held constant as in :class:`DigitalStage`, so the rate's gradient reaches both analog ones.
+
+    Args:
+        num_streams: Data streams for each user.
+    """
+
+    link_kind = "multi-user-mimo"
+
+    def __init__(self, num_streams: int) -> None:
+        super().__init__()
+        self.num_streams = check_count("num_streams", num_streams)
+
+    def forward(
+        self,
+        channel: Channel,
+        analog_precoder: Tensor,
+        analog_combiner: Tensor | None = None,
+        power: float | Tensor = 1.0,
+        noise: float | Tensor = 1.0,
+        weights: Tensor | None = None,
+        *,
+        precoder_delays: Tensor | None = None,
+        combiner_delays: Tensor | None = None,
+    ) -> Design:
+        delays = _as_delays(precoder_delays, channel), _as_delays(combiner_delays, channel)
+        analog = (
+            analog_precoder.to(channel.dtype),
+            None if analog_combiner is None else analog_combiner.to(channel.dtype),
+        )
+        budget = self.num_streams, power, noise, weights
+        with torch.no_grad(), no_autocast(channel.device):
+            if delays[0] is None and delays[1] is None:
+                design = functional.mimo_design(channel, *analog, *budget)
+            else:
+                design = complete_behind_delays(
+                    channel, *analog, *delays, lambda h: MULTI_USER_MIMO.reference(h, *budget)
                 )
         return _hold_power(design, power)
 

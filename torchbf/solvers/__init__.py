@@ -6,18 +6,24 @@ from torchbf.solvers.coordinate_descent import ConvergenceHistory, CoordinateDes
 from torchbf.solvers.eigen_phase import EigenPhase
 from torchbf.solvers.fully_digital import FullyDigital
 from torchbf.solvers.multi_user import MultiUserDigital, MultiUserHybrid
+from torchbf.solvers.multi_user_mimo import BlockDiagonalization, MultiUserMimoDigital
 from torchbf.solvers.pursuit import OrthogonalMatchingPursuit
-from torchbf.solvers.rate_ascent import MultiUserRateAscent, RateAscent
+from torchbf.solvers.rate_ascent import MultiUserMimoAscent, MultiUserRateAscent, RateAscent
+from torchbf.solvers.scheduler import GreedyScheduler
 
 __all__ = [
     "AltMin",
     "Asymptotic",
+    "BlockDiagonalization",
     "ConvergenceHistory",
     "CoordinateDescent",
     "EigenPhase",
     "FullyDigital",
+    "GreedyScheduler",
     "MultiUserDigital",
     "MultiUserHybrid",
+    "MultiUserMimoAscent",
+    "MultiUserMimoDigital",
     "MultiUserRateAscent",
     "OrthogonalMatchingPursuit",
     "RateAscent",

@@ -64,10 +64,10 @@ def improve_on_plain(
         # The ascent ranks by approximate digital stages. The finished designs have the last word.
         with torch.no_grad():
             rates = [link.kind.rate(channel, design, noise, link.weights) for design in designs]
-    return _best_design(designs, rates)
+    return best_design(designs, rates)
 
 
-def _best_design(designs: Sequence[Design], rates: Sequence[Tensor]) -> Design:
+def best_design(designs: Sequence[Design], rates: Sequence[Tensor]) -> Design:
     """For each sample of a flat batch, the first of the designs with the highest rate."""
     table = torch.stack(list(rates))
     winner = (~beats(table.amax(0), table)).to(torch.uint8).argmax(0)

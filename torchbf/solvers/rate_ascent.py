@@ -6,19 +6,27 @@ import torch
 from torch import Tensor
 
 from torchbf import functional, kernels
-from torchbf.beamformer import HybridBeamformer, MultiUserBeamformer, check_frontend, scaled_covariance
+from torchbf.beamformer import (
+    HybridBeamformer,
+    MultiUserBeamformer,
+    MultiUserMimoBeamformer,
+    check_frontend,
+    scaled_covariance,
+)
 from torchbf.channels.multipath import Channel
 from torchbf.checks import POWER_CONSTRAINTS, check_choice, check_finite, check_number
 from torchbf.design import Design
 from torchbf.frontend import Frontend
 from torchbf.functional.ascent import Link, ascend
 from torchbf.functional.ascent.link import Candidate
+from torchbf.functional.ascent.starts import exact_beams
 from torchbf.functional.multi_user import weighted_rate
-from torchbf.kinds import MULTI_USER, SINGLE_USER
+from torchbf.kinds import MULTI_USER, MULTI_USER_MIMO, SINGLE_USER
 from torchbf.solvers.coordinate_descent import CoordinateDescent
 from torchbf.solvers.eigen_phase import EigenPhase
-from torchbf.solvers.hardware import improve_on_plain, warm_candidate
+from torchbf.solvers.hardware import best_design, improve_on_plain, warm_candidate
 from torchbf.solvers.multi_user import MultiUserHybrid
+from torchbf.solvers.multi_user_mimo import BlockDiagonalization
 from torchbf.tensors import per_sample, widen
 
 
@@ -88,10 +96,14 @@ class RateAscent(HybridBeamformer):
         eigen_phase = EigenPhase(self.num_streams, tx, rx, backend=backend)
         with torch.no_grad():
             covariance = scaled_covariance(channel, tx, power, noise, backend)
-            first = link.best_of(solver.solve(channel, power, noise, covariance) for solver in (paper, eigen_phase))
+            first, second = (solver.solve(channel, power, noise, covariance) for solver in (paper, eigen_phase))
             del covariance
+            assert first.analog_precoder is not None and second.analog_precoder is not None
+            others = [(second.analog_precoder, second.analog_combiner), *exact_beams(link, tx, rx)]
             warm_start = None if warm is None else link.score(*warm[:2])
-            best = ascend(link, tx, rx, first.precoder, first.combiner, self.effort, warm_start)
+            best = ascend(
+                link, tx, rx, first.analog_precoder, first.analog_combiner, self.effort, warm_start, alternatives=others
+            )
         return functional.complete_design(
             channel,
             best.precoder,
@@ -180,22 +192,102 @@ class MultiUserRateAscent(MultiUserBeamformer):
                 functional.precoded_channel(channel, d.analog_precoder, d.digital_precoder, backend=self.backend)
                 for d in designs
             )
-            winner = torch.stack([weighted_rate(widen(r) * amplitude, weights.unsqueeze(-2)) for r in received]).argmax(
-                0
-            )
-        return Design.cat(designs)[winner * len(winner) + torch.arange(len(winner), device=winner.device)]
+            rates = [weighted_rate(widen(r) * amplitude, weights.unsqueeze(-2)) for r in received]
+        return best_design(designs, rates)
 
 
-def _warm_matrix(start: Design, name: str, frontend: Frontend, channel: Channel) -> Tensor:
+class MultiUserMimoAscent(MultiUserMimoBeamformer):
+    """Maximise the weighted sum rate of users with several antennas, over every analog stage at once.
+
+    It starts from hybrid ``BlockDiagonalization``, and no channel ends below that. It also serves more streams than
+    block diagonalisation can. Not differentiable.
+
+    Args:
+        num_streams: Data streams for each user.
+        tx: The base station's hardware.
+        rx: Each user's hardware; None is fully digital.
+        effort: Trades time for rate: the number of steps grows in proportion. 0 takes none.
+        power_constraint: "subcarrier", or "total" to bound only the mean power over subcarriers.
+        backend: "auto" uses compiled kernels where it can; "torch" forces plain tensor operations.
+    """
+
+    tx: Frontend
+
+    def __init__(
+        self,
+        num_streams: int,
+        tx: Frontend,
+        rx: Frontend | None = None,
+        *,
+        effort: float = 1.0,
+        power_constraint: str = "subcarrier",
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(num_streams, check_frontend("tx", tx), rx)
+        self.effort = check_number("effort", effort, allow_zero=True)
+        self.power_constraint = check_choice("power_constraint", power_constraint, POWER_CONSTRAINTS)
+        self.backend = check_choice("backend", backend, kernels.BACKENDS)
+
+    def forward(
+        self,
+        channel: Channel,
+        power: float | Tensor = 1.0,
+        noise: float | Tensor = 1.0,
+        weights: Tensor | None = None,
+        *,
+        start: Design | None = None,
+    ) -> Design:
+        """As every such beamformer's. ``start`` is a warm start, as in :meth:`RateAscent.forward`."""
+        flat, power, noise = self._prepare(channel, power, noise)
+        warm = None
+        if start is not None:
+            precoder = _warm_matrix(start, "analog_precoder", self.tx, channel, self.sample_axes)
+            combiner = self.rx and _warm_matrix(start, "analog_combiner", self.rx, channel, self.sample_axes)
+            warm = warm_candidate(start, precoder, combiner, self.tx, self.rx)
+        with self._solving(channel):
+            design = self.solve(flat, power, noise, self._prepare_weights(channel, weights), warm)
+        return self._finish(design, channel)
+
+    def solve(
+        self, channel: Channel, power: Tensor, noise: Tensor, weights: Tensor, warm: Candidate | None = None
+    ) -> Design:
+        tx, rx, streams, constraint = (
+            self.tx.plain(),
+            self.rx and self.rx.plain(),
+            self.num_streams,
+            self.power_constraint,
+        )
+        with torch.no_grad():
+            link = Link(channel, power / noise, streams, weights, constraint, self.backend, MULTI_USER_MIMO)
+            baseline = BlockDiagonalization(streams, tx, rx, power_constraint=constraint)
+            first = baseline.solve(channel, power, noise, weights, "bd-where-possible")
+            assert first.analog_precoder is not None
+            is_plain = (tx, rx) == (self.tx, self.rx)
+            warm_start = link.score(*warm[:2]) if warm is not None and is_plain else None
+            best = ascend(link, tx, rx, first.analog_precoder, first.analog_combiner, self.effort, warm_start)
+            # The ascent ranks by a short WMMSE. The converged one has the last word.
+            designs = [
+                functional.mimo_design(channel, *found[:2], streams, power, noise, weights, power_constraint=constraint)
+                for found in (best, warm_start)
+                if found is not None
+            ] + [first]
+            plain = best_design(designs, [link.kind.rate(channel, design, noise, weights) for design in designs])
+            if is_plain:
+                return plain
+            return improve_on_plain(link, self.tx, self.rx, plain, channel, power, noise, self.effort, warm)
+
+
+def _warm_matrix(start: Design, name: str, frontend: Frontend, channel: Channel, sample_axes: int = 3) -> Tensor:
     """A warm start's analog matrix, made feasible for this hardware, as a flat batch."""
     if not isinstance(start, Design):
         raise TypeError(f"start must be a Design, got {type(start).__name__}")
-    matrix, batch = getattr(start, name), channel.shape[:-3]
-    sample = (channel.shape[-1 if name == "analog_precoder" else -2], frontend.rf_chains)
+    matrix, batch = getattr(start, name), channel.shape[:-sample_axes]
+    antennas = channel.shape[-1:] if name == "analog_precoder" else (*channel.shape[-sample_axes:-3], channel.shape[-2])
+    sample = (*antennas, frontend.rf_chains)
     if matrix is None or matrix.shape not in (sample, (*batch, *sample)):
         raise ValueError(
             f"start.{name} must have shape {(*batch, *sample)}, got {None if matrix is None else tuple(matrix.shape)}"
         )
-    check_finite(f"start.{name}", matrix, 2)
+    check_finite(f"start.{name}", matrix, len(sample))
     feasible = functional.project_analog(matrix.detach().to(channel.device, channel.dtype), frontend)
     return feasible.expand(*batch, *sample).reshape(-1, *sample)

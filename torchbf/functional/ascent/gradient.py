@@ -97,7 +97,7 @@ def _rate_gradient(
     view: Tensor, analog: Tensor, num_streams: int, total: bool, backend: str = "auto"
 ) -> tuple[Tensor, Tensor]:
     with kernels.default_backend(backend):
-        return _through_range(view, analog, lambda white: rate_sensitivity(white, num_streams, total))
+        return through_range(view, analog, lambda white: rate_sensitivity(white, num_streams, total))
 
 
 def _rate_gradient_backward(
@@ -136,7 +136,7 @@ def _sum_rate_gradient(
     view: Tensor, analog: Tensor, weights: Tensor, iterations: int, total: bool, backend: str = "auto"
 ) -> tuple[Tensor, Tensor]:
     with kernels.default_backend(backend):
-        return _through_range(view, analog, lambda white: sum_rate_sensitivity(white, weights, iterations, total))
+        return through_range(view, analog, lambda white: sum_rate_sensitivity(white, weights, iterations, total))
 
 
 def rate_sensitivity(white: Tensor, num_streams: int, total: bool) -> tuple[Tensor, Tensor]:
@@ -160,9 +160,10 @@ def sum_rate_sensitivity(white: Tensor, weights: Tensor, iterations: int, total:
     return weighted_rate(received, weights.unsqueeze(-2)), (received * slopes) @ mixing.mH @ white
 
 
-def _through_range(
+def through_range(
     view: Tensor, analog: Tensor, sensitivity: Callable[[Tensor], tuple[Tensor, Tensor]]
 ) -> tuple[Tensor, Tensor]:
+    """The rate of ``analog`` and its gradient, given the ``sensitivity`` of the view in an orthonormal basis."""
     whitener = orthonormalizer(analog)
     basis = widen(analog) @ whitener
     rows = view.flatten(-3, -2)

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,7 +11,6 @@ from torch import Tensor
 
 from torchbf.channels.multipath import Channel, Multipath, dense
 from torchbf.delay_lines import Band
-from torchbf.design import Design
 from torchbf.functional.ascent.gradient import receiver_view, transmitter_view
 from torchbf.functional.ascent.objective import Objective
 from torchbf.functional.ascent.steps import beats
@@ -50,7 +47,7 @@ class Link:
     """A flat batch of channels and the rate to climb on them.
 
     Attributes:
-        channel: ``(batch, subcarriers, rows, tx)``.
+        channel: One batch axis, and then the axes of its kind.
         snr: ``power / noise``, float64 ``(batch,)``.
         num_streams: For one user.
         weights: Float64 ``(batch, users)``, for several users instead.
@@ -85,11 +82,11 @@ class Link:
         band = self.band.part(chosen)
         if isinstance(self.channel, Multipath):
             return replace(self, channel=replace(self.channel, frequencies=self.channel.frequencies[chosen]), band=band)
-        return replace(self, channel=self.channel[:, chosen], band=band)
+        return replace(self, channel=self.channel[..., chosen, :, :], band=band)
 
     def normalized(self) -> Tensor:
         """The channel tensor at unit power and noise."""
-        return dense(self.channel) * self.snr.sqrt().to(self.channel.dtype.to_real())[:, None, None, None]
+        return dense(self.channel) * self._spread_snr().sqrt().to(self.channel.dtype.to_real())[..., None, None, None]
 
     def transmitter(self, analog_combiner: Tensor | None, delays: Tensor | None = None) -> Objective:
         """The rate as a function of the analog precoder, behind a combiner and its ``delays``."""
@@ -98,7 +95,7 @@ class Link:
             return replace(self, channel=reduced).transmitter(None)
         if analog_combiner is not None:
             return self.kind.objective(
-                self, transmitter_view(self.channel, analog_combiner, self.snr, backend=self.backend)
+                self, transmitter_view(self.channel, analog_combiner, self._spread_snr(), backend=self.backend)
             )
         return self.kind.objective(self, self.normalized())
 
@@ -107,13 +104,12 @@ class Link:
         if delays is not None:
             reduced = behind_precoder(self.channel, analog_precoder, delays, self.band)[0]
             return replace(self, channel=reduced).receiver(identity_like(analog_precoder).expand(len(reduced), -1, -1))
-        return self.kind.objective(self, receiver_view(self.channel, analog_precoder, self.snr, backend=self.backend))
+        view = receiver_view(self.channel, self.kind.spread(analog_precoder), self._spread_snr(), backend=self.backend)
+        return self.kind.receiver_objective(self, view)
 
     def score(self, analog_precoder: Tensor, analog_combiner: Tensor | None) -> Candidate:
         """The pair with its rate."""
         return Candidate(analog_precoder, analog_combiner, self.transmitter(analog_combiner)(analog_precoder)[0])
 
-    def best_of(self, designs: Iterable[Design]) -> Candidate:
-        """For each sample, the analog matrices of the hybrid design with the highest rate."""
-        pairs = ((design.analog_precoder, design.analog_combiner) for design in designs)
-        return functools.reduce(Candidate.or_better, (self.score(v, w) for v, w in pairs if v is not None))
+    def _spread_snr(self) -> Tensor:
+        return self.kind.spread(self.snr)

@@ -65,6 +65,7 @@ def alternate(
         if rx is not None and combiner is not None:
             objective = part.receiver(precoder, tx_delays)
             combiner, rx_delays, rate = _improve(objective, combiner, rx_delays, rx, part.band, stage, turn)
+            rate = link.kind.pooled(rate)
     return Candidate(precoder, combiner, rate, tx_delays, rx_delays)
 
 

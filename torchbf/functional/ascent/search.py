@@ -6,6 +6,7 @@ are taken on such a sketch, and only the last on all subcarriers.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 from torch import Tensor
@@ -25,7 +26,7 @@ from torchbf.functional.ascent.schedule import (
     alternate,
     rescore,
 )
-from torchbf.functional.ascent.starts import FRONTEND_STARTS, amplified, dithered, strongest_beams
+from torchbf.functional.ascent.starts import FRONTEND_STARTS, Start, amplified, dithered, strongest_beams
 from torchbf.functional.delay_phase import no_delays
 from torchbf.functional.phases import project_analog
 
@@ -40,6 +41,8 @@ def ascend(
     analog_combiner: Tensor | None,
     effort: float = 1.0,
     rival: Candidate | None = None,
+    *,
+    alternatives: Iterable[Start] = (),
 ) -> Candidate:
     """Improve a feasible pair of analog matrices. No sample ends below it, or below ``rival``.
 
@@ -53,8 +56,11 @@ def ascend(
         analog_combiner: ``(batch, rx, chains)`` or None.
         effort: Scales the number of steps.
         rival: A warm start: another feasible pair, scored on ``link``. It gets a climb of its own.
+        alternatives: Further feasible pairs. Each sample's best stands in for the given one.
     """
     best, warm_start = link.score(analog_precoder, analog_combiner), rival
+    for alternative in alternatives:
+        best = best.or_better(link.score(*alternative))
     best = best._replace(precoder_delays=no_delays(analog_precoder, tx), combiner_delays=no_delays(analog_combiner, rx))
     if effort == 0:
         return best if warm_start is None else best.or_better(warm_start)

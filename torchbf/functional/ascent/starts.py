@@ -5,6 +5,7 @@ A front end adds its starts to ``FRONTEND_STARTS``, and a kind of link to its ow
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import TypeAlias
@@ -12,11 +13,14 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
+from torchbf import kernels
 from torchbf.frontend import Frontend
 from torchbf.functional.analog import coordinate_descent
 from torchbf.functional.ascent.link import Link
 from torchbf.functional.covariance import receive_covariance, transmit_covariance
-from torchbf.functional.linalg import safe_rsqrt
+from torchbf.functional.linalg import align_phases, safe_rsqrt
+from torchbf.functional.modes import singular_vectors
+from torchbf.functional.phases import unit_phase
 from torchbf.functional.products import effective_channel
 from torchbf.tensors import wide_real
 
@@ -27,22 +31,50 @@ Starter: TypeAlias = Callable[[Link, Frontend, Frontend | None, float], Iterator
 """Yields starts for a sketch of the link, the unquantised hardware of both ends, and the effort; or none."""
 
 _SWEEPS = 3
+_HEADROOM = 1.5  # keeps the two phases apart even where all entries are of one size
 _DITHER = 0.1  # radians
 _SINGLE_SUBCARRIER_STARTS = 3
 
 
 def strongest_beams(link: Link, tx: Frontend, rx: Frontend | None) -> Start:
     """A quick start: a few sweeps of coordinate descent at each end, the receiver's behind the precoder."""
-    channel, backend = link.channel.detach(), link.backend
-    covariance = transmit_covariance(channel, link.snr / tx.num_phase_shifters(channel.shape[-1]), backend=backend)
+    channel, kind, backend = link.channel.detach(), link.kind, link.backend
+    scale = kind.spread(link.snr) / tx.num_phase_shifters(channel.shape[-1])
+    covariance = kind.pooled(transmit_covariance(channel, scale, backend=backend))
     precoder = coordinate_descent(covariance, tx, max_sweeps=_SWEEPS, backend=backend)
     if rx is None:
         return precoder, None
-    scale = (
-        link.snr * rx.rf_chains / (tx.num_phase_shifters(channel.shape[-1]) * rx.num_phase_shifters(channel.shape[-2]))
+    effective = effective_channel(channel, kind.spread(precoder), backend=backend)
+    covariance = receive_covariance(
+        effective, scale * rx.rf_chains / rx.num_phase_shifters(channel.shape[-2]), backend=backend
     )
-    covariance = receive_covariance(effective_channel(channel, precoder, backend=backend), scale, backend=backend)
     return precoder, coordinate_descent(covariance, rx, max_sweeps=_SWEEPS, backend=backend)
+
+
+def exact_beams(link: Link, tx: Frontend, rx: Frontend | None) -> Iterator[Start]:
+    """With two free chains for each stream, a pair that spans the middle subcarrier's singular vectors exactly.
+
+    Any vector is the sum of two whose entries have one modulus (Sohrabi and Yu, 2016). So on a frequency-flat channel
+    this pair reaches the capacity, which steps only approach.
+    """
+    ends = [end for end in (tx, rx) if end is not None]
+    if any(end != Frontend(end.rf_chains) or end.rf_chains < 2 * link.num_streams for end in ends):
+        return
+    # As the subcarriers of one sample, the batch fills the lanes of the compiled decomposition.
+    middle = link.sketch(1).normalized().transpose(0, 1)
+    if middle.numel():
+        with kernels.default_backend(link.backend):
+            left, right = (vectors[0].to(middle.dtype) for vectors in singular_vectors(middle, link.num_streams))
+        yield _as_two_phases(right, tx), rx and _as_two_phases(left, rx)
+
+
+def _as_two_phases(vectors: Tensor, frontend: Frontend) -> Tensor:
+    vectors = align_phases(vectors)
+    sizes = vectors.abs()
+    cosine = sizes / (_HEADROOM * sizes.amax(-2, keepdim=True)).clamp(min=torch.finfo(sizes.dtype).tiny)
+    turn = torch.complex(cosine, (1 - cosine.square()).sqrt())
+    pairs = unit_phase(vectors).tile(2) * torch.cat([turn, turn.conj()], -1)
+    return pairs.tile(math.ceil(frontend.rf_chains / pairs.shape[-1]))[..., : frontend.rf_chains]
 
 
 def dithered(analog: Tensor) -> Tensor:

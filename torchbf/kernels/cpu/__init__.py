@@ -2,9 +2,10 @@
 
 from torchbf.kernels.cpu.altmin import extract_phases
 from torchbf.kernels.cpu.analog import coordinate_descent
-from torchbf.kernels.cpu.ascent import climb, rate_gradient, sum_rate_gradient, tabu_search
+from torchbf.kernels.cpu.ascent import climb, mimo_gradient, rate_gradient, sum_rate_gradient, tabu_search
 from torchbf.kernels.cpu.covariance import covariance
 from torchbf.kernels.cpu.digital import digital_precoder, mmse_combiner, orthonormal_basis
+from torchbf.kernels.cpu.mimo import mimo_wmmse
 from torchbf.kernels.cpu.modes import leading_eigenpairs, mode_gains, singular_triplets
 from torchbf.kernels.cpu.multi_user import wmmse
 from torchbf.kernels.cpu.notice import announce_compilation
@@ -23,6 +24,8 @@ __all__ = [
     "effective_channel",
     "extract_phases",
     "leading_eigenpairs",
+    "mimo_gradient",
+    "mimo_wmmse",
     "mmse_combiner",
     "mode_gains",
     "orthonormal_basis",

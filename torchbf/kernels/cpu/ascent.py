@@ -1,12 +1,11 @@
 """Gradient steps and tabu search on the true rate, with a sample's channel in cache throughout.
 
-One kernel serves all four twins, because compiling the rate once takes long enough.
+One kernel serves all twins, because compiling the rate once takes long enough.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TypeAlias
 
 import numpy as np
 import torch
@@ -18,10 +17,8 @@ from torchbf.kernels.cpu.gradient import Objective, evaluate, load_view, transpo
 from torchbf.kernels.cpu.launch import Array, in_place, kernel, launch
 from torchbf.kernels.cpu.matrices import count_blocks
 from torchbf.kernels.cpu.packs import abs2, conj, fill, fma, get, if_greater, lane_sum, put, rsqrt, zeros
+from torchbf.kernels.problem import MimoProblem, Problem
 from torchbf.kernels.thresholds import COLUMN_FLOOR, IMPROVEMENT
-
-Problem: TypeAlias = tuple[Tensor, Tensor | None, int, int, bool]
-"""The view, the users' weights or None, the streams, the WMMSE iterations, and whether power is a total."""
 
 
 def rate_gradient(view: Tensor, analog: Tensor, streams: int, total: bool) -> tuple[Tensor, ...]:
@@ -36,46 +33,72 @@ def sum_rate_gradient(
     return _run((view, weights, 0, iterations, total), analog, Frontend(analog.shape[-1]))[1:]
 
 
+def mimo_gradient(problem: MimoProblem, analog: Tensor) -> tuple[Tensor, ...]:
+    """The weighted sum rate of users with several antennas, and its gradient."""
+    return _run(problem, analog, Frontend(analog.shape[-1]))[1:]
+
+
 def climb(
-    problem: Problem, analog: Tensor, frontend: Frontend, step_sizes: Sequence[float], momentum: float
+    problem: Problem | MimoProblem, analog: Tensor, frontend: Frontend, step_sizes: Sequence[float], momentum: float
 ) -> tuple[Tensor, ...]:
     """The best matrix along the steps, and its rate."""
     return _run(problem, analog, frontend.unquantised(), step_sizes, momentum)[:2]
 
 
-def tabu_search(problem: Problem, analog: Tensor, frontend: Frontend, moves: int, tenure: int) -> tuple[Tensor, ...]:
+def tabu_search(
+    problem: Problem | MimoProblem, analog: Tensor, frontend: Frontend, moves: int, tenure: int
+) -> tuple[Tensor, ...]:
     """The best matrix along the moves, and its rate."""
     return _run(problem, analog, frontend, [0.0] * moves, tenure=tenure)[:2]
 
 
 def _run(
-    problem: Problem,
+    problem: Problem | MimoProblem,
     analog: Tensor,
     frontend: Frontend,
     step_sizes: Sequence[float] = (),
     momentum: float = 0.0,
     tenure: int = 0,
 ) -> tuple[Tensor, ...]:
-    view, weights, streams, iterations, total = problem
+    view, weights, streams, iterations, total = problem[:5]
+    reverse, groups = problem.reverse if isinstance(problem, MimoProblem) else None, 1
+    spans, alphabet = describe(frontend, analog.shape[-2])
+    if weights is None:
+        weights = torch.empty(0, dtype=torch.float64)
+    elif reverse is None:
+        streams, weights = 0, weights.expand(*weights.shape[:-1], view.shape[-2])
+    if reverse:
+        groups = weights.shape[-1]
+        spans = np.concatenate([spans + group * analog.shape[-2] for group in range(groups)])
+        view = view.movedim(-4, -2).flatten(-2)
+        analog = torch.diag_embed(analog.movedim(-3, -1), dim1=-4, dim2=-2).flatten(-2).flatten(-3, -2)
     # Eigenvectors are found to the precision of the channel.
     tolerance = (16 * torch.finfo(view.dtype).eps) ** 2
-    objective = Objective(streams if weights is None else 0, iterations, total, view.shape[-3], tolerance)
-    weights = (
-        torch.empty(0, dtype=torch.float64) if weights is None else weights.expand(*weights.shape[:-1], view.shape[-2])
-    )
     matrix = (analog.shape[-2:], analog.dtype)
-    results = launch(
+    best, rate, gradient = launch(
         _ascend,
         [(view, 3), (analog, 2), (weights, 1)],
         [matrix, ((), torch.float64), matrix],
-        objective,
-        *describe(frontend, analog.shape[-2]),
+        Objective(streams, iterations, total, view.shape[-3], tolerance, groups),
+        reverse,
+        spans,
+        alphabet,
         np.array(step_sizes, np.float64),
         float(momentum),
         tenure,
         cost=8 * view.shape[-3:].numel() * analog.shape[-1] * (len(step_sizes) + 1),
     )
-    return tuple(results)
+    if reverse:
+        return _blocks(best, groups), rate.unsqueeze(-1).expand(*rate.shape, groups), _blocks(gradient, groups)
+    return best, rate, gradient
+
+
+def _blocks(matrix: Tensor, groups: int) -> Tensor:
+    """The diagonal blocks, ``(..., groups, rows, columns)``."""
+    grid = matrix.unflatten(-2, (groups, matrix.shape[-2] // groups)).unflatten(
+        -1, (groups, matrix.shape[-1] // groups)
+    )
+    return grid.diagonal(dim1=-4, dim2=-2).movedim(-1, -3).contiguous()
 
 
 @kernel
@@ -87,6 +110,7 @@ def _ascend(
     best_rate: Array,
     last_gradient: Array,
     objective: Objective,
+    reverse: bool | None,
     spans: Array,
     alphabet: Array,
     step_sizes: Array,
@@ -111,7 +135,7 @@ def _ascend(
                 if len(alphabet):
                     put(analog, j, i, nearest_setting(get(analog, j, i), alphabet))
         for step in range(len(step_sizes) + 1):
-            rate = evaluate(space, analog, weights[sample], objective, gradient)
+            rate = evaluate(space, analog, weights[sample], objective, reverse, gradient)
             if step == 0 or rate > best_rate[sample] * (1 + IMPROVEMENT):
                 best_rate[sample] = rate
                 for j in range(chains):
@@ -119,10 +143,12 @@ def _ascend(
                         leader[j, block] = analog[j, block]
             if step == len(step_sizes):
                 break
-            _normalize_columns(gradient, mask, spans, energies)
-            if len(alphabet):
-                _move(analog, gradient, spans, alphabet, free_at, step, tenure)
-            else:
+            for first in range(0, chains, chains // objective.groups):
+                own = slice(first, first + chains // objective.groups)
+                _normalize_columns(gradient[own], mask[own], spans[own], energies)
+                if len(alphabet):
+                    _move(analog[own], gradient[own], spans[own], alphabet, free_at[own], step, tenure)
+            if not len(alphabet):
                 _step(analog, previous, gradient, mask, step_sizes[step], momentum)
         transpose_out(leader, best[sample])
         transpose_out(gradient, last_gradient[sample])

@@ -25,6 +25,7 @@ from torchbf.kernels.cpu.matrices import (
     product_adjoint,
     set_identity,
 )
+from torchbf.kernels.cpu.mimo import mimo_sensitivity
 from torchbf.kernels.cpu.multi_user import wmmse_mixing
 from torchbf.kernels.cpu.packs import LANES, abs2, conj, fill, fma, get, lane_sum, lanes, log1p, put, real, zeros
 from torchbf.kernels.cpu.transfers import load, load_across, load_double, store
@@ -39,6 +40,8 @@ class Objective(NamedTuple):
     total: bool
     subcarriers: int
     jacobi_tolerance: float
+    groups: int = 1
+    """Above 1, the analog matrix is block-diagonal, with one user's combiner in each block."""
 
 
 @in_place
@@ -116,13 +119,18 @@ def load_view(view: Array, space: Workspace) -> None:
 
 
 @in_place
-def evaluate(space: Workspace, analog: Array, weights: Array, objective: Objective, gradient: Array) -> float:
-    """The rate in bit/s/Hz. Its gradient goes into ``gradient``."""
+def evaluate(
+    space: Workspace, analog: Array, weights: Array, objective: Objective, reverse: bool | None, gradient: Array
+) -> float:
+    """The rate in bit/s/Hz. Its gradient goes into ``gradient``.
+
+    ``reverse`` is None unless the users have several antennas. Numba then leaves their rate uncompiled.
+    """
     at_antennas, at_rows, basis, white = space.at_antennas, space.at_rows, space.basis, space.white
     (blocks, rows, chains), whitener, scratch = white.shape, space.squares[0], space.squares[1]
     _overlaps(analog, analog, scratch)
     if not _invert_root(scratch, whitener):
-        _drop_directions(analog, len(space.by_antenna), whitener)
+        _drop_directions(analog, len(space.by_antenna), objective.groups, whitener)
     _mix(analog, whitener, basis)
     for j in range(chains):
         for block in range(basis.shape[1]):
@@ -132,7 +140,10 @@ def evaluate(space: Workspace, analog: Array, weights: Array, objective: Objecti
         for m in range(rows):
             for j in range(chains):
                 white[block, m, j] = load_double(at_rows, j, (block * rows + m) * LANES)
-    if objective.streams:
+    if reverse is not None:
+        streams, iterations, total, subcarriers = objective[:4]
+        rate = mimo_sensitivity(white, weights, streams, reverse, subcarriers, total, iterations)
+    elif objective.streams:
         rate = _single_user(white, space.vectors, space.turned, space.inner, objective)
     else:
         rate = _multi_user(white, weights, objective)
@@ -197,14 +208,16 @@ def _invert_root(inner: Array, whitener: Array) -> bool:
 
 
 @routine
-def _drop_directions(analog: Array, antennas: int, whitener: Array) -> None:
-    """``T`` for a matrix whose columns nearly coincide."""
-    matrix = np.zeros((antennas, len(analog)), np.complex128)
-    transpose_out(analog, matrix)
-    found = orthonormalizer(matrix, RANK_TOLERANCE)
-    for i in range(len(found)):
-        for j in range(len(found)):
-            whitener[i, j] = found[i, j]
+def _drop_directions(analog: Array, antennas: int, groups: int, whitener: Array) -> None:
+    """``T`` for a matrix whose columns nearly coincide. It mixes no columns of different groups."""
+    size = len(analog) // groups
+    matrix = np.zeros((antennas, size), np.complex128)
+    for first in range(0, len(analog), size):
+        transpose_out(analog[first : first + size], matrix)
+        found = orthonormalizer(matrix, RANK_TOLERANCE)
+        for i in range(size):
+            for j in range(len(analog)):
+                whitener[first + i, j] = found[i, j - first] if first <= j < first + size else 0j
 
 
 @in_place

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from torch import Tensor
 
-from torchbf.kernels.cpu.launch import Array, kernel, launch, routine
+from torchbf.kernels.cpu.launch import Array, in_place, kernel, launch, routine
 from torchbf.kernels.cpu.matrices import (
     adjoint_product,
     cholesky,
@@ -74,7 +74,7 @@ def _wmmse(
             for i in range(chains):
                 for n in range(users):
                     used[block] += abs2(precoder[block, i, n])
-        _invert_budget(used, subcarriers, total)
+        invert_budget(used, subcarriers, total)
         for block in range(blocks):
             rescale(precoder[block], sqrt(used[block]))
             if hybrid:
@@ -82,7 +82,7 @@ def _wmmse(
             scatter(result if hybrid else precoder[block], block, np.sqrt(power[sample]), out[sample])
 
 
-@routine
+@in_place
 def rescale(matrix: Array, factor: float) -> None:
     """``matrix *= factor``, for a real pack."""
     for i in range(matrix.shape[0]):
@@ -90,8 +90,8 @@ def rescale(matrix: Array, factor: float) -> None:
             matrix[i, j] *= factor
 
 
-@routine
-def _invert_budget(values: Array, subcarriers: int, total: bool) -> None:
+@in_place
+def invert_budget(values: Array, subcarriers: int, total: bool) -> None:
     """Replace each subcarrier's value by its inverse, or by that of their mean if ``total``; 0 stays."""
     mean = 0.0
     for block in range(len(values) if total else 0):
@@ -142,7 +142,7 @@ def _best_mixing(
                 mixing[block, n, i] = if_greater(wins, 0.0, second[block, n, i], mixing[block, n, i])
 
 
-@routine
+@in_place
 def signal_and_disturbance(received: Array, n: int, scale: float) -> tuple[float, float]:
     """User ``n``'s wanted power, and its interference plus unit noise, with all powers times ``scale``."""
     disturbance = fill(1.0, 0.0)
@@ -188,14 +188,14 @@ def _iterate(
     previous = 0.0
     for iteration in range(max_iterations + 1):
         first = iteration == 0
-        _invert_budget(budget, subcarriers, total and not first)
+        invert_budget(budget, subcarriers, total and not first)
         for block in range(blocks):
             for n in range(users):
                 loads[block, n] = sqrt(loads[block, n] * budget[block])
             budget[block] = _update(
                 gram[block], loads[block], emphasis[block], first, factor, stepped[block], received[block]
             )
-        _invert_budget(budget, subcarriers, total)
+        invert_budget(budget, subcarriers, total)
         rate = 0.0
         for block in range(blocks):
             scale, budget[block] = budget[block], fill(0.0, 0.0)
@@ -218,7 +218,7 @@ def _iterate(
         previous = rate
 
 
-@routine
+@in_place
 def _update(
     gram: Array, roots: Array, emphasis: Array, first: bool, factor: Array, mixing: Array, received: Array
 ) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from torchbf.kernels.cpu.launch import Array, routine
+from torchbf.kernels.cpu.launch import Array, in_place, routine
 from torchbf.kernels.cpu.packs import abs2, conj, fill, fma, if_greater, log1p, real, sqrt, zeros
 from torchbf.kernels.subsets import MOST_USERS_EXHAUSTIVE, ZERO_FORCING_RIDGE
 
@@ -52,17 +52,17 @@ def best_subsets(gram: Array, served: Array, chosen: Array) -> None:
             best = if_greater(rate, best, rate, best)
 
 
-@routine
+@in_place
 def _rate(inverse_diagonal: float, count: int, strength: float, weight: float) -> float:
     return weight * log1p(strength / (count * if_greater(inverse_diagonal, 1.0, inverse_diagonal, 1.0)))
 
 
-@routine
+@in_place
 def _inverse_pivot(pivot: float) -> float:
     return 1.0 / if_greater(pivot, ZERO_FORCING_RIDGE, pivot, ZERO_FORCING_RIDGE)
 
 
-@routine
+@in_place
 def _sweep(table: Array, user: Array, column: Array, out: Array) -> None:
     """Add each lane's one-hot ``user`` to the swept users."""
     pivot = fill(0.0, 0.0)
@@ -78,7 +78,7 @@ def _sweep(table: Array, user: Array, column: Array, out: Array) -> None:
         out[n, n] -= 2.0 * user[n]
 
 
-@routine
+@in_place
 def _best_newcomer(table: Array, members: Array, count: int, strengths: Array, weights: Array, user: Array) -> None:
     """Put the one-hot user who adds most into ``user``, and into ``members``."""
     best, choice = fill(-1.0, 0.0), fill(0.0, 0.0)

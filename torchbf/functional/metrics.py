@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import warnings
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +13,8 @@ from torch import Tensor
 from torchbf.channels.multipath import Channel, check_channel, check_channel_finite
 from torchbf.checks import broadcast_positive, check_finite
 from torchbf.design import Design
+from torchbf.functional.linalg import orthonormalizer
+from torchbf.functional.mimo.rates import mimo_rates
 from torchbf.functional.products import apply_digital, precoded_channel
 from torchbf.functional.subspace_rate import subspace_rate, unit_columns
 from torchbf.tensors import has_values, squared_magnitude, widen
@@ -31,6 +35,8 @@ def spectral_efficiency(channel: Channel, design: Design, noise: float | Tensor 
     Returns:
         ``(...)``.
     """
+    if _serves_a_stack(channel, design):
+        raise ValueError("this design serves several users with several antennas each; their rates are user_rates")
     received = _received(channel, design, noise)
     if design.kind not in (None, "single-user"):
         warnings.warn(
@@ -42,16 +48,26 @@ def spectral_efficiency(channel: Channel, design: Design, noise: float | Tensor 
 
 
 def user_rates(channel: Channel, design: Design, noise: float | Tensor = 1.0) -> Tensor:
-    """Each single-antenna user's ``mean_k log2(1 + SINR[k])`` in bit/s/Hz (eq. 26).
+    """Each user's rate in bit/s/Hz, with the other users' streams as interference.
+
+    For a single-antenna user that is ``mean_k log2(1 + SINR[k])`` (eq. 26). A user with several antennas decodes its
+    streams together, from the range of its combiner, as in :func:`spectral_efficiency`.
 
     Args:
-        channel: ``(..., subcarriers, users, tx)``.
-        design: Its stream ``n`` is meant for user ``n``.
+        channel: ``(..., subcarriers, users, tx)``, or ``(..., users, subcarriers, rx, tx)``. It is taken as the second
+            if the design's ``kind`` says so, or if its combiner has an axis of users.
+        design: Its streams are meant for the users in turn.
         noise: A float or ``(...)``.
 
     Returns:
         ``(..., users)``.
     """
+    if _serves_a_stack(channel, design):
+        received, combiner = _received_by_user(channel, design, noise), _combiner(design)
+        if combiner is not None:
+            combiner = unit_columns(combiner)
+            received = orthonormalizer(combiner).mH @ (combiner.mH @ received)
+        return mimo_rates(received.transpose(-4, -3)).mean(-2).to(channel.dtype.to_real())
     received = _received(channel, design, noise)
     users, streams = received.shape[-2:]
     if users != streams:
@@ -65,11 +81,14 @@ def stream_sinr(channel: Channel, design: Design, noise: float | Tensor = 1.0) -
     Without a combiner, stream ``n`` is read at row ``n``, as by several users. A switched-off stream has 0.
 
     Returns:
-        ``(..., subcarriers, streams)``.
+        ``(..., subcarriers, streams)``. Users with several antennas follow one another on the last axis.
     """
-    received, combiner = _received(channel, design, noise), _combiner(design)
+    stack = _serves_a_stack(channel, design)
+    received, combiner = (_received_by_user if stack else _received)(channel, design, noise), _combiner(design)
     if combiner is not None:
         received = unit_columns(combiner).mH @ received
+    if stack:
+        received = received.transpose(-4, -3).flatten(-3, -2)
     if received.shape[-2] != received.shape[-1]:
         raise ValueError(f"design has {received.shape[-1]} streams, but its receiver has {received.shape[-2]} outputs")
     signal, disturbance = signal_and_disturbance(received)
@@ -108,9 +127,35 @@ def _combiner(design: Design) -> Tensor | None:
     return combiner
 
 
+def _serves_a_stack(channel: Channel, design: Design) -> bool:
+    """Whether a design is for users with several antennas, whose channels are stacked before the subcarriers."""
+    check_channel(channel)
+    if not isinstance(design, Design):
+        raise TypeError(f"design must be a Design, got {type(design).__name__}")
+    if design.kind is not None:
+        return design.kind == "multi-user-mimo"
+    # With one axis more, a combiner might also belong to a precoder that a batch of single users shares.
+    axes, columns, combiner = design.digital_precoder.ndim, design.digital_precoder.shape[-1], design.digital_combiner
+    return combiner is not None and combiner.ndim == axes + 1 and combiner.shape[-4] * combiner.shape[-1] == columns
+
+
+def _received_by_user(channel: Channel, design: Design, noise: float | Tensor) -> Tensor:
+    """:func:`_received` for a stack of users, ``(..., users, subcarriers, rx, users · streams)``."""
+    columns = design.digital_precoder.shape[-1]
+    if channel.ndim < 4 or columns % channel.shape[-4]:
+        raise ValueError(
+            f"channel must be (..., users, subcarriers, rx, tx) with users that share the design's {columns} streams "
+            f"equally, got {tuple(channel.shape)}"
+        )
+    axes = len(design.batch_shape)
+    shared: dict[str, Any] = {name: s.unsqueeze(axes) for name, s in design.stages().items() if "precoder" in name}
+    if not isinstance(noise, int | float):
+        noise = torch.as_tensor(noise).unsqueeze(-1)
+    return _received(channel, replace(design, **shared), noise)
+
+
 def _received(channel: Channel, design: Design, noise: float | Tensor) -> Tensor:
     """``H[k] V_t[k] / σ`` in double precision, once the arguments are checked."""
-    check_channel(channel)
     _check_fit(channel, design)
     design = design.to(channel.dtype)
     if design.precoder_delays is None:
@@ -128,8 +173,6 @@ def _received(channel: Channel, design: Design, noise: float | Tensor) -> Tensor
 
 
 def _check_fit(channel: Channel, design: Design) -> None:
-    if not isinstance(design, Design):
-        raise TypeError(f"design must be a Design, got {type(design).__name__}")
     subcarriers, rx, tx = channel.shape[-3:]
     ends = (
         ("precoder", design.analog_precoder, design.digital_precoder, tx),

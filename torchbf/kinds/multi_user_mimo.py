@@ -30,7 +30,7 @@ class MultiUserMimo(LinkKind):
         "its own, give neither users= nor multi_user (--users, --multi-user)"
     )
     starts: ClassVar[list[Starter]] = [user_set_starts]
-    exploration = Stage(rounds=8, steps=12, first_step=0.8, last_step=0.05, momentum=0.75)
+    exploration = Stage(rounds=5, steps=36, first_step=1.2, last_step=0.05, momentum=0.9)
 
     def describe(self, shape: Sequence[int]) -> str:
         return "{:,} slots of {} users, {} subcarriers, {} rx × {} tx antennas".format(*shape)

@@ -13,8 +13,8 @@ from torchbf.functional.mimo.starts import regularised_start
 from torchbf.functional.mimo.wmmse import mimo_wmmse, rate_slope
 from torchbf.kernels.problem import MimoProblem
 
-MIMO_ITERATIONS = 4
-"""From RZF, these few bring the sum rate and its gradient close enough to steer by."""
+MIMO_ITERATIONS = 2
+"""From RZF, these few are enough to steer by. More cost time, and end at no higher rate."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -105,6 +105,7 @@ class BeamformingModule(LightningModule):
         for name, reference in self.references.items():
             self._require_same_kind(name, declared_kind(reference.eval()))
         cached = teacher is not None and label_cache is not None
+        self._unchecked_losses: list[Tensor] = []
         self._labeller: list[Any] = [CachedTeacher(self.references["teacher"], str(label_cache)) if cached else teacher]
 
     def forward(self, *args: Any, **kwargs: Any) -> Design:
@@ -154,9 +155,13 @@ class BeamformingModule(LightningModule):
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
         design, own_loss = self._forward_with_loss(batch)
-        self._require_finite("design", [*design.stages().values()])
-        check_power(self.network, design, batch.power)
-        rate, weight = self._rate_of(self.network, design, batch).mean(), self.distillation_weight()
+        try:
+            check_power(self.network, design, batch.power)
+            rate, weight = self._rate_of(self.network, design, batch).mean(), self.distillation_weight()
+        except ValueError:
+            # Scoring has looked for NaN already, and every further look would make the host wait for a GPU.
+            self._require_finite(design=[*design.stages().values()])
+            raise
         loss, logged = -(1 - weight) * rate if own_loss is None else own_loss.mean(), {"train/rate": rate}
         if weight > 0:
             teacher = self.references["teacher"]
@@ -166,7 +171,7 @@ class BeamformingModule(LightningModule):
             logged["train/distillation"] = design_distance(design, label).mean()
             # Scaled by the rate, the two terms are in one unit: a missed share of the span costs about that share.
             loss = loss + weight * (rate.detach() if self.loss == "mix" else 1.0) * logged["train/distillation"]
-        self._require_finite("loss", [loss])
+        self._unchecked_losses.append(loss.detach())
         self.log_dict({**logged, "train/loss": loss}, batch_size=len(batch.power))
         return loss
 
@@ -192,8 +197,10 @@ class BeamformingModule(LightningModule):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # A gradient scaler overflows on purpose, and skips those steps itself.
-        if getattr(self.trainer.precision_plugin, "scaler", None) is None:
-            self._require_finite("gradient", [p.grad for p in self.network.parameters() if p.grad is not None])
+        scaled = getattr(self.trainer.precision_plugin, "scaler", None) is not None
+        gradients = [] if scaled else [p.grad for p in self.network.parameters() if p.grad is not None]
+        losses, self._unchecked_losses = self._unchecked_losses, []
+        self._require_finite(loss=losses, gradient=gradients)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["torchbf"] = model_record(self.network)
@@ -249,8 +256,14 @@ class BeamformingModule(LightningModule):
         self.log(name, rate, batch_size=len(batch.power), prog_bar=True, sync_dist=True)
         return rate
 
-    def _require_finite(self, what: str, tensors: list[Tensor]) -> None:
-        if tensors and not torch.stack([tensor.isfinite().all() for tensor in tensors]).all():
+    def _require_finite(self, **groups: list[Tensor]) -> None:
+        """Name the first group with NaN or Inf. If there is none, the host has waited for the device once."""
+
+        def finite(tensors: list[Tensor]) -> bool:
+            return not tensors or bool(torch.cat([tensor.detach().flatten() for tensor in tensors]).isfinite().all())
+
+        if not finite([tensor for group in groups.values() for tensor in group]):
+            what = next(name for name, group in groups.items() if not finite(group))
             raise FloatingPointError(
                 f"the {what} is not finite at step {self.global_step}; the weights and the last checkpoint are as "
                 "they were before it. Try a lower learning_rate"

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbf import kernels
 from torchbf.channels.multipath import Channel, Multipath, factored
-from torchbf.tensors import no_autocast, per_sample
+from torchbf.tensors import no_autocast, per_sample, widen
 
 _PIECES = 4
 
@@ -66,4 +66,7 @@ def _path_covariance(channel: Multipath, amplitude: Tensor, receive: bool) -> Te
     near, far = channel.tx_steering, channel.rx_steering
     if receive:
         near, far, coefficients = far, near, coefficients.conj()
-    return near @ ((coefficients.mH @ coefficients) * (far.mH @ far)) @ near.mH
+    coupling = widen((coefficients.mH @ coefficients) * (far.mH @ far))
+    # A Gram matrix stays semi-definite when TF32 rounds its factor, but this product would not.
+    near = widen(near)
+    return (near @ coupling @ near.mH).to(channel.dtype)

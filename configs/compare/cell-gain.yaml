@@ -12,7 +12,7 @@ panels:
   4 chains, 10 taps: {methods.*.init_args.tx.rf_chains: 4, power_dbm: -45, channel.init_args.num_taps: 10}
   8 chains, 10 taps: {methods.*.init_args.tx.rf_chains: 8, power_dbm: -45, channel.init_args.num_taps: 10}
 methods:
-  - class_path: torchbf.MultiUserHybrid
-  - class_path: torchbf.MultiUserRateAscent
-  - {name: effort 10, class_path: torchbf.MultiUserRateAscent, init_args: {effort: 10}}
+  - {name: Hybrid, class_path: torchbf.MultiUserHybrid}
+  - {name: Rate ascent, class_path: torchbf.MultiUserRateAscent}
+  - {name: "Rate ascent, effort 10", class_path: torchbf.MultiUserRateAscent, init_args: {effort: 10}}
 quick: {samples: 4}

@@ -4,15 +4,19 @@ channel:
   class_path: torchbf.ClusteredChannel
 samples: 1000
 methods:
-  - class_path: torchbf.CoordinateDescent
+  - name: Coordinate descent
+    class_path: torchbf.CoordinateDescent
     init_args: &link
       num_streams: 2
       tx: {rf_chains: 4, connection: partial}
       rx: {rf_chains: 4, connection: partial}
-  - class_path: torchbf.AltMin
+  - name: SDR-AltMin
+    class_path: torchbf.AltMin
     init_args: *link
-  - class_path: torchbf.EigenPhase
+  - name: Eigen-phase
+    class_path: torchbf.EigenPhase
     init_args: *link
-  - class_path: torchbf.RateAscent
+  - name: Rate ascent
+    class_path: torchbf.RateAscent
     init_args: *link
 quick: {samples: 4}

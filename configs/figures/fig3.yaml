@@ -13,6 +13,7 @@ sweep:
   parameter: [channel.init_args.num_tx, channel.init_args.num_rx]
   values: [16, 32, 64, 128, 256, 512, 800]
   label: Antennas at each end
+  log: true
 methods:
   - name: Fully digital
     class_path: torchbf.FullyDigital

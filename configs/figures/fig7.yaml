@@ -10,6 +10,7 @@ sweep:
   parameter: power_dbm
   values: [-60, -55, -50, -45, -40, -35]
   label: Transmit power density (dBm/Hz)
+plot_differences: true
 methods:
   - name: Fully digital, 64 antennas
     class_path: torchbf.MultiUserDigital

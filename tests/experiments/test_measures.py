@@ -1,5 +1,6 @@
 import itertools
 import math
+import runpy
 
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ import scipy.special
 import torch
 
 import torchbf
-from tests.helpers import clustered, gaussian
+from tests.helpers import ROOT, clustered, gaussian
 from torchbf.experiments.statistics import estimate, paired_difference
 from torchbf.functional import qam_bit_error_rate
 
@@ -49,6 +50,18 @@ def test_the_metric_counts_the_errors_of_sent_symbols(beamformer):
     counted = np.mean(np.sign([symbols.real, symbols.imag]) != bits)
     result = torchbf.compare({"a": beamformer}, channel, snr_db=10 * math.log10(2), metric="ber", qam_order=4)
     assert result.records()[0]["ber"] == pytest.approx(counted, rel=0.04)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", [2.0, 6.0])
+def test_the_metric_is_the_error_rate_of_bits_sent_through_sionna(noise):
+    pytest.importorskip("sionna")
+    example = runpy.run_path(str(ROOT / "examples" / "sionna_link.py"))
+    response, solver = example["draw_channels"](2), torchbf.RateAscent(2, torchbf.Frontend(4), torchbf.Frontend(4))
+    *_, counted = example["simulate"](response, noise)
+    channel = torchbf.as_channel(response, "sionna")
+    (record,) = torchbf.compare({"a": solver}, channel, snr_db=-10 * math.log10(noise), metric="ber").records()
+    assert counted > 0.005 and record["ber"] == pytest.approx(counted, rel=0.03)  # a million bits count it to 1%
 
 
 def test_the_outage_rate_is_missed_by_its_share_of_the_channels():

@@ -63,7 +63,8 @@ def chart_of(panel: Panel, sweep: Sweep | None, differences: bool = False) -> Ch
     x_label = first.label(settings.x_axis) if sweep is None else sweep_label(sweep)
     log_x = METRICS[settings.x_axis].log if sweep is None else sweep.log
     if differences:
-        y_label = textwrap.fill(f"Difference to {panel.versus.name if panel.versus else 'the first'}", 28)
+        unit = f" ({unit})" if (unit := METRICS[settings.metric].unit) else ""
+        y_label = textwrap.fill(f"Difference to {panel.versus.name if panel.versus else 'the first'}{unit}", 30)
         return Chart(curves, x_label, y_label, "", log_x, False, categories)
     y_label, log_y = first.label(settings.metric), METRICS[settings.metric].log
     return Chart(curves, x_label, y_label, panel.name, log_x, log_y, categories)

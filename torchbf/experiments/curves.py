@@ -112,14 +112,14 @@ class Chart:
 
 def _draw_curve(axes: Axes, curve: Curve, zorder: float, covered: int, scale: float) -> None:
     look, alone = curve.look, len(curve.x) == 1
-    size = (3.8 + 1.2 * alone + 0.8 * look.highlight + 1.4 * covered) * (1.45 if look.marker == "*" else 1)
+    size = (3.5 + 1.5 * alone + 0.8 * look.highlight + 1.4 * covered) * (1.45 if look.marker == "*" else 1)
     axes.plot(
         curve.x,
         curve.y,
         label=label_text(curve.name),
         color=look.color,
         linestyle="" if alone else look.linestyle,
-        linewidth=scale * ((1.6 if look.highlight else 0.8) + 0.8 * covered),
+        linewidth=scale * ((1.4 if look.highlight else 0.7) + 0.8 * covered),
         marker=look.marker,
         markersize=scale * size,
         markeredgewidth=scale * (0.9 if look.highlight else 0.7),
@@ -142,14 +142,12 @@ def column_figure(panels: Sequence[Sequence[Chart]], title: str = "") -> Figure:
     """A figure one column wide, with one legend below. A panel's further charts share the x axis of its first."""
     columns = 1 if len(panels) <= 3 else 2
     rows = math.ceil(len(panels) / columns)
-    names = [*dict.fromkeys(curve.name for charts in panels for curve in charts[0].curves)]
-    legend_columns = 2 if max(map(len, names)) <= 32 else 1
-    heights = [(2.4 if rows == 1 else 1.9 / columns**0.5) * (0.7 if place else 1) for place in range(len(panels[0]))]
-    legend_height = 0.1 + 0.135 * math.ceil(len(names) / legend_columns)
+    heights = [(2.3 if rows == 1 else 1.8 / columns**0.5) * (0.85 if place else 1) for place in range(len(panels[0]))]
     heading = textwrap.wrap(title, 70)
     with journal_style():
-        size = (COLUMN_INCHES, rows * sum(heights) + legend_height + 0.15 * len(heading))
+        size = (COLUMN_INCHES, rows * sum(heights) + 0.15 * len(heading))
         figure = Figure(figsize=size, layout="constrained")
+        FigureCanvasAgg(figure)  # for measuring the legend
         grid = figure.add_gridspec(rows * len(heights), columns, height_ratios=heights * rows)
         entries: dict[str, Any] = {}
         for number, charts in enumerate(panels):
@@ -166,20 +164,30 @@ def column_figure(panels: Sequence[Sequence[Chart]], title: str = "") -> Figure:
                     axes.set_xlabel("")
                     axes.tick_params(labelbottom=False)
         figure.align_ylabels()
-        figure.legend(
-            [*entries.values()],
-            [*entries],
-            loc="outside lower center",
-            ncols=legend_columns,
-            frameon=False,
-            handlelength=2.8,
-            columnspacing=1.0,
-            labelspacing=0.35,
-            borderpad=0,
-        )
+        _add_legend(figure, entries)
         if heading:
             figure.suptitle(label_text("\n".join(heading)))
     return figure
+
+
+def _add_legend(figure: Figure, lines: dict[str, Any]) -> None:
+    """Put the legend below, in as many columns as fit, and make the figure that much taller."""
+    spacing: dict[str, Any] = {"handlelength": 2.6, "handletextpad": 0.5, "columnspacing": 1, "labelspacing": 0.35}
+    for columns in (3, 2, 1):
+        legend = figure.legend(
+            [*lines.values()],
+            [*lines],
+            loc="outside lower center",
+            ncols=columns,
+            frameon=False,
+            borderpad=0,
+            **spacing,
+        )
+        width, height = legend.get_window_extent().size / figure.dpi
+        if width < COLUMN_INCHES - 0.05 or columns == 1:
+            figure.set_figheight(figure.get_figheight() + height + 0.1)
+            return
+        legend.remove()
 
 
 def card_figure(chart: Chart) -> Figure:

@@ -16,7 +16,7 @@ from torchbf.io.text import latex_text, markdown_text
 
 _ABSENT = "-"
 # About how many characters of \footnotesize fit across one IEEE column, and across two.
-_COLUMN_CHARACTERS, _PAGE_CHARACTERS = 68, 140
+_COLUMN_CHARACTERS, _PAGE_CHARACTERS = 60, 122
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,7 @@ def _latex_float(table: Table) -> str:
     return "\n".join(
         [
             f"\\begin{{{environment}}}",
-            r"\centering\footnotesize\setlength{\tabcolsep}{3pt}",
+            r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
             f"\\caption{{{latex_text(table.caption)}}}",
             f"\\begin{{tabular}}{{l{'r' * step}}}",
             *lines,

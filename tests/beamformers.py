@@ -7,6 +7,8 @@ from torchbf import Frontend, networks
 
 FULL, PARTIAL = Frontend(3), Frontend(3, "partial")
 ONE_BIT, COARSE_PARTIAL = Frontend(3, phase_bits=1), Frontend(2, "partial", 2)
+DYNAMIC, COARSE_DYNAMIC = Frontend(3, "dynamic"), Frontend(2, "dynamic", 2)
+DELAYED, BOUNDED_DELAYS = Frontend(3, delays=3), Frontend(2, "partial", 2, delays=2, max_delay=0.7)
 
 BEAMFORMERS = {
     "fully-digital": lambda: torchbf.FullyDigital(2),
@@ -34,6 +36,12 @@ BEAMFORMERS = {
     "ascent-quantised": lambda: torchbf.RateAscent(2, COARSE_PARTIAL, effort=0.2, power_constraint="total"),
     "multi-user-ascent": lambda: torchbf.MultiUserRateAscent(FULL, effort=0.2),
     "multi-user-ascent-quantised": lambda: torchbf.MultiUserRateAscent(COARSE_PARTIAL, effort=0.2),
+    "eigen-phase-dynamic": lambda: torchbf.EigenPhase(2, DYNAMIC, COARSE_DYNAMIC),
+    "asymptotic-delays": lambda: torchbf.Asymptotic(2, DELAYED, BOUNDED_DELAYS),
+    "ascent-switches-delays": lambda: torchbf.RateAscent(2, DYNAMIC, BOUNDED_DELAYS, effort=0.03),
+    "multi-user-ascent-delays": lambda: torchbf.MultiUserRateAscent(DELAYED, effort=0.03),
+    "unfolded-delays-switches": lambda: networks.UnfoldedAscent(2, DELAYED, DYNAMIC, rounds=1, steps=1),
+    "perceptron-switches-delays": lambda: networks.Perceptron(2, COARSE_DYNAMIC, BOUNDED_DELAYS, 10, 4, width=16),
     "unfolded": lambda: networks.UnfoldedAscent(2, PARTIAL, ONE_BIT, rounds=1, steps=2),
     "unfolded-multi-user": lambda: networks.MultiUserUnfoldedAscent(FULL, steps=2),
     "graph": lambda: randomized(networks.GraphNetwork(2, FULL, COARSE_PARTIAL, layers=2, width=8)),

@@ -43,15 +43,27 @@ class Case:
 
     def assert_feasible(self, channel, design, power=1.0):
         slack = 1e-5 if channel.dtype == torch.complex64 else 1e-9
-        for stage in design.stages().values():
+        for name, stage in design.stages().items():
             assert stage.isfinite().all()
-            assert (stage.dtype, stage.device) == (channel.dtype, channel.device)
+            assert stage.dtype == (channel.dtype.to_real() if name.endswith("delays") else channel.dtype)
+            assert stage.device == channel.device
         assert design.precoder.shape[:-1] == (*channel.shape[:-2], channel.shape[-1])
-        for end, analog in (("tx", design.analog_precoder), ("rx", design.analog_combiner)):
+        for end, analog, delays in (
+            ("tx", design.analog_precoder, design.precoder_delays),
+            ("rx", design.analog_combiner, design.combiner_delays),
+        ):
             frontend = getattr(self.module, end, None)
             assert (analog is None) == (frontend is None)
+            assert (delays is None) == (frontend is None or frontend.delays is None)
+            if delays is not None:
+                assert delays.shape == (*analog.shape[:-2], frontend.delays, frontend.rf_chains)
+                assert ((delays >= 0) & (delays <= (frontend.max_delay or math.inf))).all()
             if frontend is not None:
-                mask = frontend.mask(analog.shape[-2], analog.device)
+                if frontend.connection == "dynamic":
+                    mask = analog != 0
+                    assert (mask.sum(-1) == 1).all() and mask.any(-2).all()
+                else:
+                    mask = frontend.mask(analog.shape[-2], analog.device)
                 assert (analog[..., ~mask] == 0).all()
                 assert ((analog[..., mask].abs() - 1).abs() <= 4 * torch.finfo(analog.dtype).eps).all()
                 if frontend.phase_bits:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
-from torchbf.benchmarks import compiling, memory, operations, speed
+from torchbf.benchmarks import architectures, compiling, memory, operations, speed
 from torchbf.benchmarks.bench import Bench, Row, describe_machine
 
 SECTIONS: dict[str, Callable[[Bench], Iterator[Row]]] = {
@@ -11,6 +11,7 @@ SECTIONS: dict[str, Callable[[Bench], Iterator[Row]]] = {
     "multi-user": speed.multi_user,
     "multipath": speed.multipath,
     "ascent": speed.ascent,
+    "architectures": architectures.architectures,
     "operations": operations.operations,
     "registers": compiling.registers,
     "streaming": memory.streaming,

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 from torch import nn
 
 import torchbf
-from torchbf.frontend import Frontend
+from torchbf.frontend import CONNECTIONS, Frontend
 from torchbf.kinds import MULTI_USER, SINGLE_USER, LinkKind
 
 Tuning: TypeAlias = dict[str, Any]
@@ -35,8 +35,8 @@ _TUNING = {  # an option, and the solvers that take it
     "power_constraint": ("coordinate-descent", "rate-ascent", "fully-digital"),
     "digital": ("coordinate-descent", "fully-digital"),
 }
-_RECEIVER = ("rx_chains", "rx_connection", "rx_phase_bits")
-_HARDWARE = ("streams", "chains", "connection", "phase_bits", "digital_receiver", *_RECEIVER)
+_RECEIVER = ("rx_chains", "rx_connection", "rx_phase_bits", "rx_delays", "rx_max_delay")
+_HARDWARE = ("streams", "chains", "connection", "phase_bits", "delays", "max_delay", "digital_receiver", *_RECEIVER)
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -48,11 +48,17 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--streams", type=int, help="default: 2, or as many as the hardware allows")
     group.add_argument("--chains", type=int, help="RF chains at each end (default: 4, or one for each antenna)")
-    group.add_argument("--connection", choices=("full", "partial"), help="default: full")
+    group.add_argument(
+        "--connection", choices=CONNECTIONS, help="default: full; dynamic needs rate-ascent or eigen-phase"
+    )
     group.add_argument("--phase-bits", type=int, help="default: unlimited resolution")
+    group.add_argument("--delays", type=int, help="delay lines in each transmit chain, for rate-ascent or asymptotic")
+    group.add_argument("--max-delay", type=float, help="their longest delay, in units of 1 / bandwidth")
     group.add_argument("--rx-chains", type=int, help="where the receiver differs")
-    group.add_argument("--rx-connection", choices=("full", "partial"))
+    group.add_argument("--rx-connection", choices=CONNECTIONS)
     group.add_argument("--rx-phase-bits", type=int)
+    group.add_argument("--rx-delays", type=int, help="default: none, whatever the transmitter has")
+    group.add_argument("--rx-max-delay", type=float)
     group.add_argument("--digital-receiver", action="store_true", default=None, help="a fully digital receiver")
     group.add_argument(
         "--multi-user", action="store_true", help="serve the layout's user axis, or else the rows, as separate users"
@@ -73,7 +79,13 @@ def build(options: argparse.Namespace, rx: int, tx: int, kind: LinkKind) -> nn.M
     if name == "fully-digital":
         reject(options, _HARDWARE[1:], "--solver fully-digital")
     tuning = {key: getattr(options, key) for key in _TUNING if getattr(options, key) is not None}
-    transmitter = Frontend(_first(options.chains, min(4, tx)), options.connection or "full", options.phase_bits)
+    transmitter = Frontend(
+        _first(options.chains, min(4, tx)),
+        options.connection or "full",
+        options.phase_bits,
+        options.delays,
+        options.max_delay,
+    )
     return _BUILDERS[kind](name, options, transmitter, rx, tuning)
 
 
@@ -92,7 +104,11 @@ def _single_user(name: str, options: argparse.Namespace, transmitter: Frontend, 
     else:
         chains = _first(options.rx_chains, min(transmitter.rf_chains, rx))
         receiver = Frontend(
-            chains, options.rx_connection or transmitter.connection, _first(options.rx_phase_bits, options.phase_bits)
+            chains,
+            options.rx_connection or transmitter.connection,
+            _first(options.rx_phase_bits, options.phase_bits),
+            options.rx_delays,
+            options.rx_max_delay,
         )
     streams = _first(options.streams, min(2, transmitter.rf_chains, receiver.rf_chains if receiver else rx))
     return _SINGLE_USER[name](streams, transmitter, receiver, **tuning)
@@ -115,7 +131,8 @@ def describe(beamformer: nn.Module) -> str:
     for end in ("tx", "rx"):
         if isinstance(frontend := getattr(beamformer, end, None), Frontend):
             bits = f", {frontend.phase_bits}-bit" if frontend.phase_bits else ""
-            words.append(f"{end} chains: {frontend.rf_chains} ({frontend.connection}{bits})")
+            lines = f", {frontend.delays} delay lines" if frontend.delays else ""
+            words.append(f"{end} chains: {frontend.rf_chains} ({frontend.connection}{bits}{lines})")
     return ", ".join(words)
 
 

@@ -5,13 +5,19 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor, nn
 
 from torchbf import functional
 from torchbf.channels.multipath import Channel
+from torchbf.checks import check_number
+from torchbf.delay_lines import Band
 from torchbf.design import Design
 from torchbf.experiments.schema import Settings
+from torchbf.frontend import Frontend
+from torchbf.functional.delay_phase import behind_combiner
 from torchbf.kinds import LinkKind
+from torchbf.power import PowerModel
 
 
 @dataclass(frozen=True)
@@ -60,11 +66,31 @@ def _bit_error_rate(trial: Trial) -> Tensor:
     design = trial.design
     if trial.kind.num_users(trial.channel.shape) is None and design.digital_combiner is None:
         received = functional.apply_digital(trial.channel, design.precoder)
-        design = replace(
-            design, digital_combiner=functional.mmse_combiner(received, design.analog_combiner, trial.noise)
-        )
+        if design.analog_combiner is None or design.combiner_delays is None:
+            combiner = functional.mmse_combiner(received, design.analog_combiner, trial.noise)
+        else:
+            band = Band.whole(received.shape[-3])
+            received, whitener = behind_combiner(received, design.analog_combiner, design.combiner_delays, band)
+            combiner = whitener.to(received) @ functional.mmse_combiner(received, None, trial.noise)
+        design = replace(design, digital_combiner=combiner)
     sinr = functional.stream_sinr(trial.channel, design, trial.noise).cpu().double()
     return functional.qam_bit_error_rate(sinr, trial.settings.qam_order).flatten(1).mean(1)
+
+
+def _consumed_power(trial: Trial) -> Tensor:
+    """The watts of the hardware that the beamformer declares."""
+    ends = []
+    for end, analog in (("tx", trial.design.analog_precoder), ("rx", trial.design.analog_combiner)):
+        ends.append(None if analog is None else getattr(trial.beamformer, end, None))
+        if analog is not None and not isinstance(ends[-1], Frontend):
+            name = type(trial.beamformer).__name__
+            raise ValueError(f"the consumed power of {name} needs its hardware: give it a Frontend as attribute {end}")
+    watts = (trial.settings.power_model or PowerModel()).link_power(trial.kind, trial.channel.shape, *ends)
+    return torch.full(trial.design.batch_shape, check_number("the consumed power", watts), dtype=torch.float64)
+
+
+def _energy_efficiency(trial: Trial) -> Tensor:
+    return trial.kind.rate(trial.channel, trial.design, trial.noise).cpu() / _consumed_power(trial)
 
 
 METRICS: dict[str, Metric] = {
@@ -76,6 +102,8 @@ METRICS: dict[str, Metric] = {
         stored="rates",
         quantile=lambda settings: settings.outage_probability,
     ),
+    "energy_efficiency": Metric("energy efficiency", "bit/s/Hz/W", measure=_energy_efficiency),
+    "consumed_power": Metric("consumed power", "W", measure=_consumed_power),
     "time": Metric("time per channel", "ms", stored="seconds", scale=1e3, log=True),
 }
 

@@ -35,20 +35,21 @@ def plot_beams(
         design: Without batch axes; index a batch first.
         tx_array: The transmit antennas; None is a half-wavelength linear array.
         rx_array: The receive antennas, likewise.
-        subcarrier: Whose streams are drawn; None is the middle one.
+        subcarrier: Whose streams and delays are drawn; None is the middle one. The array's response is always the
+            carrier's, so away from the middle a beam behind delay lines shows the turn that cancels its squint.
     """
     if design.batch_shape:
         raise ValueError(f"design has batch shape {tuple(design.batch_shape)}; plot one sample, such as design[0]")
     design = design.detach().to("cpu")
     subcarrier = len(design.digital_precoder) // 2 if subcarrier is None else subcarrier
-    ends = [("Transmitter", design.analog_precoder, design.precoder, tx_array)]
+    ends = [("Transmitter", design.delayed_precoder, design.precoder, tx_array)]
     if (combiner := design.combiner) is not None and combiner.ndim == 3:  # several users have no one receiver
-        ends.append(("Receiver", design.analog_combiner, combiner, rx_array))
+        ends.append(("Receiver", design.delayed_combiner, combiner, rx_array))
     figure = Figure(figsize=(5.4, 0.6 + 1.8 * len(ends)), dpi=150, layout="constrained")
     panels = figure.subplots(len(ends), squeeze=False, sharex=True)[:, 0]
     for axes, (title, analog, overall, array) in zip(panels, ends, strict=True):
         if analog is not None:
-            degrees, gains = _gains(analog, array)
+            degrees, gains = _gains(analog.expand(len(overall), -1, -1)[subcarrier], array)
             for column, gain in enumerate(10 * gains.clamp(min=1e-9).log10()):
                 axes.plot(degrees, gain, color="0.65", linewidth=0.7, label="" if column else "RF chains")
         degrees, gains = _gains(overall[subcarrier], array)

@@ -11,6 +11,7 @@ from torch import nn
 from torchbf.jobs.pilots import PilotSettings
 from torchbf.jobs.sources import Source
 from torchbf.kinds import LinkKind
+from torchbf.power import PowerModel
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,7 @@ class Settings:
     plot_differences: bool | None = None
     pilot_snr_db: float | None = None
     coherence_symbols: int | None = None
+    power_model: PowerModel | None = None
 
     @property
     def pilots(self) -> PilotSettings:

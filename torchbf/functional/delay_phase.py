@@ -39,7 +39,8 @@ def steering_delays(steering: Tensor, frontend: Frontend) -> Tensor:
     turns = widen(steering[..., max(middle - 1, 0), :, :]) * widen(steering[..., middle, :, :]).conj()
     lines = torch.arange(frontend.delays, device=steering.device)[:, None, None]
     feeds = (line_indices(wired, frontend.delays) == lines) & wired
-    delays = (turns.unsqueeze(-3) * feeds).sum(-2).angle() * (subcarriers / (2 * math.pi))
+    per_radian = subcarriers / (2 * math.pi) if subcarriers > 1 else 0.0
+    delays = (turns.unsqueeze(-3) * feeds).sum(-2).angle() * per_radian
     return bound_delays(shortest_delays(delays, subcarriers).to(steering.dtype.to_real()), frontend.max_delay)
 
 

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
+
 import torch
 from torch import Tensor
 
 from torchbf.tensors import has_values, none_left
 
 _PAIRS_AT_ONCE = 128
+_PASSES_BETWEEN_WAITS = 16  # asking whether all samples are done makes the host wait for a GPU
 _TIE = 1e-5  # correlations are compared to this share of the largest, so that rounding does not order equal ones
 
 
@@ -40,6 +43,7 @@ def greedy_partition(covariance: Tensor, chains: int) -> Tensor:
     They seek the largest sum of the subarrays' leading eigenvalues, and estimate each by ``Σ_ij |R_ij| / size``.
     Pairs of antennas are visited from the most correlated down. A pair of unassigned antennas opens a subarray, or
     joins the best one once all are open. Otherwise one of the two moves to the other's subarray if the sum gains.
+    An antenna that is still unassigned at the end joins the subarray that it suits best.
 
     Args:
         covariance: Hermitian ``(..., antennas, antennas)``.
@@ -58,7 +62,9 @@ def greedy_partition(covariance: Tensor, chains: int) -> Tensor:
     sets = torch.full(strength.shape[:2], chains, device=strength.device)
     position, ahead = sets.new_zeros(len(sets), 1), torch.arange(_PAIRS_AT_ONCE, device=sets.device)
     # Most pairs change nothing, so each pass looks at many and skips to the first that does.
-    while has_values(strength) and not none_left(position < order.shape[1]):
+    for passes in itertools.count():
+        if passes % _PASSES_BETWEEN_WAITS == 0 and (not has_values(strength) or none_left(position < order.shape[1])):
+            break
         window = pairs.T[order.gather(1, (position + ahead).clamp(max=order.shape[1] - 1))]
         before = sets.gather(1, window.flatten(1)).view_as(window)
         after = _visit(strength, sets, chains, window, before)
@@ -99,10 +105,11 @@ def _visit(strength: Tensor, sets: Tensor, chains: int, pairs: Tensor, before: T
 
     def change(target: Tensor, count: int) -> Tensor:
         link = links.gather(-1, target.unsqueeze(-1)).squeeze(-1)
-        return _gain(totals[samples, 0, target], sizes[samples, 0, target], 2 * count * link + own, count)
+        gain = _gain(totals[samples, 0, target], sizes[samples, 0, target], 2 * count * link + own, count)
+        # The unassigned antennas count as a subarray only while there is a chain left for them.
+        return gain * (opening | (target < chains))
 
     other = before.flip(-1)
-    # The unassigned antennas count as a subarray only while there is a chain left for them.
-    gains = change(other, 1) + change(before, -1) * (opening | (before < chains))
+    gains = change(other, 1) + change(before, -1)
     moves = (gains > 0) & (gains > gains.flip(-1)) & (other < chains)
     return torch.where((before == chains).all(-1, keepdim=True), home, torch.where(moves, other, before))

@@ -37,6 +37,9 @@ def pursue_delays(view: Tensor, frontend: Frontend) -> tuple[Tensor, Tensor]:
         ``(..., antennas, chains)`` and ``(..., lines, chains)``.
     """
     antennas, band = view.shape[-1], Band.whole(view.shape[-3])
+    if view.numel() == 0:  # the FFT refuses an empty batch
+        analog = view.new_zeros(*view.shape[:-3], antennas, frontend.rf_chains)
+        return analog, analog[..., : frontend.delays, :].real
     residual = view / math.sqrt(frontend.rf_chains)
     columns, delays, bases = [], [], []
     for start, stop in frontend.spans(antennas):

@@ -40,7 +40,7 @@ BEAMFORMERS = {
     "asymptotic-delays": lambda: torchbf.Asymptotic(2, DELAYED, BOUNDED_DELAYS),
     "ascent-switches-delays": lambda: torchbf.RateAscent(2, DYNAMIC, BOUNDED_DELAYS, effort=0.03),
     "multi-user-ascent-delays": lambda: torchbf.MultiUserRateAscent(DELAYED, effort=0.03),
-    "unfolded-delays-switches": lambda: networks.UnfoldedAscent(2, DELAYED, DYNAMIC, rounds=1, steps=1),
+    "unfolded-switches-delays": lambda: networks.UnfoldedAscent(2, DYNAMIC, DELAYED, rounds=1, steps=1),
     "perceptron-switches-delays": lambda: networks.Perceptron(2, COARSE_DYNAMIC, BOUNDED_DELAYS, 10, 4, width=16),
     "unfolded": lambda: networks.UnfoldedAscent(2, PARTIAL, ONE_BIT, rounds=1, steps=2),
     "unfolded-multi-user": lambda: networks.MultiUserUnfoldedAscent(FULL, steps=2),

@@ -17,7 +17,8 @@ from torchbf.frontend import Frontend
 from torchbf.functional.ascent.objective import Objective
 from torchbf.functional.ascent.steps import keep_better
 from torchbf.functional.linalg import leading_eigenpairs, orthonormal_basis, safe_rsqrt
-from torchbf.functional.phases import project_analog
+from torchbf.functional.phases import unit_phase
+from torchbf.functional.switches import assign_switches
 from torchbf.tensors import wide_real, widen
 
 _SUBARRAY_GAIN = 0.5  # about the share of a fully connected beam's power that subarrays keep
@@ -94,9 +95,11 @@ def _anneal(
         phases, gains = _best_phases(pulls, frontend.phase_bits)
         temperature = hottest * (_COLDEST / hottest) ** (step / (steps - 1))
         scale = 1 / (temperature * prices.abs().mean(-2, keepdim=True) + _TINY)
-        shares = torch.addcmul(prices * scale / -2, gains, scale / sizes).softmax(-2)
+        scores = torch.addcmul(prices * scale / -2, gains, scale / sizes)
+        shares = scores.softmax(-2)
         state = phases * shares.unsqueeze(-2)
-    return [each.contiguous() for each in project_analog(torch.complex(*state.unbind(-2)).mT, frontend).unbind(-3)]
+    settings = unit_phase(torch.complex(*phases.unbind(-2)).mT, frontend.phase_bits)
+    return [each.contiguous() for each in torch.where(assign_switches(scores.mT), settings, 0.0).unbind(-3)]
 
 
 def _best_phases(pulls: Tensor, phase_bits: int | None) -> tuple[Tensor, Tensor]:

@@ -69,7 +69,7 @@ class Design:
     def precoder(self) -> Tensor:
         """``V_RF V_D`` with any delays, ``(..., subcarriers, tx, streams)``."""
         analog = self.delayed_precoder
-        return self.digital_precoder if analog is None else analog @ self.digital_precoder
+        return self.digital_precoder if analog is None else _behind(analog, self.digital_precoder)
 
     @property
     def combiner(self) -> Tensor | None:
@@ -77,7 +77,7 @@ class Design:
         analog = self.delayed_combiner
         if analog is None or self.digital_combiner is None:
             return self.digital_combiner
-        return analog @ self.digital_combiner
+        return _behind(analog, self.digital_combiner)
 
     def _delayed(self, end: str) -> Tensor | None:
         analog, delays = getattr(self, f"analog_{end}"), getattr(self, f"{end}_delays")
@@ -144,3 +144,11 @@ class DesignArrays(dict[str, np.ndarray]):
             raise AttributeError(f"a design's arrays have no {name!r}")
         value = getattr(self._design, name)
         return value.numpy(force=True) if isinstance(value, Tensor) else value
+
+
+def _behind(analog: Tensor, digital: Tensor) -> Tensor:
+    """``analog @ digital``. One analog matrix for the band meets all subcarriers in one product, and is not copied."""
+    if analog.shape[-3] != 1:
+        return analog @ digital
+    side_by_side = analog.squeeze(-3) @ digital.transpose(-3, -2).flatten(-2)
+    return side_by_side.unflatten(-1, (digital.shape[-3], digital.shape[-1])).transpose(-3, -2).contiguous()

@@ -20,6 +20,13 @@ def test_the_sections_run_and_compare_equal_rates(capsys):
     assert output.count(": gain") == 7 and "peak memory" in output
 
 
+def test_the_throughput_rows_stand_beside_their_rates(capsys):
+    torchbf("bench", "--quick", "--only", "throughput")
+    rates = [float(rate) for rate in re.findall(r"; ([\d.]+) bit/s/Hz", capsys.readouterr().out)]
+    paper, ascent, digital, pursuit, altmin, _, step = rates
+    assert max(pursuit, altmin) < paper <= step < ascent < digital
+
+
 def test_verdicts():
     rows = [
         Row("", 1.4, at_most=1.5),

@@ -71,6 +71,11 @@ class Bench:
         return (model or ClusteredChannel()).sample(self.count(samples), generator, device=self.device)
 
 
+def show_time(seconds: float) -> str:
+    """A duration in microseconds or milliseconds."""
+    return f"{seconds * 1e6:,.0f} µs" if seconds < 1e-3 else f"{seconds * 1e3:,.3g} ms"
+
+
 def paper_solver(backend: str = "auto") -> torchbf.CoordinateDescent:
     """The Fig. 4 solver with default settings."""
     return torchbf.CoordinateDescent(2, torchbf.Frontend(4), torchbf.Frontend(4), backend=backend)

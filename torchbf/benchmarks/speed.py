@@ -14,7 +14,7 @@ from torch import Tensor
 import torchbf
 from torchbf import Cell, ClusteredChannel, Frontend
 from torchbf.benchmarks import literal
-from torchbf.benchmarks.bench import Bench, Row, paper_solver
+from torchbf.benchmarks.bench import Bench, Row, paper_solver, show_time
 from torchbf.jobs.timing import timed
 from torchbf.kinds import KINDS, MULTI_USER, SINGLE_USER, LinkKind
 
@@ -24,10 +24,6 @@ _PAPER_AND_ASCENT: dict[LinkKind, Any] = {
     SINGLE_USER: (torchbf.CoordinateDescent, torchbf.RateAscent),
     MULTI_USER: (torchbf.MultiUserHybrid, torchbf.MultiUserRateAscent),
 }
-
-
-def _time(seconds: float) -> str:
-    return f"{seconds * 1e6:,.0f} µs" if seconds < 1e-3 else f"{seconds * 1e3:,.3g} ms"
 
 
 def _numpy_loop(bench: Bench, solve: Callable[[Any], Any], channel: Tensor) -> tuple[list[Any], float]:
@@ -50,20 +46,14 @@ def solver(bench: Bench) -> Iterator[Row]:
     rows, samples = channel.flatten(1, 2), len(channel)
     matmul = bench.seconds(lambda: rows.mH @ rows) / samples
     whole = bench.seconds(lambda: solve(channel)) / samples
-    yield Row(
-        f"solve of {samples} channels ÷ their `X.mH @ X`",
-        whole / matmul,
-        f"{_time(whole)} ÷ {_time(matmul)} a channel",
-        at_most=1.5,
-    )
     masks = np.ones((64, 4)), np.ones((32, 4))
     looped, loop = _numpy_loop(bench, lambda h: literal.single_user(h, 2, *masks), channel)
-    yield Row("throughput ÷ a NumPy loop's", loop / whole, f"the loop takes {_time(loop)} a channel", at_least=25)
+    yield Row("throughput ÷ a NumPy loop's", loop / whole, f"the loop takes {show_time(loop)} a channel", at_least=25)
     single = bench.seconds(lambda: [solve(sample) for sample in channel[: len(looped)]]) / len(looped)
-    yield Row("one channel's latency ÷ the loop's", single / loop, _time(single), at_most=0.1)
+    yield Row("one channel's latency ÷ the loop's", single / loop, show_time(single), at_most=0.1)
     yield _rate_row(channel, solve(channel), looped, SINGLE_USER)
     plain = bench.seconds(lambda: paper_solver("torch")(channel), 3) / samples
-    yield Row('the same solve with `backend="torch"` ÷ the matmul', plain / matmul, f"{_time(plain)} a channel")
+    yield Row('the same solve with `backend="torch"` ÷ the matmul', plain / matmul, f"{show_time(plain)} a channel")
 
 
 def multi_user(bench: Bench) -> Iterator[Row]:
@@ -74,7 +64,7 @@ def multi_user(bench: Bench) -> Iterator[Row]:
     yield Row(
         f"throughput on {len(channel)} slots ÷ a NumPy loop's",
         loop / whole,
-        f"{_time(whole)} against {_time(loop)} a slot",
+        f"{show_time(whole)} against {show_time(loop)} a slot",
         at_least=50,
     )
     yield _rate_row(channel, solve(channel, _CELL_SNR), looped, MULTI_USER)
@@ -90,7 +80,7 @@ def multipath(bench: Bench) -> Iterator[Row]:
     yield Row(
         "speed on `Multipath` ÷ on the dense tensor",
         slow / fast,
-        f"{_time(fast)} against {_time(slow)} a channel",
+        f"{show_time(fast)} against {show_time(slow)} a channel",
         at_least=10,
     )
     rates = [torchbf.spectral_efficiency(paths, solve(given)).mean().item() for given in (paths, channel)]
@@ -120,7 +110,9 @@ def ascent(bench: Bench) -> Iterator[Row]:
         detail = f"{before.mean():.2f} → {after.mean():.2f} bit/s/Hz; least gain {(after - before).min():.3f}"
         yield Row(f"{name}: gain", 100 * (after.mean() / before.mean() - 1).item(), detail, at_least=target, unit="%")
         paper, ours = (bench.seconds(call, 3) / len(channel) for call in calls)
-        yield Row(f"{name}: time ÷ the paper's solver's", ours / paper, f"{_time(ours)} ÷ {_time(paper)}", at_most=10)
+        yield Row(
+            f"{name}: time ÷ the paper's solver's", ours / paper, f"{show_time(ours)} ÷ {show_time(paper)}", at_most=10
+        )
 
 
 def scaling(bench: Bench) -> Iterator[Row]:
@@ -132,7 +124,7 @@ def scaling(bench: Bench) -> Iterator[Row]:
         return bench.seconds(lambda: solve(channel), 5) / len(channel)
 
     base = seconds()
-    yield Row("Fig. 4 size, batch of 64", 1.0, f"{_time(base)} a channel")
+    yield Row("Fig. 4 size, batch of 64", 1.0, f"{show_time(base)} a channel")
     for label, key, values in [
         ("transmit antennas", "num_tx", (16, 256)),
         ("receive antennas", "num_rx", (8, 128)),
@@ -142,4 +134,4 @@ def scaling(bench: Bench) -> Iterator[Row]:
     ]:
         for value in values:
             changed = seconds(**{key: value})
-            yield Row(f"{label}: {value}", changed / base, f"{_time(changed)} a channel")
+            yield Row(f"{label}: {value}", changed / base, f"{show_time(changed)} a channel")

@@ -37,13 +37,13 @@ class EigenPhase(HybridBeamformer):
         backend = self.backend
         if covariance is None:
             covariance = scaled_covariance(channel, self.tx, power, noise, backend)
-        analog_precoder = functional.eigen_phase(covariance, self.tx)
+        analog_precoder = functional.eigen_phase(covariance, self.tx, backend=backend)
         digital_precoder, received = functional.transmit_stage(
             channel, analog_precoder, self.num_streams, power, noise, backend=backend
         )
         analog_combiner = None
         if self.rx is not None:
             covariance = functional.receive_covariance(received.detach(), 1 / noise, backend=backend)
-            analog_combiner = functional.eigen_phase(covariance, self.rx)
+            analog_combiner = functional.eigen_phase(covariance, self.rx, backend=backend)
         digital_combiner = functional.mmse_combiner(received, analog_combiner, noise, backend=backend)
         return Design(analog_precoder, digital_precoder, analog_combiner, digital_combiner)

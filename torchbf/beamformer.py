@@ -18,7 +18,7 @@ from torchbf.design import Design
 from torchbf.frontend import Frontend
 from torchbf.functional.covariance import transmit_covariance
 from torchbf.kinds import KINDS
-from torchbf.tensors import has_values, no_autocast
+from torchbf.tensors import has_values, no_autocast, uncompiled
 
 
 class _Checked(nn.Module):
@@ -41,9 +41,16 @@ class _Checked(nn.Module):
         """Every beamformer's ``forward`` gets NumPy arrays as tensors."""
         return super().__call__(*map(as_tensor, args), **{name: as_tensor(value) for name, value in kwargs.items()})
 
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        """``torch.compile`` leaves the library's own beamformers as they are, and compiles a user's."""
+        super().__init_subclass__(**kwargs)
+        if cls.__module__.startswith("torchbf.") and "solve" in vars(cls):
+            cls.solve = uncompiled(vars(cls)["solve"])
+
     def check_sizes(self, rx: int, tx: int) -> None:
         """Raise if this beamformer cannot serve a channel with ``rx`` rows and ``tx`` columns."""
 
+    @uncompiled
     def _prepare(
         self, channel: Channel, power: float | Tensor, noise: float | Tensor
     ) -> tuple[Channel, Tensor, Tensor]:
@@ -204,6 +211,7 @@ class MultiUserMimoBeamformer(MultiUserBeamformer):
             if frontend is not None:
                 frontend.check_antennas(antennas, name)
 
+    @uncompiled
     def _prepare(
         self, channel: Channel, power: float | Tensor, noise: float | Tensor
     ) -> tuple[Channel, Tensor, Tensor]:

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensor
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def wide_real(device: torch.device) -> torch.dtype:
@@ -71,8 +74,36 @@ def squared_magnitude(tensor: Tensor) -> Tensor:
 
 
 def has_values(tensor: Tensor) -> bool:
-    """False for meta and fake tensors, on which value checks and early stops are skipped."""
-    return not (tensor.is_meta or isinstance(tensor, FakeTensor))
+    """False for meta and fake tensors and inside ``vmap``, where value checks and early stops are skipped."""
+    if tensor.is_meta or isinstance(tensor, FakeTensor):
+        return False
+    transforms = () if torch.compiler.is_compiling() else torch._C._functorch.get_interpreter_stack() or ()
+    return all(transform.key() != torch._C._functorch.TransformType.Vmap for transform in transforms)
+
+
+def has_derivative(tensor: Tensor) -> bool:
+    """Whether a derivative may pass through a tensor, backward or forward."""
+    return (
+        (tensor.requires_grad and torch.is_grad_enabled())
+        or torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+        or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
+    )
+
+
+def uncompiled(function: Function) -> Function:
+    """Have ``torch.compile`` call a function as it is, and compile the code around it.
+
+    Inductor generates no code for complex numbers, and tracing would trade the kernels for unrolled loops.
+    """
+    hidden = torch._disable_dynamo(function)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        # Hiding a function imports the compiler, which takes a second.
+        return (hidden if "torch._dynamo" in sys.modules else function)(*args, **kwargs)
+
+    call._torchdynamo_disable = True  # type: ignore[attr-defined]
+    return cast(Function, call)
 
 
 def none_left(active: Tensor) -> bool:

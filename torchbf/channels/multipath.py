@@ -14,7 +14,7 @@ from torchbf.checks import check_complex, check_finite
 from torchbf.kernels import is_plain
 from torchbf.memory import allocate
 from torchbf.pytrees import pytree
-from torchbf.tensors import has_values, wide_real, widen
+from torchbf.tensors import has_values, uncompiled, wide_real, widen
 
 
 @pytree
@@ -107,6 +107,7 @@ class Multipath:
         phase = turns.frac().to(self.dtype.to_real()) * (-2 * math.pi)
         return torch.complex(phase.cos(), phase.sin())
 
+    @uncompiled
     def dense(self) -> Tensor:
         """The channel tensor, ``(..., subcarriers, rx, tx)``."""
         if self.squinted:
@@ -210,6 +211,7 @@ Channel: TypeAlias = Tensor | Multipath
 """A complex ``(..., subcarriers, rx, tx)`` tensor with ``y = H x``, or the same channel as its paths."""
 
 
+@uncompiled
 def dense(channel: Channel) -> Tensor:
     """The tensor of either kind of channel."""
     return channel.dense() if isinstance(channel, Multipath) else channel

@@ -26,9 +26,10 @@ from torchbf.functional.modes import mode_gains, singular_modes
 from torchbf.functional.products import apply_digital, effective_channel
 from torchbf.functional.waterfilling import allocate_power
 from torchbf.kernels.thresholds import COMBINER_RANK_TOLERANCE
-from torchbf.tensors import per_sample, widen
+from torchbf.tensors import per_sample, uncompiled, widen
 
 
+@uncompiled
 def digital_precoder(
     effective: Tensor,
     analog_precoder: Tensor,
@@ -67,6 +68,7 @@ def digital_precoder(
     return _load(whitener @ directions, gains, power, power_constraint).to(effective.dtype)
 
 
+@uncompiled
 def eigen_precoder(
     channel: Channel,
     num_streams: int,
@@ -90,6 +92,7 @@ def eigen_precoder(
     return _load(directions, gains, power, power_constraint).to(channel.dtype)
 
 
+@uncompiled
 def capacity(
     channel: Channel,
     num_streams: int,
@@ -128,6 +131,7 @@ def transmit_stage(
     return digital, apply_digital(effective, digital, backend=backend)
 
 
+@uncompiled
 def scale_to_power(design: Design, power: float | Tensor = 1.0) -> Design:
     """Scale the digital precoder to ``power`` on every subcarrier where it is not zero. Differentiable."""
     used = transmit_power(design.map(widen))
@@ -137,6 +141,7 @@ def scale_to_power(design: Design, power: float | Tensor = 1.0) -> Design:
     )
 
 
+@uncompiled
 def mmse_combiner(
     received: Tensor, analog_combiner: Tensor | None = None, noise: float | Tensor = 1.0, *, backend: str = "auto"
 ) -> Tensor:

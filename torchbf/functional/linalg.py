@@ -16,7 +16,7 @@ from torch import Tensor
 from torchbf import kernels
 from torchbf.functional.phases import unit_phase
 from torchbf.kernels.thresholds import DISTINCT_EPSILONS, RANK_TOLERANCE
-from torchbf.tensors import per_sample, widen
+from torchbf.tensors import has_derivative, per_sample, widen
 
 MATRICES_AT_ONCE = 8192
 """The most that one ``torch.linalg`` call gets. cuSOLVER is reported to raise near 32,000."""
@@ -130,7 +130,7 @@ def orthonormalizer(matrix: Tensor, tolerance: float = RANK_TOLERANCE, *, backen
     values, vectors = eigh(gram.detach(), backend=backend)
     keep = values > tolerance * values[..., -1:]
     whitener = vectors * safe_rsqrt(values, keep).unsqueeze(-2)
-    if not gram.requires_grad:
+    if not has_derivative(gram):
         return whitener
     # The factor of this near-identity changes no value. It carries the gradient, which eigh cannot where
     # eigenvalues repeat, as they always do for subarrays.

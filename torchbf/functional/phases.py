@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchbf.frontend import Frontend, shared_alphabet, shared_mask
 from torchbf.functional.switches import assign_switches
+from torchbf.tensors import uncompiled
 
 
 def phase_codes(values: Tensor, phase_bits: int) -> Tensor:
@@ -32,6 +33,7 @@ def unit_phase(values: Tensor, phase_bits: int | None = None) -> Tensor:
     return torch.where(values == 0, 1.0, values).sgn()
 
 
+@uncompiled
 def project_analog(matrix: Tensor, frontend: Frontend) -> Tensor:
     """The feasible analog matrix nearest to ``(..., antennas, chains)``. Differentiable if unquantised.
 

@@ -10,8 +10,10 @@ from torch import Tensor
 
 from torchbf import kernels
 from torchbf.channels.multipath import Channel, Multipath, factored
+from torchbf.tensors import uncompiled
 
 
+@uncompiled
 def effective_channel(channel: Channel, analog_precoder: Tensor, *, backend: str = "auto") -> Tensor:
     """``H[k] V_RF`` for ``(..., tx, chains)``: ``(..., subcarriers, rx, chains)``."""
     channel = factored(channel)
@@ -24,6 +26,7 @@ def effective_channel(channel: Channel, analog_precoder: Tensor, *, backend: str
     return product.reshape(*product.shape[:-2], subcarriers, rx, product.shape[-1])
 
 
+@uncompiled
 def combined_channel(channel: Channel, analog_combiner: Tensor, *, backend: str = "auto") -> Tensor:
     """``W_RFᴴ H[k]`` for ``(..., rx, chains)``: ``(..., subcarriers, chains, tx)``."""
     channel = factored(channel)
@@ -34,6 +37,7 @@ def combined_channel(channel: Channel, analog_combiner: Tensor, *, backend: str 
     return analog_combiner.mH.unsqueeze(-3) @ channel
 
 
+@uncompiled
 def apply_digital(channel: Channel, digital: Tensor, *, backend: str = "auto") -> Tensor:
     """``H[k] V[k]`` for ``(..., subcarriers, tx, streams)``: ``(..., subcarriers, rx, streams)``."""
     channel = factored(channel)

@@ -18,12 +18,13 @@ from torchbf.functional.delay_phase import complete_behind_delays
 from torchbf.functional.linalg import safe_rsqrt
 from torchbf.functional.switches import assign_switches
 from torchbf.kinds import MULTI_USER, MULTI_USER_MIMO
-from torchbf.tensors import no_autocast, squared_magnitude
+from torchbf.tensors import has_derivative, no_autocast, squared_magnitude, uncompiled
 
 
 class UnitModulus(nn.Module):
     """Complex entries become ``x / |x|``, and 1 for 0. Real entries are phases in radians."""
 
+    @uncompiled
     def forward(self, values: Tensor) -> Tensor:
         if values.is_complex():
             return functional.unit_phase(values)
@@ -38,6 +39,7 @@ class PhaseQuantizer(nn.Module):
         super().__init__()
         self.phase_bits = check_count("phase_bits", phase_bits)
 
+    @uncompiled
     def forward(self, values: Tensor) -> Tensor:
         return functional.unit_phase(values, self.phase_bits) + (values - values.detach())
 
@@ -49,6 +51,7 @@ class SubarrayMask(nn.Module):
         super().__init__()
         self.frontend = check_frontend("frontend", frontend)
 
+    @uncompiled
     def forward(self, values: Tensor) -> Tensor:
         _check_analog(values, self.frontend)
         return torch.where(self.frontend.mask(values.shape[-2], values.device), values, 0.0)
@@ -67,6 +70,7 @@ class SwitchedOutput(nn.Module):
         if frontend.connection != "dynamic":
             raise ValueError(f"frontend must have connection 'dynamic', got {frontend.connection!r}")
 
+    @uncompiled
     def forward(self, values: Tensor) -> Tensor:
         _check_analog(values, self.frontend)
         phases = UnitModulus()(values)
@@ -113,6 +117,7 @@ class DelayOutput(nn.Module):
         if frontend.delays is None:
             raise ValueError(f"frontend must have delays, got {frontend}")
 
+    @uncompiled
     def forward(self, values: Tensor) -> Tensor:
         sizes = (self.frontend.delays, self.frontend.rf_chains)
         if values.is_complex() or values.shape[-2:] != sizes:
@@ -133,6 +138,7 @@ class DigitalStage(nn.Module):
         super().__init__()
         self.num_streams = check_count("num_streams", num_streams)
 
+    @uncompiled
     def forward(
         self,
         channel: Channel,
@@ -166,6 +172,7 @@ class MultiUserDigitalStage(nn.Module):
 
     link_kind = "multi-user"
 
+    @uncompiled
     def forward(
         self,
         channel: Channel,
@@ -205,6 +212,7 @@ class MultiUserMimoDigitalStage(nn.Module):
         super().__init__()
         self.num_streams = check_count("num_streams", num_streams)
 
+    @uncompiled
     def forward(
         self,
         channel: Channel,
@@ -239,14 +247,20 @@ def _as_delays(delays: Tensor | None, channel: Channel) -> Tensor | None:
 
 
 def _hold_power(design: Design, power: float | Tensor) -> Design:
-    """Let the gradient see that a changed analog precoder would be scaled back to the power."""
-    learned = any(x is not None and x.requires_grad for x in (design.analog_precoder, design.precoder_delays))
-    if not (learned and torch.is_grad_enabled()):
+    """Hold the digital stages constant, but let the gradient see that the precoder is scaled back to the power."""
+    combiner = design.digital_combiner  # no_grad has not stopped a forward-mode derivative
+    design = replace(
+        design,
+        digital_precoder=design.digital_precoder.detach(),
+        digital_combiner=None if combiner is None else combiner.detach(),
+    )
+    if not any(x is not None and has_derivative(x) for x in (design.analog_precoder, design.precoder_delays)):
         return design
     with no_autocast(design.digital_precoder.device):
         return replace(design, digital_precoder=functional.scale_to_power(design, power).digital_precoder)
 
 
+@uncompiled
 def covariance_features(covariance: Tensor) -> Tensor:
     """A covariance ``(..., n, n)`` as ``(..., n²)`` real numbers of order 1, whatever the channel's scale."""
     mean = covariance.diagonal(dim1=-2, dim2=-1).real.mean(-1)[..., None, None]

@@ -8,6 +8,8 @@ from torchbf.kernels.cpu.launch import Array, kernel, launch
 from torchbf.kernels.cpu.packs import conj, fill, fma, lanes, put, zeros
 from torchbf.kernels.cpu.transfers import load, load_pair, prefetch, store, store_sums
 
+_ROWS_AHEAD = 16  # arrive from memory while eight are multiplied
+
 
 def effective_channel(channel: Tensor, analog: Tensor) -> Tensor:
     """``H[k] V``."""
@@ -44,15 +46,14 @@ def _effective_channel(channel: Array, analog: Array, out: Array) -> None:
                 put(terms, m, 4 * j + 2, value.imag)
                 put(terms, m, 4 * j + 3, value.real)
         x, y = channel[sample].reshape(rows, inner), out[sample].reshape(rows, columns)
-        # Eight rows from eight stretches of the matrix: the prefetcher then follows eight long streams.
-        stretch, last = (rows + 7) // 8, rows - 1
-        for r0 in range(stretch):
-            r1, r2, r3 = min(r0 + stretch, last), min(r0 + 2 * stretch, last), min(r0 + 3 * stretch, last)
-            r4, r5 = min(r0 + 4 * stretch, last), min(r0 + 5 * stretch, last)
-            r6, r7 = min(r0 + 6 * stretch, last), min(r0 + 7 * stretch, last)
+        last = rows - 1
+        for r0 in range(0, rows, 8):
+            r1, r2, r3, r4 = min(r0 + 1, last), min(r0 + 2, last), min(r0 + 3, last), min(r0 + 4, last)
+            r5, r6, r7 = min(r0 + 5, last), min(r0 + 6, last), min(r0 + 7, last)
             for j in range(terms.shape[1]):
                 a = b = c = d = e = f = g = h = fill(0.0, terms)
                 for m in range(inner):
+                    prefetch(x, r0 + _ROWS_AHEAD, 8 * m)
                     v = terms[m, j]
                     a, b = fma(load_pair(x, r0, m), v, a), fma(load_pair(x, r1, m), v, b)
                     c, d = fma(load_pair(x, r2, m), v, c), fma(load_pair(x, r3, m), v, d)
@@ -61,7 +62,7 @@ def _effective_channel(channel: Array, analog: Array, out: Array) -> None:
                 totals[0, 0], totals[1, 0], totals[2, 0], totals[3, 0] = a, b, c, d
                 totals[4, 0], totals[5, 0], totals[6, 0], totals[7, 0] = e, f, g, h
                 for n in range(8):
-                    store_sums(y, min(r0 + n * stretch, last), j * group, totals[n, 0])
+                    store_sums(y, min(r0 + n, last), j * group, totals[n, 0])
 
 
 @kernel

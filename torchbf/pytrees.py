@@ -12,12 +12,13 @@ Class = TypeVar("Class", bound=type)
 
 
 def pytree(cls: Class) -> Class:
-    """Register a dataclass. Its leaves are the fields that are annotated as tensors and are not None."""
+    """Register a dataclass. Its leaves are its tensor fields, without the optional ones that are None."""
     names = [field.name for field in dataclasses.fields(cls)]
     tensors = [field.name for field in dataclasses.fields(cls) if "Tensor" in str(field.type)]
+    optional = {field.name for field in dataclasses.fields(cls) if "None" in str(field.type)}
 
     def flatten(node: Any) -> tuple[list[Any], list[Any]]:
-        present = [name for name in tensors if getattr(node, name) is not None]
+        present = [name for name in tensors if name not in optional or getattr(node, name) is not None]
         others = {name: getattr(node, name) for name in names if name not in present}
         return [getattr(node, name) for name in present], [present, others]
 

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from torchbf import kernels
 from torchbf.channels.multipath import Channel, Multipath, factored
-from torchbf.tensors import no_autocast, per_sample, widen
+from torchbf.tensors import no_autocast, per_sample, uncompiled, widen
 
 _PIECES = 4
 
 
+@uncompiled
 def transmit_covariance(channel: Channel, scale: float | Tensor = 1.0, *, backend: str = "auto") -> Tensor:
     """``scale · mean_k H[k]ᴴ H[k]``: the paper's ``F1`` (eq. 18). Differentiable.
 
@@ -27,6 +28,7 @@ def transmit_covariance(channel: Channel, scale: float | Tensor = 1.0, *, backen
     return _covariance(channel, scale, False, backend)
 
 
+@uncompiled
 def receive_covariance(channel: Channel, scale: float | Tensor = 1.0, *, backend: str = "auto") -> Tensor:
     """``scale · mean_k H[k] H[k]ᴴ``, ``(..., rx, rx)``: for a precoded channel, ``F2`` (eq. 24).
 

@@ -17,9 +17,10 @@ from torchbf.functional.linalg import orthonormalizer
 from torchbf.functional.mimo.rates import mimo_rates
 from torchbf.functional.products import apply_digital, precoded_channel
 from torchbf.functional.subspace_rate import subspace_rate, unit_columns
-from torchbf.tensors import has_values, squared_magnitude, widen
+from torchbf.tensors import has_values, squared_magnitude, uncompiled, widen
 
 
+@uncompiled
 def spectral_efficiency(channel: Channel, design: Design, noise: float | Tensor = 1.0) -> Tensor:
     """``mean_k log2 det(I + C[k] H[k] V_t[k] V_t[k]ᴴ H[k]ᴴ / σ²)`` in bit/s/Hz (eq. 6).
 
@@ -47,6 +48,7 @@ def spectral_efficiency(channel: Channel, design: Design, noise: float | Tensor 
     return subspace_rate(received, _combiner(design)).mean(-1).to(channel.dtype.to_real())
 
 
+@uncompiled
 def user_rates(channel: Channel, design: Design, noise: float | Tensor = 1.0) -> Tensor:
     """Each user's rate in bit/s/Hz, with the other users' streams as interference.
 
@@ -75,6 +77,7 @@ def user_rates(channel: Channel, design: Design, noise: float | Tensor = 1.0) ->
     return link_rates(received).mean(-2).to(channel.dtype.to_real())
 
 
+@uncompiled
 def stream_sinr(channel: Channel, design: Design, noise: float | Tensor = 1.0) -> Tensor:
     """Each stream's linear SINR at the combiner's output, with the other streams as interference.
 
@@ -108,6 +111,7 @@ def signal_and_disturbance(received: Tensor) -> tuple[Tensor, Tensor]:
     return powers.diagonal(dim1=-2, dim2=-1), 1 + (powers * foreign).sum(-1)
 
 
+@uncompiled
 def transmit_power(design: Design) -> Tensor:
     """``‖V_RF V_D[k]‖²`` on each subcarrier (eq. 5b), with any delays: ``(..., subcarriers)``."""
     if design.analog_precoder is None or design.precoder_delays is not None:

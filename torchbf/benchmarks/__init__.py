@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Iterator
 
-from torchbf.benchmarks import architectures, compiling, memory, operations, speed
+from torchbf.benchmarks import architectures, compiling, memory, operations, speed, throughput
 from torchbf.benchmarks.bench import Bench, Row, describe_machine
 
 SECTIONS: dict[str, Callable[[Bench], Iterator[Row]]] = {
+    "throughput": throughput.throughput,
     "solver": speed.solver,
     "memory": memory.solver_memory,
     "multi-user": speed.multi_user,

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchbf.channels.multipath import Channel, check_channel, check_channel_finite
 from torchbf.checks import broadcast_positive, check_finite
+from torchbf.conversion import as_tensor
 from torchbf.design import Design
 from torchbf.functional.linalg import orthonormalizer
 from torchbf.functional.mimo.rates import mimo_rates
@@ -36,6 +37,7 @@ def spectral_efficiency(channel: Channel, design: Design, noise: float | Tensor 
     Returns:
         ``(...)``.
     """
+    channel = as_tensor(channel)
     if _serves_a_stack(channel, design):
         raise ValueError("this design serves several users with several antennas each; their rates are user_rates")
     received = _received(channel, design, noise)
@@ -64,6 +66,7 @@ def user_rates(channel: Channel, design: Design, noise: float | Tensor = 1.0) ->
     Returns:
         ``(..., users)``.
     """
+    channel = as_tensor(channel)
     if _serves_a_stack(channel, design):
         received, combiner = _received_by_user(channel, design, noise), _combiner(design)
         if combiner is not None:
@@ -86,6 +89,7 @@ def stream_sinr(channel: Channel, design: Design, noise: float | Tensor = 1.0) -
     Returns:
         ``(..., subcarriers, streams)``. Users with several antennas follow one another on the last axis.
     """
+    channel = as_tensor(channel)
     stack = _serves_a_stack(channel, design)
     received, combiner = (_received_by_user if stack else _received)(channel, design, noise), _combiner(design)
     if combiner is not None:

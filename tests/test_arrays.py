@@ -41,3 +41,10 @@ def test_a_design_goes_to_arrays_and_back(tmp_path):
 def test_beamformers_take_arrays_however_they_lie_in_memory(solver, stored):
     channel, power = clustered(rx=2), torch.tensor([1.0, 2.0, 3.0])
     assert_same_design(solver(stored(channel.numpy()), power=power.numpy()), solver(channel, power))
+
+
+@pytest.mark.parametrize("metric", [torchbf.spectral_efficiency, torchbf.user_rates, torchbf.stream_sinr])
+def test_metrics_take_arrays(metric):
+    channel, precoder, noise = clustered(rx=2), clustered(rx=2, seed=1).mH, torch.tensor([1.0, 2.0, 3.0])
+    found = metric(channel.numpy(), torchbf.Design(None, precoder.numpy(force=True)), noise.numpy())
+    torch.testing.assert_close(found, metric(channel, torchbf.Design(None, precoder), noise))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -47,12 +48,17 @@ class Board:
             writer.flush()
         self._previous = step, rates
 
-    def add_snr_curves(self, step: int, curves: Sequence[Curve], y_label: str) -> None:
-        """Log each method's rate against the SNR: as numbers, and in one picture, which no smoothing bends."""
+    def add_snr_curves(self, step: int, curves: Sequence[Curve]) -> None:
+        """Log each method's rate against the SNR, and in one picture its share of the last curve, the bound.
+
+        The rates themselves rise so much with the SNR that they would lie on top of each other.
+        """
         for curve in curves:
             for level, rate in zip(curve.x, curve.y, strict=True):
                 self.writers[curve.name].add_scalar("rate_against_snr", rate, int(level))
-        picture = pixels(card_figure(Chart(curves, "SNR (dB)", y_label)))
+        bound = np.maximum(curves[-1].y, np.finfo(float).tiny)
+        shares = [replace(curve, y=(100 * np.divide(curve.y, bound)).tolist()) for curve in curves]
+        picture = pixels(card_figure(Chart(shares, "SNR (dB)", "% of fully digital")))
         self.writers["student"].add_image(f"{_FRONT}/rate_over_snr", picture, step, dataformats="HWC")
 
     def add_beams(

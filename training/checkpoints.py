@@ -74,6 +74,11 @@ def _keeps_the_worst(state_key: str) -> bool:
     return "/rate'" in state_key and "'mode': 'min'" in state_key
 
 
+def _with_classes(settings: dict[str, Any]) -> dict[str, Any]:
+    """A class under the key that it was given for, where it meets the other side's None or plain value."""
+    return {key.removesuffix(".class_path"): value for key, value in settings.items()}
+
+
 def check_checkpoint(path: str, settings: dict[str, Any], resuming: bool) -> None:
     """Refuse a checkpoint of another network, or when resuming one of other settings, before anything is written."""
     checkpoint = load_tensors(path)
@@ -82,9 +87,9 @@ def check_checkpoint(path: str, settings: dict[str, Any], resuming: bool) -> Non
             f"{path} is no training checkpoint; use last.ckpt, or --model.initial_weights for a model"
         )
     # Settings that only one side has come from another release.
-    stored = checkpoint.get(SETTINGS_KEY, {})
+    stored, settings = _with_classes(checkpoint.get(SETTINGS_KEY, {})), _with_classes(settings)
     for key in sorted(stored.keys() & settings.keys()):
-        binding = not key.startswith(_FREE_TO_CHANGE) if resuming else key.startswith("model.network.")
+        binding = not key.startswith(_FREE_TO_CHANGE) if resuming else f"{key}.".startswith("model.network.")
         if binding and stored[key] != settings[key]:
             raise ValueError(
                 f"{path} was trained with {key}={stored[key]}, not {settings[key]}; to fine-tune, start a new run "

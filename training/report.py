@@ -83,9 +83,7 @@ class ComparisonReport(Callback):
                 batches = (first._replace(power=torch.full_like(first.power, db_to_linear(float(db)))) for db in levels)
                 curves.append(Curve(name, levels, [self._score(name, batch) for batch in batches], look))
                 designs[name] = self._module.design(beamformer, _as_known_to(name, one))[0]
-        assert self._module.kind is not None
-        rate_name = f"{'' if first.weights is None else 'weighted '}{self._module.kind.rate_name}"
-        self._board.add_snr_curves(trainer.global_step, curves, f"{rate_name.capitalize()} (bit/s/Hz)")
+        self._board.add_snr_curves(trainer.global_step, curves)
         arrays = (getattr(self._data.model, name, None) for name in ("tx_array", "rx_array"))
         self._board.add_beams(trainer.global_step, designs, *arrays)
 

@@ -114,6 +114,15 @@ def test_designs_in_numpys_order(capsys):
     assert "transmits at most 0.01 times the power" in capsys.readouterr().err
 
 
+def test_users_with_several_antennas_and_delay_lines():
+    channel, delays = gaussian(5, 2, 3, 2, 6), gaussian(5, 3, 4).abs()
+    design = library.Design(PHASES, DIGITAL, None, gaussian(5, 2, 3, 2, 1), delays, kind="multi-user-mimo")
+    np.save("h.npy", channel)
+    scipy.io.savemat("d.mat", {name: array.swapaxes(-1, -2).T for name, array in design.numpy().items()})
+    rate = scored("score", "h.npy", "d.mat", "--layout", "batch user subcarrier rx tx", "--multi-user", "--scale-power")
+    np.testing.assert_allclose(rate, library.user_rates(channel, library.functional.scale_to_power(design)).sum(-1))
+
+
 def test_a_design_of_our_own_keeps_its_link_budget():
     torchbf("solve", "h.npy", "--layout", "torchbf", "--snr-db", 7, "--phase-bits", 2, "-o", "d.mat")
     np.testing.assert_allclose(scored(*SCORE, "d.mat", "--phase-bits", 2), scipy.io.loadmat("d.mat")["rate"].ravel())

@@ -58,6 +58,15 @@ def test_every_form_of_channels_gives_the_rates_of_a_plain_loop(form, tmp_path):
     np.testing.assert_allclose(result.samples("paper", 10), expected["paper", 10], rtol=1e-5)
 
 
+def test_a_tensor_with_an_axis_of_users_is_scored_user_by_user():
+    channel, solver = clustered(6, 3, 2, 8).unflatten(0, (3, 2)), torchbf.BlockDiagonalization(1)
+    (record,) = torchbf.compare({"a": solver}, channel, metric="ber", qam_order=4).records()
+    design = solver(channel)
+    assert record["rate"] == pytest.approx(torchbf.user_rates(channel, design).sum(-1).mean().item())
+    gains = (channel @ design.precoder[:, None]).abs().square().sum((-2, -1))  # no user hears another's stream
+    assert record["ber"] == pytest.approx(scipy.stats.norm.sf(gains.sqrt()).mean())
+
+
 def test_a_steady_gain_shows_in_the_paired_difference():
     channel, methods = clustered(20, 3, 4, 8), solvers() | {"eigen": EigenPhase(1, Frontend(2))}
     result = torchbf.compare(methods, channel, versus="paper")
@@ -101,6 +110,7 @@ def test_a_trained_network_is_one_point_of_a_hardware_sweep(network, own):
     assert axes.get_xlabel() == "RF chains" and axes.get_xticks().tolist() == sorted({1, 2, 4, own})
 
 
+@pytest.mark.slow
 def test_a_config_gives_a_model_to_each_point(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     networks = {chains: GraphNetwork(1, Frontend(chains)) for chains in (1, 3)}
@@ -128,6 +138,7 @@ def saved(tmp_path_factory):
     return result, directory
 
 
+@pytest.mark.slow
 def test_the_saved_config_gives_the_same_results_from_the_command(saved, tmp_path):
     commands.torchbf("compare", saved[1] / "config.yaml", "-o", tmp_path)
     for name in ("results.csv", "table.md", "table.tex"):
@@ -150,6 +161,7 @@ def test_the_pdf_is_one_column_wide_with_embedded_fonts_and_no_pixels(saved):
     assert (axes.get_ylabel(), axes.get_yscale()) == ("Bit error rate of 256-QAM", "log")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(shutil.which("pdflatex") is None, reason="LaTeX is not installed")
 def test_the_table_compiles_within_its_column(saved):
     preamble = r"\documentclass[twocolumn]{article}\usepackage{booktabs}\setlength{\textwidth}{7.16in}"

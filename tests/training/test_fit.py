@@ -192,6 +192,7 @@ trainer:
 """
 
 
+@pytest.mark.slow
 def test_the_optimiser_the_loss_and_the_best_epoch_are_the_users(capsys):
     Path("own_loss.py").write_text("def first_beam(design, batch):\n    return design.analog_precoder[:, 0, 0].real")
     Path("choices.yaml").write_text(CHOICES)
@@ -217,6 +218,7 @@ def test_only_the_same_run_resumes_and_another_starts_from_its_weights(capsys):
     for change, message in [
         ("--model.learning_rate=0.5", "model.learning_rate=0.01, not 0.5"),
         ("--model.network.init_args.tx.phase_bits=1", "phase_bits=None, not 1"),
+        ("--optimizer=SGD", "model.optimizer=None, not torch.optim.SGD"),
         ("--trainer.max_epochs=1", "has 2 epochs"),
         ("--ckpt_path=run/model.pt", "no training checkpoint"),
     ]:

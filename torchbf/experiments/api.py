@@ -22,7 +22,7 @@ from torchbf.experiments.objects import PerValue
 from torchbf.experiments.parsing import check_keys
 from torchbf.experiments.result import ComparisonResult
 from torchbf.experiments.schema import KEYS
-from torchbf.experiments.sweeps import is_solver
+from torchbf.experiments.sweeps import LABELS, is_solver
 from torchbf.io.files import PathLike
 from torchbf.jobs.levels import report_levels
 from torchbf.jobs.processes import choose_device
@@ -146,7 +146,7 @@ def _with_paths(sweep: dict[str, Any], channels: Any, entries: list[dict[str, An
 
     paths = [_path(name, channels) for name in names]
     if by_value and not any(map(is_used, paths)):
-        return {"label": names[0] if names else None, **sweep, "parameter": []}
+        return {"label": LABELS.get(names[0], names[0]) if names else None, **sweep, "parameter": []}
     if not solvers and (
         unused := [name for name, path in zip(names, paths, strict=True) if "." not in name and not is_used(path)]
     ):

@@ -190,12 +190,16 @@ def _add_legend(figure: Figure, lines: dict[str, Any]) -> None:
         legend.remove()
 
 
+def blank_card(least_inches: float = 0.0) -> Figure:
+    """A figure with the pixels of one of TensorBoard's cards, which garbles the words of a picture that it shrinks."""
+    return Figure(figsize=(3.8, max(2.65, least_inches)), dpi=80, layout="constrained")
+
+
 def card_figure(chart: Chart) -> Figure:
-    """A chart whose words can still be read when it is shrunk to one of TensorBoard's cards."""
-    figure = Figure(figsize=(3.6, 2.7), dpi=200, layout="constrained")
-    axes = figure.subplots()
-    chart.draw(axes, scale=1.2)
-    axes.legend(fontsize="small", frameon=False, labelspacing=0.2)
+    """A chart for one of TensorBoard's cards."""
+    figure = blank_card()
+    chart.draw(figure.subplots(), scale=1.4)
+    figure.legend(loc="outside upper center", ncols=3, frameon=False, borderpad=0, columnspacing=0.8, handlelength=1.4)
     return figure
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchbf.channels import UniformArray
 from torchbf.design import Design
+from torchbf.experiments.curves import blank_card
 from torchbf.functional import beam_pattern
 from torchbf.io.text import label_text
 
@@ -66,7 +67,7 @@ def plot_beams(
 
 def plot_transmit_beams(designs: Mapping[str, Design], tx_array: UniformArray | None = None) -> Figure:
     """Several methods' streams on the middle subcarrier, one method above the other, on one linear scale of gain."""
-    figure = Figure(figsize=(3.6, max(2.7, 0.5 + 0.45 * len(designs))), dpi=200, layout="constrained")
+    figure = blank_card(0.5 + 0.3 * len(designs))
     panels = figure.subplots(len(designs), squeeze=False, sharex=True, sharey=True)[:, 0]
     for axes, (name, design) in zip(panels, designs.items(), strict=True):
         degrees, gains = _gains(design.precoder[len(design.digital_precoder) // 2], tx_array)
@@ -76,5 +77,4 @@ def plot_transmit_beams(designs: Mapping[str, Design], tx_array: UniformArray | 
         axes.set_ylabel(label_text(name), rotation=0, ha="right", va="center")
         axes.spines[["top", "right", "left"]].set_visible(False)
     panels[-1].set(xlabel="Azimuth (degrees)", xlim=(-90, 90), ylim=(0, None), xticks=range(-90, 91, 45), yticks=[])
-    figure.suptitle("Gain of each stream", fontsize="medium")
     return figure

@@ -42,6 +42,10 @@ BEAMFORMERS = {
     "multi-user-ascent-delays": lambda: torchbf.MultiUserRateAscent(DELAYED, effort=0.03),
     "unfolded-switches-delays": lambda: networks.UnfoldedAscent(2, DYNAMIC, DELAYED, rounds=1, steps=1),
     "perceptron-switches-delays": lambda: networks.Perceptron(2, COARSE_DYNAMIC, BOUNDED_DELAYS, 10, 4, width=16),
+    "mimo-digital": lambda: torchbf.MultiUserMimoDigital(2, max_iterations=30),
+    "block-diagonalization": lambda: torchbf.BlockDiagonalization(2, power_constraint="total"),
+    "block-diagonalization-hybrid": lambda: torchbf.BlockDiagonalization(1, Frontend(5, "partial"), Frontend(2)),
+    "mimo-ascent": lambda: torchbf.MultiUserMimoAscent(2, FULL, COARSE_PARTIAL, effort=0.05),
     "unfolded": lambda: networks.UnfoldedAscent(2, PARTIAL, ONE_BIT, rounds=1, steps=2),
     "unfolded-multi-user": lambda: networks.MultiUserUnfoldedAscent(FULL, steps=2),
     "graph": lambda: randomized(networks.GraphNetwork(2, FULL, COARSE_PARTIAL, layers=2, width=8)),
@@ -51,3 +55,9 @@ BEAMFORMERS = {
     "perceptron": lambda: networks.Perceptron(2, FULL, PARTIAL, num_tx=10, num_rx=4, width=16),
     **PILOT_LIMITED,
 }
+
+
+def model_for(module, tx, rx, subcarriers):
+    """A channel model of the module's kind of link."""
+    model = torchbf.ClusteredChannel(tx, rx, subcarriers)
+    return torchbf.IndependentUsers(model, 2) if module.link_kind == "multi-user-mimo" else model

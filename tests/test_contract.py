@@ -9,10 +9,11 @@ import torch
 from torch.utils.data import DataLoader
 
 import torchbf
-from tests.beamformers import BEAMFORMERS
+from tests.beamformers import BEAMFORMERS, model_for
 from tests.helpers import DTYPES, assert_same_design, gaussian, seeded, threads
 from torchbf import ClusteredChannel, Multipath
 from torchbf.channels.multipath import dense
+from torchbf.jobs.scoring import declared_kind
 
 SUBCARRIERS, RX, TX = 5, 4, 10
 DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
@@ -27,7 +28,9 @@ class Case:
         self.needs_paths = getattr(self.module, "needs_paths", False)
 
     def paths(self, samples=3, dtype=torch.complex128, subcarriers=SUBCARRIERS):
-        return ClusteredChannel(TX, RX, subcarriers).sample_paths(samples, seeded(), dtype=dtype, device=self.device)
+        return model_for(self.module, TX, RX, subcarriers).sample_paths(
+            samples, seeded(), dtype=dtype, device=self.device
+        )
 
     def channel(self, *args, **kwargs):
         paths = self.paths(*args, **kwargs)
@@ -47,7 +50,7 @@ class Case:
             assert stage.isfinite().all()
             assert stage.dtype == (channel.dtype.to_real() if name.endswith("delays") else channel.dtype)
             assert stage.device == channel.device
-        assert design.precoder.shape[:-1] == (*channel.shape[:-2], channel.shape[-1])
+        assert design.precoder.shape[:-1] == (*channel.shape[: -self.module.sample_axes], channel.shape[-3], TX)
         for end, analog, delays in (
             ("tx", design.analog_precoder, design.precoder_delays),
             ("rx", design.analog_combiner, design.combiner_delays),
@@ -91,9 +94,9 @@ def degenerate_paths(case, dtype):
     paths = case.paths(4, dtype)
     gains, rx_steering = paths.gains.clone(), paths.rx_steering.clone()
     gains[0] = 0
-    gains[1, 1:] = 0
-    rx_steering[2, 1] = rx_steering[2, 0]
-    rx_steering[3, 2] = 0
+    gains[1, ..., 1:] = 0
+    rx_steering[2, ..., 1, :] = rx_steering[2, ..., 0, :]
+    rx_steering[3, ..., 2, :] = 0
     return replace(paths, gains=gains, rx_steering=rx_steering)
 
 
@@ -107,9 +110,11 @@ def test_constraints_hold_with_a_power_per_sample(case, dtype):
 
 def test_rate_is_below_the_fully_digital_bound(case):
     channel = case.channel()
-    streams = RX if case.module.multi_user else case.module.num_streams
+    # All users' antennas as one receiver.
+    joint = declared_kind(case.module).stacked(dense(channel)).transpose(1, 2).flatten(2, 3)
+    streams = joint.shape[-2] if case.module.multi_user else case.module.num_streams
     bound = torchbf.FullyDigital(streams, power_constraint=getattr(case.module, "power_constraint", "subcarrier"))
-    assert (case.solved_rate(channel) <= torchbf.spectral_efficiency(channel, bound(channel)) + 1e-9).all()
+    assert (case.solved_rate(channel) <= torchbf.spectral_efficiency(joint, bound(joint)) + 1e-9).all()
 
 
 def test_a_sample_does_not_depend_on_its_batch(case):

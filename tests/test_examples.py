@@ -41,9 +41,11 @@ def test_the_api_page_lists_every_public_name():
 
 
 @pytest.mark.skipif(importlib.util.find_spec("sionna") is None, reason="Sionna is not installed")
-def test_symbols_sent_through_sionna_have_the_predicted_sinr():
+@pytest.mark.slow
+@pytest.mark.parametrize("users", [1, 2])
+def test_symbols_sent_through_sionna_have_the_predicted_sinr(users):
     example = runpy.run_path(str(ROOT / "examples" / "sionna_link.py"))
-    predicted, measured, error_rate = example["simulate"](example["draw_channels"](2), 0.1)
+    predicted, measured, error_rate = example["simulate"](example["draw_channels"](2, users), 0.01)
     difference_db = 10 * (measured / predicted).log10()
     assert predicted.min() > 10
     assert difference_db.abs().max() < 0.5  # 2,000 symbols measure a power to 0.1 dB

@@ -110,11 +110,5 @@ def test_the_single_user_rate_of_a_multi_user_design_warns(channel):
             torchbf.spectral_efficiency(channel, kept)
 
 
-def test_the_antennas_of_a_user_are_not_served_as_users(channel, capsys):
-    np.save("h.npy", gaussian(5, 3, 2, 16))
-    line = commands.refusal(capsys, "solve", "h.npy", "--layout", "batch user rx tx", "--multi-user")
-    assert "gives each user several" in line
-
-
 def test_kinds_stay_themselves_in_another_process():
     assert pickle.loads(pickle.dumps(MULTI_USER)) is KINDS["multi-user"]

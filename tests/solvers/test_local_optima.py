@@ -153,8 +153,8 @@ def structured_channels():
 def test_structured_channels_reach_their_capacity():
     channel = structured_channels()
     rate = spectral_efficiency(channel, RateAscent(2, Frontend(4), Frontend(4))(channel))
-    torch.testing.assert_close(rate, functional.capacity(channel, 2), rtol=1e-3, atol=0)
-    assert rate[0] == pytest.approx(2 * math.log2(1.5), rel=1e-3)
+    torch.testing.assert_close(rate, functional.capacity(channel, 2), rtol=1e-5, atol=0)
+    assert rate[0] == pytest.approx(2 * math.log2(1.5), rel=1e-5)
 
 
 @pytest.mark.parametrize("frontend", [Frontend(2), Frontend(4, "partial"), Frontend(4, phase_bits=1)])
@@ -166,16 +166,24 @@ def test_structured_channels_are_not_left_to_altmin(frontend):
 
 
 def test_a_poor_warm_start_in_a_better_basin_is_climbed_from():
-    channel, frontend = clustered(48, 8, 16, 32), Frontend(4, "partial")
+    channel, frontend = clustered(48, 8, 16, 32, dtype=torch.complex64), Frontend(4, "partial")
     solver = RateAscent(2, frontend, frontend, effort=0.3)
-    cold, best = solver(channel), RateAscent(2, frontend, frontend, effort=5)(channel)
-    shaken = Design(*(stage * (0.9j * gaussian(*stage.shape).real).exp() for stage in best.stages().values()))
-    completed = functional.complete_design(channel, shaken.analog_precoder, shaken.analog_combiner, 2)
-    paper = torchbf.CoordinateDescent(2, frontend, frontend)(channel)
-    rates = [spectral_efficiency(channel, d) for d in (completed, paper, cold, best, solver(channel, start=shaken))]
-    start, paper, cold, best, warm = rates
-    chosen = (start < paper) & (best > cold + 0.3)
-    assert chosen.sum() >= 3 and (warm >= cold - 1e-9).all()
+    best = RateAscent(2, frontend, frontend, effort=5)(channel)
+    shaken = [
+        analog * (1j * gaussian(*analog.shape).angle() / 2.2).exp().cfloat()
+        for analog in (best.analog_precoder, best.analog_combiner)
+    ]
+    start = functional.complete_design(channel, *shaken, 2)
+    designs = (
+        start,
+        torchbf.CoordinateDescent(2, frontend, frontend)(channel),
+        solver(channel),
+        best,
+        solver(channel, start=start),
+    )
+    start, paper, cold, best, warm = (spectral_efficiency(channel, design) for design in designs)
+    chosen = (start < paper) & (best > cold + 0.1)
+    assert chosen.sum() >= 3 and (warm >= cold - 1e-5).all()
     assert (warm - cold)[chosen].mean() > 0.7 * (best - cold)[chosen].mean()
 
 

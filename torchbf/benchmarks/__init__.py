@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
-from torchbf.benchmarks import architectures, compiling, memory, operations, speed, throughput
+from torchbf.benchmarks import architectures, compiling, memory, mimo, operations, speed, throughput
 from torchbf.benchmarks.bench import Bench, Row, describe_machine
 
 SECTIONS: dict[str, Callable[[Bench], Iterator[Row]]] = {
@@ -10,6 +10,7 @@ SECTIONS: dict[str, Callable[[Bench], Iterator[Row]]] = {
     "solver": speed.solver,
     "memory": memory.solver_memory,
     "multi-user": speed.multi_user,
+    "multi-user-mimo": mimo.multi_user_mimo,
     "multipath": speed.multipath,
     "ascent": speed.ascent,
     "architectures": architectures.architectures,

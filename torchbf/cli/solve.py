@@ -68,7 +68,7 @@ def run(options: argparse.Namespace) -> None:
     default_db = _CELL_SNR_DB if isinstance(getattr(source, "model", None), Cell) else 0.0
     power, noise = link_budget(options.snr_db, options.power_dbm, options.noise_dbm, default_db)
     rx, tx = source.shape[-2:]
-    beamformer = solvers.build(options, rx, tx, data_kind or SINGLE_USER) if network is None else network
+    beamformer = solvers.build(options, source.shape, data_kind or SINGLE_USER) if network is None else network
     if options.file and options.weights != "random" and options.pilot_frames is None and not sounding_of(beamformer):
         solvers.reject(options, ["seed"], "a channel file")
     if getattr(beamformer, "needs_paths", False):
@@ -106,8 +106,6 @@ def _open_source(options: argparse.Namespace, kind: LinkKind | None) -> FileSour
         return FileSource(reading.channel_file(options), dtype)
     solvers.reject(options, reading.FILE_ONLY, "drawn channels; give a file")
     has_users = kind not in (None, SINGLE_USER)
-    if has_users:
-        solvers.reject(options, ["num_rx"], "several users; use --users")
     given = {name: getattr(options, name) for name in _MODEL_SIZES} | {"num_users": options.users}
     model = (Cell if has_users else ClusteredChannel)(
         **{name: size for name, size in given.items() if size is not None}

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import argparse
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 from torch import nn
 
 import torchbf
 from torchbf.frontend import CONNECTIONS, Frontend
-from torchbf.kinds import MULTI_USER, SINGLE_USER, LinkKind
+from torchbf.kinds import MULTI_USER, MULTI_USER_MIMO, SINGLE_USER, LinkKind
 
-Tuning: TypeAlias = dict[str, Any]
+Hardware: TypeAlias = tuple[Any, ...]
 
 _SINGLE_USER: dict[str, Callable[..., nn.Module]] = {
     "coordinate-descent": torchbf.CoordinateDescent,
@@ -30,9 +30,14 @@ _MULTI_USER: dict[str, Callable[..., nn.Module]] = {
     "rate-ascent": torchbf.MultiUserRateAscent,
     "fully-digital": lambda tx, **options: torchbf.MultiUserDigital(**options),
 }
+_MULTI_USER_MIMO: dict[str, Callable[..., nn.Module]] = {
+    "rate-ascent": torchbf.MultiUserMimoAscent,
+    "block-diagonalization": torchbf.BlockDiagonalization,
+    "fully-digital": lambda streams, tx, rx, **options: torchbf.MultiUserMimoDigital(streams, **options),
+}
 _TUNING = {  # an option, and the solvers that take it
     "effort": ("rate-ascent",),
-    "power_constraint": ("coordinate-descent", "rate-ascent", "fully-digital"),
+    "power_constraint": ("coordinate-descent", "rate-ascent", "block-diagonalization", "fully-digital"),
     "digital": ("coordinate-descent", "fully-digital"),
 }
 _RECEIVER = ("rx_chains", "rx_connection", "rx_phase_bits", "rx_delays", "rx_max_delay")
@@ -42,12 +47,18 @@ _HARDWARE = ("streams", "chains", "connection", "phase_bits", "delays", "max_del
 def add_options(parser: argparse.ArgumentParser) -> None:
     """The options that :func:`build` reads."""
     group = parser.add_argument_group("beamformer")
-    group.add_argument("--solver", choices=_SINGLE_USER, help="default: coordinate-descent, the paper's")
+    group.add_argument(
+        "--solver",
+        choices=list(_SINGLE_USER | _MULTI_USER_MIMO),
+        help="default: coordinate-descent, the paper's; rate-ascent for users with several antennas",
+    )
     group.add_argument(
         "--model", metavar="NAME_OR_FILE", help="a pretrained network or a checkpoint, instead of a solver"
     )
     group.add_argument("--streams", type=int, help="default: 2, or as many as the hardware allows")
-    group.add_argument("--chains", type=int, help="RF chains at each end (default: 4, or one for each antenna)")
+    group.add_argument(
+        "--chains", type=int, help="RF chains (default: 4; for users with several antennas, one for each stream)"
+    )
     group.add_argument(
         "--connection", choices=CONNECTIONS, help="default: full; dynamic needs rate-ascent or eigen-phase"
     )
@@ -70,51 +81,65 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--power-constraint", choices=("subcarrier", "total"), help="default: subcarrier")
 
 
-def build(options: argparse.Namespace, rx: int, tx: int, kind: LinkKind) -> nn.Module:
-    """The solver that the options describe, for a channel of these sizes."""
-    name = options.solver or "coordinate-descent"
-    for option, solvers in _TUNING.items():
-        if name not in solvers:
+def build(options: argparse.Namespace, shape: Sequence[int], kind: LinkKind) -> nn.Module:
+    """The solver that the options describe, for channels of this shape."""
+    solvers, hardware = _BY_KIND[kind]
+    name = options.solver or next(iter(solvers))
+    if name not in solvers:
+        raise ValueError(f"--solver {name} does not serve {kind} channels, which take {', '.join(solvers)}")
+    for option, takers in _TUNING.items():
+        if name not in takers:
             reject(options, [option], f"--solver {name}")
     if name == "fully-digital":
         reject(options, _HARDWARE[1:], "--solver fully-digital")
     tuning = {key: getattr(options, key) for key in _TUNING if getattr(options, key) is not None}
-    transmitter = Frontend(
-        _first(options.chains, min(4, tx)),
-        options.connection or "full",
-        options.phase_bits,
-        options.delays,
-        options.max_delay,
-    )
-    return _BUILDERS[kind](name, options, transmitter, rx, tuning)
+    return solvers[name](*hardware(options, shape), **tuning)
 
 
-def _multi_user(name: str, options: argparse.Namespace, transmitter: Frontend, rx: int, tuning: Tuning) -> nn.Module:
-    reject(options, ["streams", "digital_receiver", *_RECEIVER], "several users")
-    if name not in _MULTI_USER:
-        raise ValueError(f"--solver {name} is single-user; several users take {', '.join(_MULTI_USER)}")
-    return _MULTI_USER[name](transmitter, **tuning)
-
-
-def _single_user(name: str, options: argparse.Namespace, transmitter: Frontend, rx: int, tuning: Tuning) -> nn.Module:
+def _single_user(options: argparse.Namespace, shape: Sequence[int]) -> Hardware:
     reject(options, ["digital"], "a single user")
-    receiver = None
+    transmitter = _transmitter(options, min(4, shape[-1]))
+    receiver = _receiver(options, min(transmitter.rf_chains, shape[-2]))
+    streams = _first(options.streams, min(2, transmitter.rf_chains, receiver.rf_chains if receiver else shape[-2]))
+    return streams, transmitter, receiver
+
+
+def _multi_user(options: argparse.Namespace, shape: Sequence[int]) -> Hardware:
+    reject(options, ["streams", "digital_receiver", *_RECEIVER], "users with one antenna")
+    return (_transmitter(options, min(4, shape[-1])),)
+
+
+def _multi_user_mimo(options: argparse.Namespace, shape: Sequence[int]) -> Hardware:
+    reject(options, ["digital"], "users with several antennas")
+    users, _, rx, tx = shape[-4:]
+    streams = _first(options.streams, min(2, _first(options.rx_chains, rx)))
+    return streams, _transmitter(options, min(users * streams, tx)), _receiver(options, min(streams, rx))
+
+
+def _transmitter(options: argparse.Namespace, default_chains: int) -> Frontend:
+    chains, connection = _first(options.chains, default_chains), options.connection or "full"
+    return Frontend(chains, connection, options.phase_bits, options.delays, options.max_delay)
+
+
+def _receiver(options: argparse.Namespace, default_chains: int) -> Frontend | None:
     if options.digital_receiver:
         reject(options, _RECEIVER, "--digital-receiver")
-    else:
-        chains = _first(options.rx_chains, min(transmitter.rf_chains, rx))
-        receiver = Frontend(
-            chains,
-            options.rx_connection or transmitter.connection,
-            _first(options.rx_phase_bits, options.phase_bits),
-            options.rx_delays,
-            options.rx_max_delay,
-        )
-    streams = _first(options.streams, min(2, transmitter.rf_chains, receiver.rf_chains if receiver else rx))
-    return _SINGLE_USER[name](streams, transmitter, receiver, **tuning)
+        return None
+    return Frontend(
+        _first(options.rx_chains, default_chains),
+        options.rx_connection or options.connection or "full",
+        _first(options.rx_phase_bits, options.phase_bits),
+        options.rx_delays,
+        options.rx_max_delay,
+    )
 
 
-_BUILDERS = {SINGLE_USER: _single_user, MULTI_USER: _multi_user}
+# For each kind of link: its solvers, of which the first is the default, and their positional arguments.
+_BY_KIND = {
+    SINGLE_USER: (_SINGLE_USER, _single_user),
+    MULTI_USER: (_MULTI_USER, _multi_user),
+    MULTI_USER_MIMO: (_MULTI_USER_MIMO, _multi_user_mimo),
+}
 
 
 def open_network(options: argparse.Namespace) -> nn.Module:

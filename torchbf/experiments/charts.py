@@ -42,7 +42,8 @@ def chart_of(panel: Panel, sweep: Sweep | None, differences: bool = False) -> Ch
         rates = [np.sort(first.column("user_rates", method), None).tolist() for method in methods]
         shares = (np.arange(1, len(rates[0]) + 1) / len(rates[0])).tolist()
         curves = [Curve(name, x, shares, look) for name, x, look in zip(names, rates, looks, strict=True)]
-        return Chart(curves, "A user's average rate when scheduled (bit/s/Hz)", "Share of users", panel.name)
+        slots = "over all slots" if first.point.names_scheduler else "when scheduled"
+        return Chart(curves, f"A user's average rate {slots} (bit/s/Hz)", "Share of users", panel.name)
     values = [outcome.point.value for outcome in panel.outcomes]
     categories = None if sweep is None or all(map(is_number, values)) else [str(value) for value in values]
 

@@ -40,6 +40,7 @@ from torchbf.jobs.scoring import settle_kind, try_beamformer
 from torchbf.jobs.sources import ChannelFile, FileSource, ModelSource, Source
 from torchbf.jobs.splits import Selection, Split, held_out
 from torchbf.jobs.tensor_source import TensorSource
+from torchbf.kinds import LinkKind
 from torchbf.networks import open_model
 from torchbf.units import link_budget
 
@@ -245,8 +246,21 @@ class _Builder:
             raise ValueError("it needs the paths of a channel model, without csi_error_db or tx_antennas")
         getattr(beamformer, "check_sizes", lambda *_: None)(rx, options.tx_antennas or tx)
         kind = settle_kind(beamformer, point.source.kind, example, point.power, point.noise)
+        _check_scheduling(point, kind, options)
         style = _checked_style(options.style)
-        return [Method(name, beamformer, options.tx_antennas, options.extra, kind, index, options.highlight, style)]
+        return [
+            Method(
+                name,
+                beamformer,
+                options.tx_antennas,
+                options.extra,
+                kind,
+                index,
+                options.highlight,
+                style,
+                options.scheduler,
+            )
+        ]
 
 
 def _check_point(point: Point) -> None:
@@ -264,10 +278,23 @@ def _check_point(point: Point) -> None:
         raise ValueError(f"outage_probability must be between 0 and 1, such as 0.1, got {settings.outage_probability}")
     if point.scheduling is not None:
         check_count("scheduling.slots", point.scheduling.slots)
-        if not isinstance(model, Cell):
-            raise ValueError("scheduling needs a channel of class torchbf.Cell")
+        if point.scheduling.users is not None:
+            check_count("scheduling.users", point.scheduling.users)
         if any(metric.quantile for metric in metrics):
             raise ValueError("the outage rate needs single channels, and with scheduling a sample is a whole cell")
+
+
+def _check_scheduling(point: Point, kind: LinkKind, options: MethodOptions) -> None:
+    if point.scheduling is None:
+        if options.scheduler is not None:
+            raise ValueError("a scheduler needs a scheduling section, such as scheduling: {slots: 100}")
+        return
+    model = getattr(point.source, "model", None)
+    pool = model.population if isinstance(model, Cell) else kind.num_users(point.source.shape)
+    if pool is None:
+        raise ValueError("scheduling needs a multi-user beamformer, and channels of several users")
+    if not 0 < point.users_per_slot <= pool:
+        raise ValueError(f"scheduling.users must say how many of the {pool} users are served in a slot")
 
 
 def _has_paths(point: Point) -> bool:

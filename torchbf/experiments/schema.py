@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 from torch import nn
 
+from torchbf.channels import Cell
 from torchbf.jobs.pilots import PilotSettings
 from torchbf.jobs.sources import Source
 from torchbf.kinds import LinkKind
 from torchbf.power import PowerModel
+
+Scheduler: TypeAlias = Literal["random", "greedy"]
 
 
 @dataclass(frozen=True)
@@ -22,11 +25,15 @@ class Scheduling:
         weights: Equal, inverse to each user's expected rate, or inverse to its average rate so far.
         slots: In each cell.
         reference_snr_db: Power over noise at which expected rates are taken; None is the run's own.
+        scheduler: How a slot's users are chosen, for methods that name no scheduler of their own.
+        users: Served in each slot; None is a Cell's ``num_users``.
     """
 
     weights: Literal["equal", "expected-rate", "proportional-fair"] = "equal"
     slots: int = 1
     reference_snr_db: float | None = None
+    scheduler: Scheduler | None = None
+    users: int | None = None
 
 
 @dataclass(frozen=True)
@@ -93,6 +100,7 @@ class MethodOptions:
     extra: bool = False
     highlight: bool = False
     style: Style | None = None
+    scheduler: Scheduler | None = None
 
 
 @dataclass(frozen=True)
@@ -110,6 +118,7 @@ class Method:
     index: int = 0
     highlight: bool = False
     style: Style | None = None
+    scheduler: Scheduler | None = None
 
 
 @dataclass(frozen=True)
@@ -126,6 +135,19 @@ class Point:
     scheduling: Scheduling | None
     methods: list[Method]
     versus: int = 0
+
+    @property
+    def users_per_slot(self) -> int:
+        """How many users are scheduled together; 0 where the config does not say."""
+        given = None if self.scheduling is None else self.scheduling.users
+        cell = getattr(self.source, "model", None)
+        return given or (cell.num_users if isinstance(cell, Cell) else 0)
+
+    @property
+    def names_scheduler(self) -> bool:
+        """Whether a scheduler is chosen by name, so that users' rates are means over all slots."""
+        return self.scheduling is not None and any([self.scheduling.scheduler, *(m.scheduler for m in self.methods)])
+
     estimates: Source | None = None
 
 

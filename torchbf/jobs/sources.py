@@ -178,8 +178,4 @@ def _kind_of(reader: ChannelReader) -> LinkKind | None:
     """Rows that are called ``rx`` may be users too, unless the layout has another axis for those."""
     if reader.kind == "single-user" and not {"user", "rx_ant"} & {*reader.layout.roles}:
         return None
-    if reader.kind is not None and reader.kind not in KINDS:
-        raise ValueError(
-            "--users and --multi-user serve users with one antenna each, but this layout gives each user several"
-        )
     return KINDS.get(reader.kind or "")

@@ -14,7 +14,7 @@ def literal(end, targets, analog, iterations):
     mask = np.repeat(np.abs(analog).ravel() > 0, 2)
     sizes = np.repeat(np.tile((np.abs(analog) > 0).sum(0), antennas), 2)
     z = [np.stack([target.real, target.imag], -1).ravel() for target in targets]
-    loss = 0.0
+    loss, results = 0.0, []
     for _ in range(iterations):
         b = []
         for target in targets:
@@ -30,7 +30,9 @@ def literal(end, targets, analog, iterations):
             x = -1 + (np.maximum(y + 0.5, 0) - np.maximum(y - 0.5, 0)) / 0.5
             loss += np.log(depth) * np.mean([np.sum((zk - bk @ x) ** 2) for bk, zk in zip(b, z, strict=True)])
         analog = (np.exp(1j * np.arctan2(x[1::2], x[::2])) * mask[::2]).reshape(antennas, chains)
-    return analog, loss / iterations
+        results.append(analog)
+    best = min(results, key=lambda result: np.linalg.norm(targets - result @ np.linalg.pinv(result) @ targets))
+    return best, loss / iterations
 
 
 @pytest.mark.parametrize("connection", ["full", "partial"])

@@ -56,26 +56,33 @@ class _End(nn.Module):
         scale = mask * mask.sum(0)
         energy = squared_magnitude(target).sum((-2, -1)).mean(-1)
         loss = torch.zeros_like(energy)
+        curvature, pull, _ = _fit(point, target)
+        best, record = point, torch.full_like(energy, -1)
         for _ in range(iterations):
-            curvature, pull = _fit(functional.project_analog(point.detach(), free), target)
             point = torch.zeros_like(pull)
             for depth, layer in enumerate(self.layers, 1):
                 point = layer(point, (point @ curvature - pull) * scale) * mask
                 if scored:
                     error = energy + (point.conj() * (point @ curvature - 2 * pull)).real.sum((-2, -1))
                     loss = loss + math.log(depth) * error
-        return self.output(point), loss / iterations
+            # Fixed step sizes overshoot where columns nearly coincide, so a later iteration can be far worse.
+            curvature, pull, captured = _fit(functional.project_analog(point.detach(), free), target)
+            best, record = torch.where((captured > record)[:, None, None], point, best), record.maximum(captured)
+        return self.output(best), loss / iterations
 
 
-def _fit(analog: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-    """``mean_k F_BB F_BBᴴ`` and ``mean_k F_opt F_BBᴴ``, for least-squares ``F_BB[k]`` with unit power a stream."""
+def _fit(analog: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """``mean_k F_BB F_BBᴴ`` and ``mean_k F_opt F_BBᴴ``, for least-squares ``F_BB[k]`` with unit power a stream.
+
+    The third result is the share of the target's energy that lies in the analog matrix's range.
+    """
     subcarriers, _, streams = target.shape[-3:]
     whitener = orthonormalizer(analog)
     basis, wide = (widen(analog) @ whitener).to(target.dtype), target.transpose(-3, -2).flatten(-2)
     inside = (basis.mH @ wide).unflatten(-1, (subcarriers, streams))
     used = squared_magnitude(inside).sum((-3, -1), keepdim=True) / streams
     digital = whitener.to(target.dtype) @ (inside * safe_rsqrt(used, used > 0)).flatten(-2)
-    return digital @ digital.mH / subcarriers, wide @ digital.mH / subcarriers
+    return digital @ digital.mH / subcarriers, wide @ digital.mH / subcarriers, used.mean((-3, -2, -1))
 
 
 class ManNet(HybridBeamformer):
@@ -85,7 +92,8 @@ class ManNet(HybridBeamformer):
     iteration fits ``F_BB[k]`` by least squares and then runs the network from ``X = 0``. A layer is
     ``X ← ψ(BN(w_x ⊙ X + w_u ⊙ U))``, where ``U = mean_k (X F_BB[k] − F_opt[k]) F_BB[k]ᴴ`` and ``ψ`` clips twice
     its input to ±1, all on real and imaginary parts. A hybrid receiver has a second network for the left singular
-    vectors. The final digital stages are the optimal ones, with ``‖V_RF V_D[k]‖² = power``.
+    vectors. Each end keeps the iteration that fits best. The final digital stages are the optimal ones, with
+    ``‖V_RF V_D[k]‖² = power``.
 
     Every phase shifter has its own weights, so the network fits one array size and any number of subcarriers. It
     has batch normalisation, so call ``eval()`` before you use it. Quantised phases are rounded at the end.

@@ -1,5 +1,5 @@
 format_version: 1
-title: The multi-user network against the solvers
+title: The multi-user networks against the solvers
 channel:
   class_path: torchbf.Cell
 samples: 512
@@ -13,6 +13,8 @@ methods:
   - name: unfolded, untrained
     class_path: torchbf.networks.MultiUserUnfoldedAscent
     init_args: *link
+  - model: mdgnn
+  - model: mdgnn-wmmse
   - name: MultiUserRateAscent, effort 0.1
     class_path: torchbf.MultiUserRateAscent
     init_args: {<<: *link, effort: 0.1}

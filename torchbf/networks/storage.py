@@ -17,7 +17,15 @@ from torchbf.networks.outlines import outline, restore, same_outline
 from torchbf.networks.recipes import add_training_split, describe, rebuild, states_its_arguments, training_splits
 
 FORMAT_VERSION = 1
-PRETRAINED = ("unfolded-full", "unfolded-partial", "graph-full", "unfolded-multi-user")
+PRETRAINED = (
+    "unfolded-full",
+    "unfolded-partial",
+    "graph-full",
+    "unfolded-multi-user",
+    "mannet",
+    "mdgnn",
+    "mdgnn-wmmse",
+)
 
 
 def model_record(model: nn.Module) -> dict[str, Any]:
@@ -110,7 +118,7 @@ def load_model(path: PathLike, into: nn.Module | None = None) -> nn.Module:
 
 
 def pretrained(name: str) -> nn.Module:
-    """A shipped network: "unfolded-full", "unfolded-partial", "graph-full" or "unfolded-multi-user"."""
+    """A shipped network by one of the names in ``PRETRAINED``, such as "unfolded-full"."""
     return load_model(Path(__file__).with_name("weights") / f"{check_choice('name', name, PRETRAINED)}.pt")
 
 

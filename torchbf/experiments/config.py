@@ -7,7 +7,7 @@ import dataclasses
 import functools
 import json
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from matplotlib.colors import is_color_like
@@ -98,7 +98,7 @@ class _Builder:
         self.resolved: dict[str, Any] = {}
         self._built: dict[str, tuple[Any, Any]] = {}
         self._open_file, self._open_model = functools.cache(FileSource), functools.cache(open_model)
-        self._open_estimates = functools.cache(open_estimates)
+        self._open_estimates: Callable[..., Source] = functools.cache(open_estimates)
         self._own_values: list[Any] = []
 
     def panel(self, name: str, changes: Mapping[str, Any]) -> list[Point]:
@@ -166,7 +166,7 @@ class _Builder:
             file, split = {key: setting for key, setting in file.items() if key != "split"}, file["split"]
         given = given[value] if isinstance(given, PerValue) else given
         if isinstance(given, ChannelFile):
-            given, file = None, dataclasses.asdict(given)
+            file, given = dataclasses.asdict(given), None
         if isinstance(given, ChannelModel | Tensor | Multipath):
             resolved["channel"] = plain_channel(given)
         else:
@@ -306,5 +306,5 @@ def _checked_style(style: Style | None) -> Style | None:
     if style is not None:
         if style.color is not None and not is_color_like(style.color):
             raise ValueError(f"style.color must be a name or a code such as '#0072b2', got {style.color!r}")
-        Line2D([], [], marker=style.marker, linestyle=style.linestyle)
+        Line2D([], [], marker=style.marker, linestyle=style.linestyle)  # type: ignore[arg-type]
     return style

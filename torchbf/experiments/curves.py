@@ -183,7 +183,7 @@ def _add_legend(figure: Figure, lines: dict[str, Any]) -> None:
             borderpad=0,
             **spacing,
         )
-        width, height = legend.get_window_extent().size / figure.dpi
+        width, height = np.divide(legend.get_window_extent().size, figure.dpi)
         if width < COLUMN_INCHES - 0.05 or columns == 1:
             figure.set_figheight(figure.get_figheight() + height + 0.1)
             return

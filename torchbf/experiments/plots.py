@@ -56,7 +56,7 @@ def plot_beams(
         degrees, gains = _gains(overall[subcarrier], array)
         for column, gain in enumerate(10 * gains.clamp(min=1e-9).log10(), 1):
             axes.plot(degrees, gain, linewidth=1.6, label=f"stream {column}")
-        peak = max(float(line.get_ydata().max()) for line in axes.lines)  # type: ignore[union-attr]
+        peak = max(float(line.get_ydata().max()) for line in axes.lines)
         axes.set(ylabel=f"{title}\ngain (dBi)", xlim=(-90, 90), ylim=(peak - _RANGE_DB, peak + 1.5), xticks=_TICKS_DEG)
         axes.grid(alpha=0.3)
     panels[-1].set_xlabel("Azimuth (degrees)")

@@ -132,7 +132,7 @@ def _latex_float(table: Table) -> str:
     environment = "table" if first + sum(widths) <= _COLUMN_CHARACTERS else "table*"
     fitting = len(widths) if first + sum(widths) <= _PAGE_CHARACTERS else (_PAGE_CHARACTERS - first) // max(widths)
     step = math.ceil(len(widths) / math.ceil(len(widths) / max(1, fitting)))
-    lines = []
+    lines: list[str] = []
     for start in range(1, len(table.header), step):
         block = slice(start, start + step)
         headings = [_latex_number(h) if re.fullmatch(r"-[\d.]+", h) else latex_text(h) for h in table.header[block]]

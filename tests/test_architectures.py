@@ -1,6 +1,7 @@
 """Which beamformers take switches and delay lines, what the hardware consumes, and both in the commands."""
 
 import inspect
+from dataclasses import replace
 
 import pytest
 import torch
@@ -19,7 +20,7 @@ HYBRID = {
     if inspect.isclass(member := getattr(module, name))
     and issubclass(member, torch.nn.Module)
     and "tx" in inspect.signature(member).parameters
-    and member is not torchbf.HybridBeamformer
+    and not name.endswith("Beamformer")
 }
 
 
@@ -36,6 +37,22 @@ def test_every_beamformer_sets_the_hardware_or_refuses_it(name, frontend):
     channel = paths if module.needs_paths else paths.dense()
     channel = channel if len(kind.axes) == 3 else channel.unsqueeze(0)
     kind.check_feasible(module, module(channel), channel.shape, 1.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["UnfoldedAscent", "MultiUserUnfoldedAscent", "Perceptron"])
+@pytest.mark.parametrize("tx", [Frontend(4, "dynamic", 2), Frontend(4, delays=2, max_delay=2)])
+def test_networks_can_be_trained_and_saved_with_the_hardware(name, tx, tmp_path):
+    sizes = SIZES | {"rx": tx, "rounds": 1, "steps": 2}
+    network = HYBRID[name](tx=tx, **{k: v for k, v in sizes.items() if k in inspect.signature(HYBRID[name]).parameters})
+    channel = clustered(rx=4, tx=8, dtype=torch.complex64)
+    design = network(channel)
+    declared_kind(network).rate(channel, design).sum().backward()
+    gradients = {key: value.grad for key, value in network.named_parameters()}
+    assert all(each.isfinite().all() for each in gradients.values()) and any(map(torch.any, gradients.values()))
+    assert all(each.any() for key, each in gradients.items() if "delays" in key)
+    torchbf.save_model(tmp_path / "model.pt", network)
+    torch.testing.assert_close(torchbf.load_model(tmp_path / "model.pt")(channel).precoder, design.precoder)
 
 
 def test_impossible_hardware_is_named():
@@ -114,3 +131,17 @@ def test_solve_saves_switches_and_delays(tmp_path, capsys):
     assert saved.design.precoder_delays.shape == (3, 3, 2) and 0 < saved.design.precoder_delays.max() <= 1.5
     assert ((saved.arrays["analog_combiner_codes"] >= 0).sum(-1) == 1).all()
     torch.testing.assert_close(torchbf.spectral_efficiency(channel, saved.design), saved.arrays["rate"].double())
+    commands.torchbf("score", given[0], given[-1], *given[1:3], *hardware[-4:])
+    assert "The design is feasible" in capsys.readouterr().out
+
+
+def test_the_bit_error_rate_sees_the_delays_of_a_receiver_without_a_digital_stage():
+    class AnalogOnly(torchbf.Asymptotic):
+        def solve(self, *arguments):
+            return replace(super().solve(*arguments), digital_combiner=None)
+
+    paths = ClusteredChannel(4, 32, 6, 2, 1, fractional_bandwidth=0.3).sample_paths(3, seeded())
+    hardware = (1, Frontend(2), Frontend(2, delays=4))
+    methods = {"whole": torchbf.Asymptotic(*hardware), "analog": AnalogOnly(*hardware)}
+    whole, analog = torchbf.compare(methods, paths, metric="ber", snr_db=-10).records()
+    assert analog["ber"] == pytest.approx(whole["ber"], rel=1e-4)

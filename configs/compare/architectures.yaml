@@ -3,7 +3,7 @@ title: Rate against consumed power, 256×4 antennas at 10% bandwidth
 channel:
   class_path: torchbf.ClusteredChannel
   init_args: {num_tx: 256, num_rx: 4, num_subcarriers: 32, num_clusters: 4, num_rays: 1, fractional_bandwidth: 0.1}
-samples: 100
+samples: 48
 x_axis: consumed_power
 methods:
   - name: Fully digital

@@ -116,6 +116,7 @@ def test_the_closed_form_has_the_gain_of_one_lines_antennas(lines, published):
     assert gain.mean().item() == pytest.approx(published, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("tx", "rx", "sizes"),
     [
@@ -187,3 +188,16 @@ def test_delays_that_do_not_fit_are_named():
     ]:
         with pytest.raises(ValueError, match=message):
             check_end("it", replace(design, precoder_delays=delays), "tx", frontend)
+
+
+@pytest.mark.slow
+def test_users_with_several_antennas_gain_from_delays_and_switches_at_both_ends():
+    channel = squinted(4, tx=32, rx=8).dense().unflatten(0, (2, 2))
+    for tx, rx in [(Frontend(4, delays=8), Frontend(2, delays=2)), (Frontend(4, "dynamic"), Frontend(2, "dynamic"))]:
+        solver, simpler = (
+            torchbf.MultiUserMimoAscent(2, *ends, effort=0.1) for ends in [(tx, rx), (tx.plain(), rx.plain())]
+        )
+        design = solver(channel)
+        torchbf.kinds.MULTI_USER_MIMO.check_feasible(solver, design, channel.shape, 1.0)
+        rate, plain = (user_rates(channel, each).sum(-1) for each in (design, simpler(channel)))
+        assert (rate >= plain - 1e-9).all() and rate.mean() > 1.02 * plain.mean()

@@ -90,6 +90,7 @@ def test_eigen_phase_takes_each_subarrays_eigenvector():
         np.testing.assert_allclose(column[members], np.exp(1j * np.angle(vector / vector[0])), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_ascent_is_close_to_exhaustive_search_over_switches_and_1_bit_phases():
     channel = clustered(8, 2, 2, 7)
     signs = np.array([(1, *rest) for rest in itertools.product((1, -1), repeat=6)])
@@ -103,6 +104,7 @@ def test_the_ascent_is_close_to_exhaustive_search_over_switches_and_1_bit_phases
     assert rate.mean() > 0.98 * np.mean(best)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [None, 1])
 def test_the_ascent_beats_fixed_subarrays_at_both_ends_and_never_loses(bits):
     channel = clustered(6, 4, 12, 24)

@@ -97,7 +97,12 @@ def _frontends(options: argparse.Namespace, design: Design) -> tuple[Frontend | 
     if design.analog_combiner is None:
         solvers.reject(options, [f"rx_{name}" for name in rx], "a design without an analog combiner")
     first, second = (
-        Frontend(analog.shape[-1], **hardware) if analog is not None and hardware else None
-        for analog, hardware in ((design.analog_precoder, tx), (design.analog_combiner, tx | rx))
+        Frontend(analog.shape[-1], delays=None if delays is None else delays.shape[-2], **hardware)
+        if analog is not None and hardware
+        else None
+        for analog, delays, hardware in (
+            (design.analog_precoder, design.precoder_delays, tx),
+            (design.analog_combiner, design.combiner_delays, tx | rx),
+        )
     )
     return first, second

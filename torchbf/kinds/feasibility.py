@@ -6,7 +6,7 @@ import math
 
 from torch import Tensor, nn
 
-from torchbf.design import Design
+from torchbf.design import DELAYS, Design
 from torchbf.frontend import Frontend
 from torchbf.functional import project_analog, transmit_power
 from torchbf.tensors import widen
@@ -34,6 +34,9 @@ def check_hardware(beamformer: nn.Module, design: Design) -> None:
             check_end(name, design, end, frontend)
         elif analog is not None and ((analog != 0) & ((analog.abs() - 1).abs() > _SLACK)).any():
             raise ValueError(f"{name}'s {stage} has entries whose modulus is neither 1 nor 0")
+    for stage, delays in design.stages().items():
+        if stage in DELAYS and (delays < 0).any():
+            raise ValueError(f"{name}'s {stage} must not be negative")
 
 
 def check_end(owner: str, design: Design, end: str, frontend: Frontend) -> None:

@@ -82,6 +82,8 @@ def _improve(
     """One end's turn: its switches first, then its phases. Delays move along with free phases."""
     if frontend.connection == "dynamic":
         analog, _ = reswitch(objective, project_analog(analog, frontend), frontend, turn)
+        # The annealing has chosen quantised phases too, so a third of the moves reach the same rate.
+        stage = replace(stage, moves=math.ceil(stage.moves / 3))
     if delays is not None:
         objective = DelayedObjective(objective, frontend, delays, band)
         if frontend.phase_bits is None:

@@ -245,8 +245,8 @@ def test_wrong_shape_and_type_are_named(case):
     if case.needs_paths:
         with pytest.raises(TypeError, match="channel must be a Multipath"):
             case.module(gaussian(SUBCARRIERS, RX, TX))
-    with pytest.raises(TypeError, match=r"channel must be a torch\.Tensor, got ndarray"):
-        case.module(gaussian(SUBCARRIERS, RX, TX).numpy())
+    with pytest.raises(TypeError, match=r"channel must be a torch\.Tensor, got list"):
+        case.module(gaussian(SUBCARRIERS, RX, TX).tolist())
 
 
 def test_more_chains_than_antennas_is_named(case):

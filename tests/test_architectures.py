@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import pytest
 import torch
+from matplotlib.figure import Figure
 
 import torchbf
 from tests import commands
@@ -108,6 +109,12 @@ def test_compare_measures_energy_efficiency():
     result = torchbf.compare({"greedy": solver}, channel, metric="energy_efficiency", power_model={"switch": 0.5})
     expected = energy_efficiency(channel, solver(channel), tx=tx, model=PowerModel(switch=0.5)).mean().item()
     assert result.records()[0]["energy_efficiency"] == pytest.approx(expected)
+
+
+def test_a_name_and_a_colour_may_start_with_a_hash():
+    methods = {"#1": {"model": EigenPhase(1, Frontend(2)), "style": {"color": "#0072b2"}}}
+    axes = torchbf.compare(methods, clustered(), x_axis="consumed_power").plot(Figure().subplots())
+    assert [(line.get_label(), line.get_color()) for line in axes.lines] == [("#1", "#0072b2")]
 
 
 def test_solve_saves_switches_and_delays(tmp_path, capsys):

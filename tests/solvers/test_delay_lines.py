@@ -192,7 +192,7 @@ def test_delays_that_do_not_fit_are_named():
 
 @pytest.mark.slow
 def test_users_with_several_antennas_gain_from_delays_and_switches_at_both_ends():
-    channel = squinted(4, tx=32, rx=8).dense().unflatten(0, (2, 2))
+    channel = squinted(8, tx=32, rx=8).dense().unflatten(0, (4, 2))
     for tx, rx in [(Frontend(4, delays=8), Frontend(2, delays=2)), (Frontend(4, "dynamic"), Frontend(2, "dynamic"))]:
         solver, simpler = (
             torchbf.MultiUserMimoAscent(2, *ends, effort=0.1) for ends in [(tx, rx), (tx.plain(), rx.plain())]

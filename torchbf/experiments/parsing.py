@@ -11,10 +11,13 @@ from typing import Any
 import torch
 from jsonargparse import ArgumentError, ArgumentParser
 
+from torchbf.experiments.schema import MethodOptions, Settings
+
 
 def build(kind: Any, value: Any, where: str) -> tuple[Any, Any]:
     """The object, and the plain value with its defaults filled in."""
-    parser = ArgumentParser(exit_on_error=False)
+    # Strings are parsed once more, and YAML would take a name or a colour such as "#0072b2" for a comment.
+    parser = ArgumentParser(exit_on_error=False, parser_mode="json" if kind in (MethodOptions, Settings) else "yaml")
     parser.add_argument("--value", type=kind)
     try:
         parsed = parser.parse_object({"value": value})

@@ -41,7 +41,8 @@ def pursue_delays(view: Tensor, frontend: Frontend) -> tuple[Tensor, Tensor]:
         analog = view.new_zeros(*view.shape[:-3], antennas, frontend.rf_chains)
         return analog, analog[..., : frontend.delays, :].real
     residual = view / math.sqrt(frontend.rf_chains)
-    columns, delays, bases = [], [], []
+    columns, delays = [], []
+    bases: list[Tensor] = []
     for start, stop in frontend.spans(antennas):
         phases, lines = _strongest_beam(residual[..., start:stop], frontend, band)
         columns.append(pad(phases, (0, 0, start, antennas - stop)))

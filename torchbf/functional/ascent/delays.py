@@ -113,8 +113,8 @@ class _FreeDelays:
         """What the lines can set."""
         return delays if self.limit is None else delays.clamp(0, self.limit)
 
-    def __call__(self, joint: Tensor) -> tuple[Tensor, Tensor]:
-        analog, asked, changes = self.split(joint)
+    def __call__(self, analog: Tensor) -> tuple[Tensor, Tensor]:
+        analog, asked, changes = self.split(analog)
         delays = self.clamp(asked)
         rate, gradient, by_delay = self.objective.evaluate(analog, delays)
         # A line moves as far as the mean of its phase shifters would, and not further beyond its bound.

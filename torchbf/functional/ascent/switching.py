@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import functools
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,24 +26,31 @@ _SUBARRAY_GAIN = 0.5  # about the share of a fully connected beam's power that s
 _MODE_TOLERANCE = 1e-5
 _TINY = 1e-12
 
+
+class _Cooling(NamedTuple):
+    hottest: float
+    steps: int
+    disturbances: tuple[float, ...]
+
+
 # Temperatures are shares of a chain's mean gain for one antenna. Above 0.3 the chains merge, and below 0.04 no
 # antenna moves. Each disturbance is the share of a start that is replaced by an irregular pattern.
-_FIRST = {"hottest": 0.25, "steps": 24, "disturbances": (0.0, 1.0, 1.0, 1.0)}
-_AGAIN = {"hottest": 0.15, "steps": 14, "disturbances": (0.0, 0.8)}
+_FIRST = _Cooling(hottest=0.25, steps=24, disturbances=(0.0, 1.0, 1.0, 1.0))
+_AGAIN = _Cooling(hottest=0.15, steps=14, disturbances=(0.0, 0.8))
 _COLDEST = 0.045
 
 
 def switches_from_beams(objective: Objective, beams: Tensor, frontend: Frontend) -> tuple[Tensor, Tensor]:
     """Dynamic subarrays that serve what fully connected ``beams`` ``(..., antennas, chains)`` do, and their rate."""
     covariance = _weighted_covariance(objective, orthonormal_basis(beams, _SUBARRAY_GAIN, backend=objective.backend))
-    outcomes = _anneal(covariance, beams / frontend.rf_chains, frontend, 0, **_FIRST)
+    outcomes = _anneal(covariance, beams / frontend.rf_chains, frontend, 0, _FIRST)
     return functools.reduce(keep_better, ((analog, objective(analog)[0]) for analog in outcomes))
 
 
 def reswitch(objective: Objective, analog: Tensor, frontend: Frontend, turn: int) -> tuple[Tensor, Tensor]:
     """The best of feasible ``analog`` and its reannealed forms, and its rate. Each ``turn`` disturbs it differently."""
     covariance = _weighted_covariance(objective, orthonormal_basis(analog, backend=objective.backend))
-    outcomes = _anneal(covariance, analog, frontend, turn + 1, **_AGAIN)
+    outcomes = _anneal(covariance, analog, frontend, turn + 1, _AGAIN)
     return functools.reduce(keep_better, ((each, objective(each)[0]) for each in (analog, *outcomes)))
 
 
@@ -64,21 +72,13 @@ def _weighted_covariance(objective: Objective, basis: Tensor) -> Tensor:
     return (covariance - torch.diag_embed(diagonal)) / torch.where(trace > 0, trace, 1.0)
 
 
-def _anneal(
-    covariance: Tensor,
-    start: Tensor,
-    frontend: Frontend,
-    turn: int,
-    hottest: float,
-    steps: int,
-    disturbances: tuple[float, ...],
-) -> list[Tensor]:
+def _anneal(covariance: Tensor, start: Tensor, frontend: Frontend, turn: int, cooling: _Cooling) -> list[Tensor]:
     """One feasible matrix for each disturbance of ``start``.
 
     An antenna adds ``2 |R v|_n / N − vᴴ R v / N²`` to the model by joining a chain with the beam ``v`` on ``N``
     antennas. The state is real, ``(..., starts · chains, 2, antennas)``, which torch works on several times faster.
     """
-    antennas, chains = start.shape[-2:]
+    (antennas, chains), (hottest, steps, disturbances) = start.shape[-2:], cooling
     count = len(disturbances) * chains * antennas
     index = torch.arange(turn * count, (turn + 1) * count, dtype=wide_real(start.device), device=start.device)
     patterns = (1j * index.square()).exp().reshape(-1, chains, antennas).to(start.dtype) / chains

@@ -28,7 +28,7 @@ from torchbf.jobs.scoring import (
 from torchbf.kinds import KINDS, SINGLE_USER, LinkKind
 from torchbf.kinds.feasibility import check_power
 from torchbf.networks.recipes import add_training_split
-from torchbf.networks.storage import load_model, model_record
+from torchbf.networks.storage import model_record, open_model
 
 from .batch import Batch
 from .data import ChannelData
@@ -57,7 +57,7 @@ class BeamformingModule(LightningModule):
         mix_steps: The steps over which "mix" fades.
         label_cache: A directory for the teacher's designs; None solves every batch anew.
         learning_rate: Adam's, at the start.
-        initial_weights: A model file or checkpoint to start from, for fine-tuning.
+        initial_weights: A pretrained name, a model file or a checkpoint to start from, for fine-tuning.
         optimizer: Makes the optimiser from the parameters, with its own learning rate.
         lr_scheduler: Makes the scheduler from the optimiser.
         lr_interval: Whether that scheduler steps after each epoch or each step.
@@ -79,7 +79,7 @@ class BeamformingModule(LightningModule):
     ) -> None:
         super().__init__()
         if initial_weights is not None:
-            load_model(initial_weights, into=network)
+            open_model(initial_weights, into=network)
         if not network.training:  # as it is after loading; Lightning would leave it so
             network.train()
         self.network, self.kind = network, declared_kind(network)

@@ -47,7 +47,10 @@ def test_shipped_weights_are_small_and_have_their_configs():
             describe(torchbf.pretrained(name)),
         )
         assert configured["class_path"] == recipe["class_path"]
-        assert Frontend(**configured["init_args"]["tx"]) == Frontend(**recipe["init_args"]["tx"]["init_args"])
+        end = "tx"
+        if "sounding" in configured["init_args"]:
+            configured, recipe, end = configured["init_args"]["sounding"], recipe["init_args"]["sounding"], "frontend"
+        assert Frontend(**configured["init_args"][end]) == Frontend(**recipe["init_args"][end]["init_args"])
 
 
 def test_a_saved_model_loads_whole_without_lightning(tmp_path):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
-from torchbf.benchmarks import architectures, compiling, memory, mimo, operations, speed, throughput
+from torchbf.benchmarks import architectures, compiling, memory, mimo, operations, pilots, speed, throughput
 from torchbf.benchmarks.bench import Bench, Row, describe_machine
 
 SECTIONS: dict[str, Callable[[Bench], Iterator[Row]]] = {
@@ -14,6 +14,7 @@ SECTIONS: dict[str, Callable[[Bench], Iterator[Row]]] = {
     "multipath": speed.multipath,
     "ascent": speed.ascent,
     "architectures": architectures.architectures,
+    "pilots": pilots.pilot_networks,
     "operations": operations.operations,
     "registers": compiling.registers,
     "streaming": memory.streaming,

@@ -87,7 +87,8 @@ class PilotNetwork(MultiUserPilotBeamformer):
         taps: The delay taps that are estimated for each user.
         profiles: Learned angular profiles, whose mixture is a tap's first spectrum.
         layers: Bayesian iterations that refine it.
-        steps: Ascent steps on the estimate, from one beam for each user.
+        steps: Ascent steps on the estimate, from one beam for each user. In evaluation mode it takes half as many
+            again, which adds a little rate and would only slow the training.
     """
 
     def __init__(
@@ -115,7 +116,8 @@ class PilotNetwork(MultiUserPilotBeamformer):
             return self.output(start)
         estimate, snr = (to_subcarriers @ taps).transpose(1, 2), measurements.noise * power / noise
         link = Link(estimate, snr, 0, weights)
-        stage = Stage(rounds=2, steps=math.ceil(self.steps / 2), first_step=1.0, last_step=0.15, momentum=0.6)
+        steps = self.steps if self.training else 1.5 * self.steps
+        stage = Stage(rounds=2, steps=math.ceil(steps / 2), first_step=1.0, last_step=0.15, momentum=0.6)
         with torch.no_grad():
             origin = Candidate(start.detach(), None, snr)
             analog = alternate(link, self.tx.unquantised(), None, origin, stage, sketched=True).precoder

@@ -17,6 +17,7 @@ from torchbf.networks.outlines import outline, restore, same_outline
 from torchbf.networks.recipes import add_training_split, describe, rebuild, states_its_arguments, training_splits
 
 FORMAT_VERSION = 1
+_WEIGHTS = Path(__file__).with_name("weights")
 PRETRAINED = (
     "unfolded-full",
     "unfolded-partial",
@@ -25,6 +26,8 @@ PRETRAINED = (
     "mannet",
     "mdgnn",
     "mdgnn-wmmse",
+    "pilots-2",
+    "pilots-4",
 )
 
 
@@ -119,13 +122,13 @@ def load_model(path: PathLike, into: nn.Module | None = None) -> nn.Module:
 
 def pretrained(name: str) -> nn.Module:
     """A shipped network by one of the names in ``PRETRAINED``, such as "unfolded-full"."""
-    return load_model(Path(__file__).with_name("weights") / f"{check_choice('name', name, PRETRAINED)}.pt")
+    return open_model(check_choice("name", name, PRETRAINED))
 
 
-def open_model(name_or_path: str) -> nn.Module:
-    """:func:`pretrained` for one of its names, and otherwise :func:`load_model`."""
+def open_model(name_or_path: str, into: nn.Module | None = None) -> nn.Module:
+    """:func:`load_model` for the name of a shipped network, or for a path."""
     if name_or_path in PRETRAINED:
-        return pretrained(name_or_path)
+        return load_model(_WEIGHTS / f"{name_or_path}.pt", into)
     if not Path(name_or_path).exists():
         raise FileNotFoundError(f"model {name_or_path!r} is neither a file nor one of {', '.join(PRETRAINED)}")
-    return load_model(name_or_path)
+    return load_model(name_or_path, into)

@@ -1,29 +1,45 @@
-"""The torch path stays on its input's device, and does not wait for it inside a loop over elements."""
+"""The torch path stays on its input's device, suits cuSOLVER, and does not wait in a loop over elements."""
 
 import pytest
 import torch
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchbf
-from tests.beamformers import BEAMFORMERS
+from tests.beamformers import BEAMFORMERS, model_for
 from tests.helpers import seeded
-from torchbf import ClusteredChannel, kernels
+from torchbf import kernels, tensors
 from torchbf.benchmarks.counting import OperationCounter
 from torchbf.jobs.scoring import declared_kind
 
 
 class OneDevice(TorchDispatchMode):
-    """Fails as CUDA would where an operation mixes devices. Copies, and CPU scalars, are allowed."""
+    """Fails as CUDA would where an operation mixes devices, or as cuSOLVER might on too many matrices.
+
+    Copies, and CPU scalars, are allowed.
+    """
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor) and leaf.ndim]
         assert func is torch.ops.aten.copy_.default or len({tensor.device for tensor in tensors}) <= 1, func
+        if "linalg" in func.__name__ and "norm" not in func.__name__:
+            assert args[0].shape[:-2].numel() <= 8192, func
         return func(*args, **(kwargs or {}))
 
 
-def draw(module, tx, device="cpu"):
-    paths = ClusteredChannel(tx, 4, 3).sample_paths(2, seeded(), device=device)
+class NoCopies(TorchFunctionMode):
+    """Fails where the host's values go to the device, which on CUDA makes the host wait."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if func in (torch.tensor, torch.as_tensor, torch.Tensor.to) and result.is_meta:
+            assert isinstance(args[0], torch.Tensor) and args[0].is_meta, func
+        return result
+
+
+def draw(module, tx):
+    paths = model_for(module, tx, 4, 3).sample_paths(2, seeded())
     return paths if module.needs_paths else paths.dense()
 
 
@@ -46,16 +62,29 @@ def module(request, monkeypatch):
     return module
 
 
-def test_the_mode_catches_a_stray_tensor():
+def test_the_modes_catch_what_they_are_for():
     with pytest.raises(AssertionError), OneDevice():
         torch.ones(2, 2, device="meta")[torch.tensor([0])]
+    with pytest.raises(AssertionError), OneDevice():
+        torch.linalg.eigh(torch.ones(2, 4097, 2, 2, device="meta"))
+    with pytest.raises(AssertionError), NoCopies():
+        torch.tensor([1.0], device="meta")
+    with pytest.raises(AssertionError), NoCopies():
+        torch.ones(2).to("meta")
 
 
-def test_no_tensor_is_made_on_another_device(module):
-    channel = draw(module, 10, "meta")
+def test_a_large_batch_stays_on_its_device(module, monkeypatch):
+    def constant(make, *arguments):
+        with torch._C.DisableTorchFunction():
+            return make(*arguments)
+
+    monkeypatch.setattr(tensors, "_remembered", constant)  # these are copied once for each device
+    paths = model_for(module, 10, 4, 3).sample_paths(1, seeded(), device="meta")
+    paths = paths[torch.zeros(8200, dtype=torch.long, device="meta")]
+    channel = paths if module.needs_paths else paths.dense()
     module.to("meta")
-    with OneDevice():
-        design = module(channel, 2.0, torch.ones(2))
+    with OneDevice(), NoCopies():
+        design = module(channel, 2.0, torch.ones(8200, device="meta"))
         rate = declared_kind(module).rate(channel, design, 1.0)
     assert {tensor.device.type for tensor in (rate, *design.stages().values())} == {"meta"}
 

@@ -55,6 +55,14 @@ def eigenpairs(backend):
     return values, vectors @ vectors.mH, vectors * values.unsqueeze(-2) @ vectors.mH
 
 
+def split_eigenpairs(backend):
+    """A matrix so large that two programs share its vectors, and so sparse that one sweep does."""
+    matrix = torch.diag(torch.arange(33.0)).to(DEVICE, torch.complex128)
+    matrix[32, 1], matrix[1, 32] = 9j, -9j
+    values, vectors = linalg.eigh(matrix, backend=backend)
+    return values, vectors * values @ vectors.mH
+
+
 def log_determinant(backend):
     rows = gaussian(2, 2, 3).to(DEVICE).requires_grad_()
     value = linalg.shifted_log2det(rows.mH @ rows, backend=backend)
@@ -103,7 +111,10 @@ CASES = {
     "wmmse until it stops": wmmse(4, 4, tolerance=1e-2),
     "wmmse with a total power": wmmse(4, 4, power_constraint="total", max_iterations=1),
     "wmmse with greedy selection": wmmse(7, 1, max_iterations=0),
-    **{case.__name__: case for case in (eigenpairs, log_determinant, training, climb, search, long_array)},
+    **{
+        case.__name__: case
+        for case in (eigenpairs, split_eigenpairs, log_determinant, training, climb, search, long_array)
+    },
 }
 
 

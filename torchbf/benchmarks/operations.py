@@ -20,11 +20,16 @@ from torchbf.benchmarks.counting import count
 from torchbf.benchmarks.speed import _CELL_SNR
 from torchbf.channels.multipath import Channel
 from torchbf.jobs.scoring import declared_kind
-from torchbf.kinds import MULTI_USER
+from torchbf.kinds import KINDS, MULTI_USER, MULTI_USER_MIMO, SINGLE_USER, LinkKind
 
 MAX_WAITS = 5
 TRAINING_LAUNCHES = 4000
 
+_CHANNELS: dict[LinkKind, tuple[torchbf.ChannelModel, float]] = {
+    SINGLE_USER: (torchbf.ClusteredChannel(), 1.0),
+    MULTI_USER: (torchbf.Cell(), _CELL_SNR),
+    MULTI_USER_MIMO: (torchbf.IndependentUsers(torchbf.ClusteredChannel(64, 8, 8)), 1.0),
+}
 _FULL, _PARTIAL, _TWO_BITS, _EIGHT = Frontend(4), Frontend(4, "partial"), Frontend(4, phase_bits=2), Frontend(8)
 
 TARGETED: dict[str, tuple[Callable[[], nn.Module], int]] = {
@@ -49,13 +54,21 @@ OTHERS: dict[str, Callable[[], nn.Module]] = {
     "`EigenPhase`": lambda: torchbf.EigenPhase(2, _FULL, _FULL),
     "`OrthogonalMatchingPursuit`": lambda: torchbf.OrthogonalMatchingPursuit(2, _FULL, _FULL),
     "`AltMin`": lambda: torchbf.AltMin(2, _FULL, _FULL),
+    "`BlockDiagonalization`": lambda: torchbf.BlockDiagonalization(2, _EIGHT, Frontend(2)),
+    "`MultiUserMimoDigital`": lambda: torchbf.MultiUserMimoDigital(2),
+    "`MultiUserMimoAscent`": lambda: torchbf.MultiUserMimoAscent(2, _EIGHT, Frontend(2)),
+    "`GreedyScheduler`, 2 of 4 users": lambda: torchbf.GreedyScheduler(2, "multi-user-mimo", 2),
+    "`RateAscent`, dynamic subarrays": lambda: torchbf.RateAscent(2, Frontend(4, "dynamic")),
+    "`RateAscent`, delay lines": lambda: torchbf.RateAscent(2, Frontend(4, delays=8)),
     "`BeamSweep`": lambda: pilots.BeamSweep(_sounding(), 2),
     "`MultiUserBeamSweep`": lambda: pilots.MultiUserBeamSweep(_sounding()),
     "`EstimateAndSolve`, least squares": lambda: pilots.EstimateAndSolve(
         _sounding(), pilots.LeastSquares(), torchbf.CoordinateDescent(2, _FULL)
     ),
     "`MultiUserEstimateAndSolve`, OMP": lambda: pilots.MultiUserEstimateAndSolve(_sounding(), pilots.SimultaneousOmp()),
-    "`Perceptron`": lambda: networks.Perceptron(2, _FULL, _FULL),
+    "`ManNet`, untrained": lambda: networks.ManNet(2, _FULL, _FULL),
+    "`MDGNN`, untrained": lambda: networks.MDGNN(_FULL),
+    "`Perceptron`, untrained": lambda: networks.Perceptron(2, _FULL, _FULL),
     **{f"`{name}`": functools.partial(torchbf.pretrained, name) for name in networks.PRETRAINED},
 }
 """The remaining solvers and networks."""
@@ -76,10 +89,9 @@ def operations(bench: Bench) -> Iterator[Row]:
 
 
 def count_solve(module: nn.Module, device: torch.device, samples: int = 2) -> tuple[int, int]:
-    """The launches and waits of a solve at the Fig. 4 size, or for several users in the default cell."""
-    model, power = torchbf.ClusteredChannel(), 1.0
-    if declared_kind(module) is MULTI_USER:
-        model, power = torchbf.Cell(), _CELL_SNR
+    """The launches and waits of a solve on the channels of its kind of link."""
+    kind = KINDS[module.kind] if isinstance(module, torchbf.GreedyScheduler) else declared_kind(module)
+    model, power = _CHANNELS[kind or SINGLE_USER]
     paths = model.sample_paths(samples, torch.Generator().manual_seed(2017), device=device)
     channel: Channel = paths if getattr(module, "needs_paths", False) else paths.dense()
     module = module.to(device).eval()

@@ -1,7 +1,7 @@
 """Coordinate descent as one Triton kernel, with a program for each sample.
 
 ``V`` and ``F V`` are the program's state in memory, with a row for each chain, padded to powers of two. While a chain's
-phases are chosen, all that they depend on stays in registers, and a phase shifter costs one row of ``F`` from memory.
+phases are chosen, all that they depend on stays in registers, and a phase shifter reads its row of ``F`` from memory.
 The arithmetic is float64, as on the other paths.
 """
 
@@ -90,11 +90,11 @@ def _deflate(
     ``G_j = F − B Bᴴ``. The log-determinant of what went follows it.
     """
     chain, antenna = tl.arange(0, rows)[:, None], tl.arange(0, columns)[None, :]
-    v_re, v_im = load(state, chain * columns + antenna, chain < chains, tl.float64)
     g_re, g_im = load(state, (rows + chain) * columns + antenna, chain < chains, tl.float64)
     log_det = tl.zeros((), tl.float64)
     for m in range(chains):
         if m != skip:
+            v_re, v_im = load(state, chain * columns + antenna, chain < chains, tl.float64)
             u_re, u_im = _pick(g_re, chain == m, 0)[None, :], _pick(g_im, chain == m, 0)[None, :]
             overlap_re = tl.sum(u_re * v_re + u_im * v_im, 1)[:, None]
             overlap_im = tl.sum(u_re * v_im - u_im * v_re, 1)[:, None]
@@ -152,19 +152,14 @@ def descend(
     antenna, chain = tl.arange(0, columns), tl.arange(0, rows)[:, None]
     exists = antenna < antennas
 
-    diagonal = tl.load(covariance + 2 * antenna * (antennas + 1), exists, 0.0).to(tl.float64)
-    trace = tl.sum(diagonal, 0)
+    trace = tl.sum(tl.load(covariance + 2 * antenna * (antennas + 1), exists, 0.0).to(tl.float64), 0)
     loading, negligible = tl.load(settings) * trace, tl.load(settings + 1) * trace
     tolerance, to_bits = tl.load(settings + 2), tl.load(settings + 3)
     for j in range(chains):
         first, last = tl.load(spans + 2 * j), tl.load(spans + 2 * j + 1)
-        ones, zeros = ((antenna >= first) & (antenna < last)).to(tl.float64), tl.zeros((columns,), tl.float64)
-        total_re, total_im = zeros, zeros
-        for n in range(first, last):
-            start_re, start_im = _column(covariance, n, antenna, antennas, loading)
-            total_re, total_im = total_re + start_re, total_im + start_im
-        store(state, j * columns + antenna, antenna >= 0, (ones, zeros))
-        store(state, (rows + j) * columns + antenna, antenna >= 0, (total_re, total_im))
+        ones = ((antenna >= first) & (antenna < last)).to(tl.float64)
+        store(state, j * columns + antenna, antenna >= 0, (ones, tl.zeros_like(ones)))
+        _set_image(state, covariance, spans, j, antennas, loading, rows, columns)
 
     objective = _deflate(state, -1, chains, rows, columns)[2] * to_bits
     tl.store(history, objective)
@@ -176,26 +171,24 @@ def descend(
                 b_re, b_im, _ = _deflate(state, j, chains, rows, columns)
                 pull_re, pull_im = _pick(b_re, chain == j, 0), _pick(b_im, chain == j, 0)
                 b_re, b_im = tl.where(chain == j, 0.0, b_re), tl.where(chain == j, 0.0, b_im)
-                x_re, x_im = load(state, j * columns + antenna, exists, tl.float64)
-                image = load(state, (rows + j) * columns + antenna, exists, tl.float64)
-                own = diagonal + loading - tl.sum(b_re * b_re + b_im * b_im, 0)
                 for i in range(tl.load(spans + 2 * j), tl.load(spans + 2 * j + 1)):
                     here = antenna == i
-                    eta_re, eta_im = _pick(pull_re - own * x_re, here, 0), _pick(pull_im - own * x_im, here, 0)
+                    old_re, old_im = load(state, j * columns + i, i >= 0, tl.float64)
+                    w_re, w_im = _pick(b_re, here[None, :], 1)[:, None], _pick(b_im, here[None, :], 1)[:, None]
+                    own = tl.load(covariance + 2 * i * (antennas + 1)).to(tl.float64) + loading
+                    own -= tl.sum(tl.sum(w_re * w_re + w_im * w_im, 0), 0)
+                    eta_re, eta_im = _pick(pull_re, here, 0) - own * old_re, _pick(pull_im, here, 0) - own * old_im
                     pulled = eta_re * eta_re + eta_im * eta_im > negligible * negligible
                     new_re, new_im = nearest_setting(
                         tl.where(pulled, eta_re, 1.0), tl.where(pulled, eta_im, 0.0), alphabet, bits
                     )
-                    step = (new_re - _pick(x_re, here, 0), new_im - _pick(x_im, here, 0))
+                    step = (new_re - old_re, new_im - old_im)
                     f_re, f_im = _column(covariance, i, antenna, antennas, loading)
-                    image = add_product(image, step, (f_re, f_im))
-                    w_re, w_im = _pick(b_re, here[None, :], 1)[:, None], _pick(b_im, here[None, :], 1)[:, None]
                     f_re -= tl.sum(b_re * w_re + b_im * w_im, 0)
                     f_im -= tl.sum(b_im * w_re - b_re * w_im, 0)
                     pull_re, pull_im = add_product((pull_re, pull_im), step, (f_re, f_im))
-                    x_re, x_im = tl.where(here, new_re, x_re), tl.where(here, new_im, x_im)
-                store(state, j * columns + antenna, exists, (x_re, x_im))
-                store(state, (rows + j) * columns + antenna, exists, image)
+                    store(state, j * columns + i, i >= 0, (new_re, new_im))
+                _set_image(state, covariance, spans, j, antennas, loading, rows, columns)
             swept = _deflate(state, -1, chains, rows, columns)[2] * to_bits
             # Only rounding can make a sweep lose. Such a sweep is not stored.
             active = swept - objective > tolerance * swept
@@ -203,6 +196,26 @@ def descend(
                 _keep(analog, state, antennas, chains, columns)
                 objective = swept
         tl.store(history + sweep, objective)
+
+
+@triton.jit
+def _set_image(
+    state: tl.tensor,
+    covariance: tl.tensor,
+    spans: tl.tensor,
+    j: tl.tensor,
+    antennas: tl.tensor,
+    loading: tl.tensor,
+    rows: tl.constexpr,
+    columns: tl.constexpr,
+) -> None:
+    """Bring chain ``j`` of ``F V`` up to date. Doing so along with the phases would overfill the registers."""
+    antenna = tl.arange(0, columns)
+    image = (tl.zeros((columns,), tl.float64), tl.zeros((columns,), tl.float64))
+    for i in range(tl.load(spans + 2 * j), tl.load(spans + 2 * j + 1)):
+        setting = load(state, j * columns + i, i >= 0, tl.float64)
+        image = add_product(image, setting, _column(covariance, i, antenna, antennas, loading))
+    store(state, (rows + j) * columns + antenna, antenna >= 0, image)
 
 
 @triton.jit

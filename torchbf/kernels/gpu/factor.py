@@ -11,11 +11,12 @@ _MAX_SWEEPS = tl.constexpr(40)  # convergence is quadratic, and takes about ten 
 
 
 @triton.jit
-def diagonalize(a: tl.tuple) -> tuple:
+def diagonalize(a: tl.tuple, part: tl.tensor = 0, parts: tl.constexpr = 1) -> tuple:
     """The eigenvalues as a row, in no order, and the eigenvectors as columns, by Jacobi's method.
 
     Round ``r`` of a sweep rotates every column ``j`` with column ``j xor r``. Padding is never rotated, and neither
-    is a matrix that has converged, so none depends on the others in its tile.
+    is a matrix that has converged, so none depends on the others in its tile. Where the registers cannot hold all rows
+    of the vectors, they are split into ``parts``, of which one ``part`` is found.
     """
     count: tl.constexpr = a[0].shape[0]
     size: tl.constexpr = a[0].shape[1]
@@ -24,13 +25,15 @@ def diagonalize(a: tl.tuple) -> tuple:
     norm = tl.sum(tl.sum(tl.abs(a[0]) + tl.abs(a[1]), 2, keep_dims=True), 1, keep_dims=True)
     a = scaled(a, inverse_or_zero(norm))
     # The norm carries a NaN of the input into every result.
-    vectors = (tl.where(everywhere + row == column, 1.0, 0.0 * norm) + 0.0 * norm, tl.zeros_like(a[0]))
+    kept = tl.full((count, size // parts, size), 0, tl.int32)
+    ones = kept + part * (size // parts) + tl.arange(0, size // parts)[None, :, None] == column
+    vectors = (tl.where(ones, 1.0, 0.0 * norm) + 0.0 * norm, kept.to(tl.float64))
     sweep = 0
     while (sweep < _MAX_SWEEPS) & (tl.max(tl.where((row != column) & (abs2(a) > _NEGLIGIBLE), 1, 0)) > 0):
         for turn in range(1, size):
             cosine, sine = _rotation(a, across, across ^ turn)
             partner = everywhere + (column ^ turn)
-            vectors = add_product(scaled(vectors, cosine), take(vectors, partner, 2), sine)
+            vectors = add_product(scaled(vectors, cosine), take(vectors, kept + (column ^ turn), 2), sine)
             a = add_product(scaled(a, cosine), take(a, partner, 2), sine)
             a = add_product(scaled(a, transposed(cosine)), take(a, everywhere + (row ^ turn), 1), adjoint(sine))
             a = (tl.where((row ^ turn) == column, 0.0, a[0]), tl.where((row ^ turn) == column, 0.0, a[1]))

@@ -17,7 +17,7 @@ def eigh(hermitian: Tensor) -> tuple[Tensor, Tensor]:
     """The eigenvalues, rising, and the eigenvectors."""
     source = packed(hermitian, hermitian.shape[:-2], 2)
     values, vectors = source.new_empty(source.shape[:-1], dtype=source.dtype.to_real()), torch.empty_like(source)
-    _launch_blocks(decompose, source, values, vectors)
+    _launch_blocks(decompose, source, values, vectors, parts=2 if source.shape[-1] > 32 else 1)
     return values, vectors
 
 
@@ -40,21 +40,22 @@ def orthonormal_basis(source: Tensor, energy: Tensor, tolerance: float) -> Tenso
     return basis
 
 
-def _launch_blocks(kernel: triton.JITFunction, source: Tensor, *results: Tensor) -> None:
+def _launch_blocks(kernel: triton.JITFunction, source: Tensor, *results: Tensor, parts: int = 1) -> None:
     count, size = source.shape[:-2].numel(), source.shape[-1]
     if source.shape[-2] != size:  # the torch path names the fault
         raise OutOfRange
     width = padded(size, GPU_MAX_FACTORED)
     block, warps = max(1, 256 // width**2), 4 if width <= 16 else 8
-    launch(kernel, triton.cdiv(count, block), source, *results, count, size, block=block, width=width, num_warps=warps)
+    constants = {"block": block, "width": width, "parts": parts, "num_warps": warps}
+    launch(kernel, triton.cdiv(count, block) * parts, source, *results, count, size, **constants)
 
 
 @triton.jit
 def _load_hermitian(
-    source: tl.tensor, count: tl.tensor, size: tl.tensor, block: tl.constexpr, width: tl.constexpr
+    source: tl.tensor, count: tl.tensor, size: tl.tensor, block: tl.constexpr, width: tl.constexpr, parts: tl.constexpr
 ) -> tuple:
     """This program's matrices from their lower triangles, as LAPACK reads them, and their indices in the batch."""
-    index = tl.program_id(0).to(tl.int64) * block + tl.arange(0, block)[:, None, None]
+    index = tl.program_id(0).to(tl.int64) // parts * block + tl.arange(0, block)[:, None, None]
     row, column = axes(width)
     offsets = (index * size + tl.maximum(row, column)) * size + tl.minimum(row, column)
     re, im = load(source, offsets, (index < count) & (row < size) & (column < size), tl.float64)
@@ -70,22 +71,30 @@ def decompose(
     size: tl.tensor,
     block: tl.constexpr,
     width: tl.constexpr,
+    parts: tl.constexpr,
 ) -> None:
-    """The eigendecompositions of a block of matrices."""
-    hermitian, index = _load_hermitian(source, count, size, block, width)
-    found, columns = diagonalize(hermitian)
-    row, column = axes(width)
+    """The eigendecompositions of a block of matrices, with one of ``parts`` of the vectors' rows."""
+    hermitian, index = _load_hermitian(source, count, size, block, width, parts)
+    part = tl.program_id(0) % parts
+    found, columns = diagonalize(hermitian, part, parts)
+    row, column = part * (width // parts) + tl.arange(0, width // parts)[None, :, None], axes(width)[1]
     place, inside = ranks(found, size), (index < count) & (column < size)
-    tl.store(values + index * size + place, found, inside)
+    tl.store(values + index * size + place, found, inside)  # the same from every part
     store(vectors, (index * size + row) * size + place, inside & (row < size), columns)
 
 
 @triton.jit(do_not_specialize=["count", "size"])
 def invert(
-    source: tl.tensor, inverse: tl.tensor, count: tl.tensor, size: tl.tensor, block: tl.constexpr, width: tl.constexpr
+    source: tl.tensor,
+    inverse: tl.tensor,
+    count: tl.tensor,
+    size: tl.tensor,
+    block: tl.constexpr,
+    width: tl.constexpr,
+    parts: tl.constexpr,
 ) -> None:
     """The inverse Cholesky factors of a block of matrices."""
-    hermitian, index = _load_hermitian(source, count, size, block, width)
+    hermitian, index = _load_hermitian(source, count, size, block, width, parts)
     row, column = axes(width)
     result = inverse_factor((tl.where((index >= count) & (row == column), 1.0, hermitian[0]), hermitian[1]), size)
     store(inverse, (index * size + row) * size + column, (index < count) & (row < size) & (column < size), result)

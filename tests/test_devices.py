@@ -1,5 +1,7 @@
 """The torch path stays on its input's device, suits cuSOLVER, and does not wait in a loop over elements."""
 
+import functools
+
 import pytest
 import torch
 from torch.overrides import TorchFunctionMode
@@ -11,6 +13,7 @@ from tests.beamformers import BEAMFORMERS, model_for
 from tests.helpers import seeded
 from torchbf import kernels, tensors
 from torchbf.benchmarks.counting import OperationCounter
+from torchbf.functional import sounding
 from torchbf.jobs.scoring import declared_kind
 
 
@@ -74,11 +77,13 @@ def test_the_modes_catch_what_they_are_for():
 
 
 def test_a_large_batch_stays_on_its_device(module, monkeypatch):
-    def constant(make, *arguments):
+    def may_copy(make, *arguments):
         with torch._C.DisableTorchFunction():
             return make(*arguments)
 
-    monkeypatch.setattr(tensors, "_remembered", constant)  # these are copied once for each device
+    # Constants are copied once for each device, and pilot noise is drawn where the caller's generator is.
+    monkeypatch.setattr(tensors, "_remembered", may_copy)
+    monkeypatch.setattr(sounding, "_standard_normal", functools.partial(may_copy, sounding._standard_normal))
     paths = model_for(module, 10, 4, 3).sample_paths(1, seeded(), device="meta")
     paths = paths[torch.zeros(8200, dtype=torch.long, device="meta")]
     channel = paths if module.needs_paths else paths.dense()

@@ -4,7 +4,7 @@ PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 # The development environment's torch. The package itself takes a wide range.
 TORCH ?= torch==2.13.0
 
-.PHONY: demo test test-slow lint wheel-check bench
+.PHONY: demo test test-slow lint docs wheel-check bench
 
 demo: .venv/.run
 	$(BIN)/torchbf solve --output results/demo.npz
@@ -19,6 +19,9 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy torchbf training
+
+docs: .venv/.dev
+	$(BIN)/mkdocs build --strict
 
 wheel-check: .venv/.dev
 	bash .ci/check-install

@@ -6,11 +6,14 @@ import runpy
 
 import pytest
 
+from tests.commands import python
 from tests.helpers import ROOT
 
-PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+SUBPACKAGES = ["functional", "networks", "pilots", "channels", "io", "kinds"]
+PAGES = {page.relative_to(ROOT).as_posix(): page for page in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, page in PAGES.items() if "```python" in page.read_text("utf-8")])
 def test_python_blocks_run(name, tmp_path, monkeypatch):
     """A page's blocks run in order in one namespace, and check themselves with their own assertions."""
@@ -32,12 +35,15 @@ def test_links_lead_somewhere(name):
     assert [target for target in targets if not (PAGES[name].parent / target).exists()] == []
 
 
-def test_the_api_page_lists_every_public_name():
-    import torchbf
-
-    text = PAGES["api.md"].read_text("utf-8")
-    names = [*torchbf.__all__, *torchbf.functional.__all__, *torchbf.networks.__all__, *torchbf.io.__all__]
-    assert [name for name in names if not re.search(rf"\b{name}\b", text)] == []
+@pytest.mark.slow
+def test_the_site_builds_with_every_public_name_and_its_arguments(tmp_path):
+    pytest.importorskip("mkdocs")
+    python("-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path, cwd=ROOT)
+    text = "".join(page.read_text("utf-8") for page in tmp_path.glob("reference/*.html"))
+    packages = ["torchbf", "torchbf_training", *(f"torchbf.{name}" for name in SUBPACKAGES)]
+    names = {name for package in packages for name in importlib.import_module(package).__all__} - {*SUBPACKAGES}
+    assert [name for name in sorted(names) if not re.search(rf'id="[\w.]*\.{name}"', text)] == []
+    assert "min_distance_km" in text and "digital_combiner" in text and ":func:" not in text
 
 
 @pytest.mark.skipif(importlib.util.find_spec("sionna") is None, reason="Sionna is not installed")

@@ -37,4 +37,4 @@ methods:
     class_path: torchbf.RateAscent
     init_args: {num_streams: 4, tx: {rf_chains: 4, phase_bits: 2, delays: 16}}
     style: {color: "#8c510a", marker: X}
-quick: {samples: 2, channel.init_args.num_tx: 16, channel.init_args.num_subcarriers: 4}
+quick: {samples: 4, channel.init_args.num_tx: 16, channel.init_args.num_subcarriers: 4}

@@ -15,7 +15,7 @@ def with_fixed_noise(beamformer):
     """Every sample of every call gets the same pilot noise, so that calls can be compared."""
 
     def seed(module, args, kwargs):
-        return args, {"generator": [seeded() for _ in range(math.prod(args[0].shape[:-3]))], **kwargs}
+        return args, {"generator": [seeded() for _ in range(math.prod(getattr(args[0], "shape", ())[:-3]))], **kwargs}
 
     beamformer.register_forward_pre_hook(seed, with_kwargs=True)
     return beamformer

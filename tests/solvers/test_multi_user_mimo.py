@@ -49,6 +49,9 @@ def test_rates_are_the_formulas_for_any_design():
     design = Design(gaussian(3, 6, 5).sgn(), gaussian(3, 2, 5, 6), gaussian(3, 3, 4, 3).sgn(), gaussian(3, 3, 2, 3, 2))
     arrays = channel.numpy(), design.precoder.numpy(), design.combiner.numpy(), noise.numpy()
     np.testing.assert_allclose(user_rates(channel, design, noise), [*map(literal_rates, *arrays)], rtol=1e-9)
+    bare, every_antenna = Design(None, design.precoder), np.broadcast_to(np.eye(4), (3, 3, 2, 4, 4))
+    expected = [*map(literal_rates, *arrays[:2], every_antenna, arrays[3])]
+    np.testing.assert_allclose(user_rates(channel, bare, noise), expected, rtol=1e-9)
     with pytest.raises(ValueError, match="their rates are user_rates"):
         torchbf.spectral_efficiency(channel, design)
 

@@ -59,7 +59,7 @@ def user_rates(channel: Channel, design: Design, noise: float | Tensor = 1.0) ->
 
     Args:
         channel: ``(..., subcarriers, users, tx)``, or ``(..., users, subcarriers, rx, tx)``. It is taken as the second
-            if the design's ``kind`` says so, or if its combiner has an axis of users.
+            if the design's ``kind`` says so, or if its shapes fit only that.
         design: Its streams are meant for the users in turn.
         noise: A float or ``(...)``.
 
@@ -67,7 +67,7 @@ def user_rates(channel: Channel, design: Design, noise: float | Tensor = 1.0) ->
         ``(..., users)``.
     """
     channel = as_tensor(channel)
-    if _serves_a_stack(channel, design):
+    if _serves_a_stack(channel, design) or _fits_only_a_stack(channel, design):
         received, combiner = _received_by_user(channel, design, noise), _combiner(design)
         if combiner is not None:
             combiner = unit_columns(combiner)
@@ -145,6 +145,13 @@ def _serves_a_stack(channel: Channel, design: Design) -> bool:
     # With one axis more, a combiner might also belong to a precoder that a batch of single users shares.
     axes, columns, combiner = design.digital_precoder.ndim, design.digital_precoder.shape[-1], design.digital_combiner
     return combiner is not None and combiner.ndim == axes + 1 and combiner.shape[-4] * combiner.shape[-1] == columns
+
+
+def _fits_only_a_stack(channel: Channel, design: Design) -> bool:
+    """Whether a bare precoder has other streams than the channel has rows, and the channel an axis more."""
+    precoder = design.digital_precoder
+    is_bare = design.kind is None and design.digital_combiner is None
+    return is_bare and channel.ndim == precoder.ndim + 1 and precoder.shape[-1] != channel.shape[-2]
 
 
 def _received_by_user(channel: Channel, design: Design, noise: float | Tensor) -> Tensor:

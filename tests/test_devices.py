@@ -16,6 +16,8 @@ from torchbf.benchmarks.counting import OperationCounter
 from torchbf.functional import sounding
 from torchbf.jobs.scoring import declared_kind
 
+pytestmark = pytest.mark.slow
+
 
 class OneDevice(TorchDispatchMode):
     """Fails as CUDA would where an operation mixes devices, or as cuSOLVER might on too many matrices.

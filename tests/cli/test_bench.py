@@ -10,6 +10,7 @@ from torchbf.benchmarks.counting import count
 from torchbf.jobs.timing import timed
 
 
+@pytest.mark.slow
 def test_the_sections_run_and_compare_equal_rates(capsys):
     torchbf(
         "bench", "--quick", "--only", "solver", "memory", "multi-user", "multipath", "ascent", "streaming", "scaling"

@@ -111,6 +111,7 @@ def test_a_mistake_is_named_before_any_work(old, new, message, capsys):
     assert not Path("results").exists()
 
 
+@pytest.mark.slow
 def test_chunks_processes_and_an_interruption_change_nothing(monkeypatch, capsys):
     torchbf("compare", "c.yaml", "-o", "whole")
     two_processes("-m", "torchbf", "compare", "c.yaml", "-o", "two", "--memory", 0.01)
@@ -161,6 +162,7 @@ def test_shipped_comparisons_parse(name):
     assert parse_comparison(read_config(shipped_configs("compare")[name]), quick=True).points[0].samples == 4
 
 
+@pytest.mark.slow
 def test_quick_figures_have_the_papers_orderings():
     torchbf("reproduce", "all", "--quick")
     orderings = {

@@ -143,6 +143,7 @@ def assert_same_results(first, second):
     torch.testing.assert_close(first.arrays, second.arrays)
 
 
+@pytest.mark.slow
 def test_chunks_and_processes_change_nothing(tmp_path):
     torchbf("solve", *DRAWN, "-o", tmp_path / "whole.npz")
     torchbf("solve", *DRAWN, "-o", tmp_path / "chunks.mat", "--memory", 0.08)
@@ -153,6 +154,7 @@ def test_chunks_and_processes_change_nothing(tmp_path):
     assert len(list(tmp_path.iterdir())) == 3
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_without_redoing_work(tmp_path, monkeypatch):
     job, parts = ["solve", *DRAWN, "--samples", 500], Parts(tmp_path / "d.npz.parts", 500)
     kill_once(lambda: len(parts.finished()) >= 3, "-m", "torchbf", *job, "-o", tmp_path / "d.npz", "--memory", 0.01)

@@ -113,6 +113,7 @@ def test_a_killed_run_loads_and_resumes_to_the_same_weights():
     assert not torch.allclose(partial["body.0.weight"], resumed["body.0.weight"])
 
 
+@pytest.mark.slow
 def test_two_ranks_see_different_data_and_end_with_equal_weights():
     Path("recorder.py").write_text(RECORDER)
     options = ["--trainer.devices=2", "--trainer.strategy=ddp", "--trainer.callbacks=recorder.Recorder"]
@@ -138,6 +139,7 @@ def test_nothing_non_finite_reaches_the_weights(what):
     torch.testing.assert_close(network.state_dict(), before, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_distillation_alone_raises_the_rate():
     torch.manual_seed(0)
     network, teacher = (
@@ -151,6 +153,7 @@ def test_distillation_alone_raises_the_rate():
     assert trainer.callback_metrics["val/rate"] > 1.4 * before
 
 
+@pytest.mark.slow
 def test_the_example_network_learns_from_its_teacher():
     for name in ("power_net.py", "power_net.yaml"):
         shutil.copy(ROOT / "examples" / name, name)
@@ -161,6 +164,7 @@ def test_the_example_network_learns_from_its_teacher():
 
 
 @pytest.mark.parametrize("name", shipped_configs("train"))
+@pytest.mark.slow
 def test_shipped_configs_take_a_step(name):
     small = ["--data.epoch_samples=2", "--data.held_out_samples=1", "--trainer.max_epochs=1", "--trainer.logger=false"]
     train("fit", "--config", name, *small, "--device=cpu")

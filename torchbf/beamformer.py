@@ -45,7 +45,7 @@ class _Checked(nn.Module):
         """``torch.compile`` leaves the library's own beamformers as they are, and compiles a user's."""
         super().__init_subclass__(**kwargs)
         if cls.__module__.startswith("torchbf.") and "solve" in vars(cls):
-            cls.solve = uncompiled(vars(cls)["solve"])
+            cls.solve = uncompiled(vars(cls)["solve"])  # type: ignore[attr-defined]
 
     def check_sizes(self, rx: int, tx: int) -> None:
         """Raise if this beamformer cannot serve a channel with ``rx`` rows and ``tx`` columns."""

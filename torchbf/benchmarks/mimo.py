@@ -20,7 +20,8 @@ def multi_user_mimo(bench: Bench) -> Iterator[Row]:
     yield Row("sum rate ÷ hybrid block diagonalisation's", ours / baseline, f"{ours:.2f} ÷ {baseline:.2f} bit/s/Hz")
     yield Row("sum rate ÷ the fully digital one", ours / digital, f"{ours:.2f} ÷ {digital:.2f} bit/s/Hz")
     single_antennas = bench.channels(128, IndependentUsers(ClusteredChannel(64, 1, 8), 8))
-    runs = (ascent, channel), (torchbf.MultiUserRateAscent(Frontend(8)), single_antennas)
-    several, one = (bench.seconds(functools.partial(*run), 3) / len(channel) for run in runs)
+    simpler = torchbf.MultiUserRateAscent(Frontend(8))
+    runs = functools.partial(ascent, channel), functools.partial(simpler, single_antennas)
+    several, one = (bench.seconds(run, 3) / len(channel) for run in runs)
     name = "time ÷ `MultiUserRateAscent`'s for 8 single-antenna users"
     yield Row(name, several / one, f"{several * 1e3:.3g} ÷ {one * 1e3:.3g} ms a slot", at_most=5)

@@ -154,7 +154,7 @@ class Multipath:
         """Require every stored number to be finite."""
         # One sum over everything makes the host wait once. Only if it is not finite is the cause looked for.
         total = sum(getattr(self, field).detach().sum() for field in (*_BATCHED, "frequencies"))
-        if not has_values(self.gains) or torch.isfinite(total):
+        if not has_values(self.gains) or torch.as_tensor(total).isfinite():
             return
         check_finite(f"{name}.frequencies", self.frequencies, 1)
         for field in _BATCHED:

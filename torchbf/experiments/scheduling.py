@@ -94,7 +94,8 @@ def run_slots(designer: Designer, point: Point, start: int, stop: int) -> dict[s
             trial, elapsed = designer.run(point, method, next(channels), next(channels), priorities, seeds=seeds)
             achieved = torch.zeros_like(weights).scatter(1, chosen, trial.user_rates().to(weights))
             record.update(in_view, achieved)
-            slot = {"rates": (achieved * fixed.gather(1, in_view)).sum(-1), "seconds": (choosing + elapsed) / cells}
+            slot: dict[str, Tensor | float] = {"seconds": (choosing + elapsed) / cells}
+            slot["rates"] = (achieved * fixed.gather(1, in_view)).sum(-1)
             for name, values in (slot | measures(trial)).items():
                 means[name][:, index] += values / plan.slots
     return {**means, "user_rates": torch.stack([record.average_rates for record in records], 1)}

@@ -226,14 +226,12 @@ class MultiUserMimoDigitalStage(nn.Module):
         combiner_delays: Tensor | None = None,
     ) -> Design:
         delays = _as_delays(precoder_delays, channel), _as_delays(combiner_delays, channel)
-        analog = (
-            analog_precoder.to(channel.dtype),
-            None if analog_combiner is None else analog_combiner.to(channel.dtype),
-        )
+        combiner = None if analog_combiner is None else analog_combiner.to(channel.dtype)
+        analog = analog_precoder.to(channel.dtype), combiner
         budget = self.num_streams, power, noise, weights
         with torch.no_grad(), no_autocast(channel.device):
             if delays[0] is None and delays[1] is None:
-                design = functional.mimo_design(channel, *analog, *budget)
+                design = functional.mimo_design(channel, analog[0], combiner, *budget)
             else:
                 design = complete_behind_delays(
                     channel, *analog, *delays, lambda h: MULTI_USER_MIMO.reference(h, *budget)

@@ -117,8 +117,9 @@ class LinearMmse(Estimator):
         self.samples, self.layout = check_count("samples", samples), layout
         if isinstance(channels, str):
             self.channels = channels  # which lets a saved model find them again
-        sums = [sum(parts) for parts in zip(*map(_covariances, self._training_batches(channels)), strict=True)]
-        if not sums or not torch.as_tensor(sums[0]).any():
+        batches = map(_covariances, self._training_batches(channels))
+        sums = [torch.as_tensor(sum(parts)) for parts in zip(*batches, strict=True)]
+        if not sums or not sums[0].any():
             raise ValueError("the training channels are empty or all zero")
         for end, covariance in zip(("tx", "rx"), sums, strict=True):
             values, vectors = eigh(covariance)

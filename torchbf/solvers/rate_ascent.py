@@ -242,7 +242,9 @@ class MultiUserMimoAscent(MultiUserMimoBeamformer):
         warm = None
         if start is not None:
             precoder = _warm_matrix(start, "analog_precoder", self.tx, channel, self.sample_axes)
-            combiner = self.rx and _warm_matrix(start, "analog_combiner", self.rx, channel, self.sample_axes)
+            combiner = None
+            if self.rx is not None:
+                combiner = _warm_matrix(start, "analog_combiner", self.rx, channel, self.sample_axes)
             warm = warm_candidate(start, precoder, combiner, self.tx, self.rx)
         with self._solving(channel):
             design = self.solve(flat, power, noise, self._prepare_weights(channel, weights), warm)

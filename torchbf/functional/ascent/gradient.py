@@ -127,7 +127,8 @@ class _FusedRateGradient(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, rate_grad: Tensor, gradient_grad: Tensor) -> tuple[Tensor | None, ...]:
-        tensors = (*ctx.saved_tensors, rate_grad, gradient_grad)
+        view, analog = ctx.saved_tensors
+        tensors = view, analog, rate_grad, gradient_grad
         twin = kernels.find("rate_gradient_backward", ctx.backend, *tensors, reference=_rate_gradient_backward)
         return *(twin or _rate_gradient_backward)(*tensors, ctx.num_streams), None, None
 

@@ -65,7 +65,7 @@ def exact_beams(link: Link, tx: Frontend, rx: Frontend | None) -> Iterator[Start
     if middle.numel():
         with kernels.default_backend(link.backend):
             left, right = (vectors[0].to(middle.dtype) for vectors in singular_vectors(middle, link.num_streams))
-        yield _as_two_phases(right, tx), rx and _as_two_phases(left, rx)
+        yield _as_two_phases(right, tx), None if rx is None else _as_two_phases(left, rx)
 
 
 def _as_two_phases(vectors: Tensor, frontend: Frontend) -> Tensor:

@@ -3,6 +3,7 @@ BIN := .venv/bin
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 # The development environment's torch. The package itself takes a wide range.
 TORCH ?= torch==2.13.0
+PIP_FLAGS ?= --quiet
 
 .PHONY: demo test test-slow lint docs wheel-check bench
 
@@ -31,9 +32,9 @@ bench: .venv/.run
 
 .venv/.run: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet "$(TORCH)" --editable .
+	$(BIN)/pip install $(PIP_FLAGS) "$(TORCH)" --editable .
 	touch $@
 
 .venv/.dev: .venv/.run
-	$(BIN)/pip install --quiet "$(TORCH)" --editable ".[dev]"
+	$(BIN)/pip install $(PIP_FLAGS) "$(TORCH)" --editable ".[dev]"
 	touch $@

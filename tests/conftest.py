@@ -1,7 +1,10 @@
 import os
 
+import pytest
 import torch
 from hypothesis import settings
+
+import torchbf
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -10,3 +13,20 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers already fill the cores. Tests of threading ask for their own threads.
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def share_the_compiling():
+    """The first two workers start on different kernels, so that each finds the other's in the cache."""
+    worker, users = (
+        os.environ.get("PYTEST_XDIST_WORKER"),
+        torchbf.IndependentUsers(torchbf.ClusteredChannel(4, 2, 2), 2),
+    )
+    channel = users.sample(1, torch.Generator().manual_seed(0))
+    if worker == "gw0":
+        torchbf.RateAscent(1, torchbf.Frontend(2), torchbf.Frontend(1))(channel[:, 0])
+    elif worker == "gw1":
+        for dtype in (torch.complex64, torch.complex128):
+            torchbf.MultiUserMimoDigital(1)(channel.to(dtype))
+            torchbf.MultiUserDigital()(channel[:, 0].to(dtype))
+            torchbf.FullyDigital(1)(channel[:, 0].to(dtype))

@@ -1,6 +1,7 @@
 """The torch path stays on its input's device, suits cuSOLVER, and does not wait in a loop over elements."""
 
 import functools
+import inspect
 
 import pytest
 import torch
@@ -60,6 +61,8 @@ def module(request, monkeypatch):
         ("MultiUserDigital", "max_iterations"),
     ]:
         monkeypatch.setitem(getattr(torchbf, solver).__init__.__kwdefaults__, name, 1)
+    for function in (torchbf.functional.multi_user_precoder, torchbf.functional.mimo_design):
+        monkeypatch.setitem(inspect.unwrap(function).__kwdefaults__, "max_iterations", 1)
     module = BEAMFORMERS[request.param]()
     for name, value in [("max_iterations", 1), ("effort", 0.01)]:
         if hasattr(module, name):

@@ -62,6 +62,7 @@ def test_an_error_in_any_share_reaches_the_caller():
         run_batch(work, 8, 10**9)
 
 
+@pytest.mark.slow
 def test_import_is_light_and_kernels_come_from_the_disk_cache():
     CoordinateDescent(1, Frontend(1))(gaussian(1, 2, 2))
     program = """

@@ -24,6 +24,7 @@ def mean_rate(channel, solver, power=1.0):
     return spectral_efficiency(channel, solver(channel, power)).mean().item()
 
 
+@pytest.mark.slow
 def test_fig4_references_and_orderings():
     paths = ClusteredChannel().sample_paths(200, seeded())
     assert mean_rate(paths, Asymptotic(2, FULL, FULL)) / functional.capacity(paths, 2).mean() == pytest.approx(
@@ -57,6 +58,7 @@ def test_fig5_and_fig6_references_and_orderings(bits, share):
     ("clusters", "rays", "digital", "asymptotic"),
     [(15, 1, [40.4, 55.5, 71.1, 83.8], 83.2), (5, 10, [40.0, 54.8, 69.0, 81.0], 79.5)],
 )
+@pytest.mark.slow
 def test_fig3_references_and_closing_gap(clusters, rays, digital, asymptotic):
     """On small arrays the reference's hybrid curve is another design; see docs/paper.md."""
     draws = [ClusteredChannel(n, n, 4, clusters, rays).sample_paths(100, seeded()) for n in (16, 64, 256, 800)]

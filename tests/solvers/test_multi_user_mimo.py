@@ -308,6 +308,7 @@ class FixedBeams(torch.nn.Module):
         return self.digital(channel, *beams, power, noise)
 
 
+@pytest.mark.slow
 def test_a_network_is_trained_on_such_users(tmp_path):
     from lightning.pytorch import Trainer
 

@@ -28,6 +28,7 @@ CELL_SNR = 10**9.4
         (ClusteredChannel(num_rx=8), 10.0, (8, Frontend(8)), 0.03),
     ],
 )
+@pytest.mark.slow
 def test_gain_over_the_paper(model, snr, arguments, gain):
     channel = model.sample(200, seeded())
     paper, ours = (

@@ -40,6 +40,7 @@ def fit(network, data, logger=False, epochs=1, **options):
 @pytest.mark.parametrize("from_file", [False, True])
 @pytest.mark.parametrize("kind", [SingleUserNet, MultiUserNet])
 @pytest.mark.parametrize("body", BODIES)
+@pytest.mark.slow
 def test_an_everyday_network_trains_loads_and_compares(body, kind, from_file):
     source = {"file": FILE} if from_file else {"model": MODEL, "epoch_samples": 17, "held_out_samples": 2}
     data, network = ChannelData(**source, batch_size=8), kind(body)  # 17 samples leave one over

@@ -102,6 +102,7 @@ def test_a_run_shows_everyone_on_the_same_channels(capsys):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.slow
 def test_a_killed_run_loads_and_resumes_to_the_same_weights():
     run = ["fit", "--config", "c.yaml", "--trainer.max_epochs", 12]
     commands.kill_once(Path("run/last.ckpt").exists, "-m", "torchbf_training", *run)
@@ -215,6 +216,7 @@ def test_the_optimiser_the_loss_and_the_best_epoch_are_the_users(capsys):
         assert float(next(rows)["test/rate"]) == pytest.approx(spectral_efficiency(batch.channel, best).mean().item())
 
 
+@pytest.mark.slow
 def test_only_the_same_run_resumes_and_another_starts_from_its_weights(capsys):
     run = ["fit", "--config", "c.yaml"]
     train(*run, "--trainer.callbacks+=ModelCheckpoint")
@@ -233,6 +235,7 @@ def test_only_the_same_run_resumes_and_another_starts_from_its_weights(capsys):
     assert scalars("tuned/student", "val/rate")[0].value == pytest.approx(scalars("run/student", "val/rate")[-1].value)
 
 
+@pytest.mark.slow
 def test_a_teacher_that_needs_paths_gets_them():
     Path("c.yaml").write_text(CONFIG.replace("CoordinateDescent", "Asymptotic").replace("-5", "null"))
     train("fit", "--config", "c.yaml", "--model.label_cache=labels", "--data.fresh=false")

@@ -20,7 +20,8 @@ plugins:
             extensions: [docs/hooks.py:PlainReferences]
             docstring_options: {warn_missing_types: false}
             docstring_section_style: list
-            heading_level: 1
+            filters: ["!^_[^_]", "!^__getattr__$"]
+            heading_level: 2
             inherited_members: false
             merge_init_into_class: true
             separate_signature: true

@@ -1,11 +1,13 @@
 """The examples, and every Python block of the README and the docs, run."""
 
+import html
 import importlib.util
 import re
 import runpy
 
 import pytest
 
+import torchbf
 from tests.commands import python
 from tests.helpers import ROOT
 
@@ -43,6 +45,7 @@ def test_the_site_builds_with_every_public_name_and_its_arguments(tmp_path):
     packages = ["torchbf", "torchbf_training", *(f"torchbf.{name}" for name in SUBPACKAGES)]
     names = {name for package in packages for name in importlib.import_module(package).__all__} - {*SUBPACKAGES}
     assert [name for name in sorted(names) if not re.search(rf'id="[\w.]*\.{name}"', text)] == []
+    assert torchbf.AltMin.__doc__.splitlines()[0] in html.unescape(text)
     assert "min_distance_km" in text and "digital_combiner" in text and ":func:" not in text
 
 

@@ -27,6 +27,6 @@ def share_the_compiling():
         torchbf.RateAscent(1, torchbf.Frontend(2), torchbf.Frontend(1))(channel[:, 0])
     elif worker == "gw1":
         for dtype in (torch.complex64, torch.complex128):
-            torchbf.MultiUserMimoDigital(1)(channel.to(dtype))
             torchbf.MultiUserDigital()(channel[:, 0].to(dtype))
             torchbf.FullyDigital(1)(channel[:, 0].to(dtype))
+        torchbf.MultiUserMimoDigital(1)(channel)

@@ -84,7 +84,12 @@ def device(request):
     return request.param
 
 
-@pytest.fixture(params=BEAMFORMERS)
+# These compile the most kernels, or run without any.
+SLOW = ("mimo", "block-diagonalization", "-torch", "switches-delays", "ascent-delays")
+CASES = [pytest.param(name, marks=[pytest.mark.slow] * any(part in name for part in SLOW)) for name in BEAMFORMERS]
+
+
+@pytest.fixture(params=CASES)
 def case(request, device):
     return Case(request.param, device)
 

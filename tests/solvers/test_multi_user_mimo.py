@@ -27,6 +27,8 @@ from torchbf.benchmarks import literal
 from torchbf.functional.ascent import Link
 from torchbf.kinds import MULTI_USER_MIMO
 
+pytestmark = pytest.mark.slow
+
 WEIGHTS = torch.tensor([0.5, 2.0, 1.0], dtype=torch.float64)
 CONSTRAINTS = ["subcarrier", "total"]
 
@@ -308,7 +310,6 @@ class FixedBeams(torch.nn.Module):
         return self.digital(channel, *beams, power, noise)
 
 
-@pytest.mark.slow
 def test_a_network_is_trained_on_such_users(tmp_path):
     from lightning.pytorch import Trainer
 

@@ -11,6 +11,8 @@ from tests.helpers import gaussian, seeded
 from torchbf import ClusteredChannel, GreedyScheduler, IndependentUsers
 from torchbf.kinds import KINDS
 
+pytestmark = pytest.mark.slow
+
 POOL = 7
 
 

@@ -79,3 +79,4 @@ class MultiUser(LinkKind):
 
 
 MULTI_USER = MultiUser()
+"""The kind of link where each row of the channel is a user with one antenna."""

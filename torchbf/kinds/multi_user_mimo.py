@@ -84,3 +84,4 @@ class MultiUserMimo(LinkKind):
 
 
 MULTI_USER_MIMO = MultiUserMimo()
+"""The kind of link with several users that have several antennas each."""

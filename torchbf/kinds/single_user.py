@@ -73,3 +73,4 @@ class SingleUser(LinkKind):
 
 
 SINGLE_USER = SingleUser()
+"""The kind of link with one receiver, whose antennas are the channel's rows."""

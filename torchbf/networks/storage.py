@@ -29,6 +29,7 @@ PRETRAINED = (
     "pilots-2",
     "pilots-4",
 )
+"""The names that :func:`pretrained` takes."""
 
 
 def model_record(model: nn.Module) -> dict[str, Any]:

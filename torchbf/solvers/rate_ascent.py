@@ -72,11 +72,7 @@ class RateAscent(HybridBeamformer):
         matrices are on this channel.
         """
         flat, power, noise = self._prepare(channel, power, noise)
-        warm = None
-        if start is not None:
-            combiner = None if self.rx is None else _warm_matrix(start, "analog_combiner", self.rx, channel)
-            precoder = _warm_matrix(start, "analog_precoder", self.tx, channel)
-            warm = warm_candidate(start, precoder, combiner, self.tx, self.rx)
+        warm = _warm_start(start, self.tx, self.rx, channel, self.sample_axes)
         with self._solving(channel):
             return self.solve(flat, power, noise, warm).reshape_batch(channel.shape[:-3])
 
@@ -154,9 +150,7 @@ class MultiUserRateAscent(MultiUserBeamformer):
     ) -> Design:
         """As every multi-user beamformer's. ``start`` is a warm start, as in :meth:`RateAscent.forward`."""
         flat, power, noise = self._prepare(channel, power, noise)
-        warm = None
-        if start is not None:
-            warm = warm_candidate(start, _warm_matrix(start, "analog_precoder", self.tx, channel), None, self.tx, None)
+        warm = _warm_start(start, self.tx, None, channel, self.sample_axes)
         with self._solving(channel):
             design = self.solve(flat, power, noise, self._prepare_weights(channel, weights), warm)
         return self._finish(design, channel)
@@ -239,13 +233,7 @@ class MultiUserMimoAscent(MultiUserMimoBeamformer):
     ) -> Design:
         """As every such beamformer's. ``start`` is a warm start, as in :meth:`RateAscent.forward`."""
         flat, power, noise = self._prepare(channel, power, noise)
-        warm = None
-        if start is not None:
-            precoder = _warm_matrix(start, "analog_precoder", self.tx, channel, self.sample_axes)
-            combiner = None
-            if self.rx is not None:
-                combiner = _warm_matrix(start, "analog_combiner", self.rx, channel, self.sample_axes)
-            warm = warm_candidate(start, precoder, combiner, self.tx, self.rx)
+        warm = _warm_start(start, self.tx, self.rx, channel, self.sample_axes)
         with self._solving(channel):
             design = self.solve(flat, power, noise, self._prepare_weights(channel, weights), warm)
         return self._finish(design, channel)
@@ -279,7 +267,18 @@ class MultiUserMimoAscent(MultiUserMimoBeamformer):
             return improve_on_plain(link, self.tx, self.rx, plain, channel, power, noise, self.effort, warm)
 
 
-def _warm_matrix(start: Design, name: str, frontend: Frontend, channel: Channel, sample_axes: int = 3) -> Tensor:
+def _warm_start(
+    start: Design | None, tx: Frontend, rx: Frontend | None, channel: Channel, sample_axes: int
+) -> Candidate | None:
+    """A caller's ``start`` as a candidate that this hardware can set."""
+    if start is None:
+        return None
+    combiner = None if rx is None else _warm_matrix(start, "analog_combiner", rx, channel, sample_axes)
+    precoder = _warm_matrix(start, "analog_precoder", tx, channel, sample_axes)
+    return warm_candidate(start, precoder, combiner, tx, rx)
+
+
+def _warm_matrix(start: Design, name: str, frontend: Frontend, channel: Channel, sample_axes: int) -> Tensor:
     """A warm start's analog matrix, made feasible for this hardware, as a flat batch."""
     if not isinstance(start, Design):
         raise TypeError(f"start must be a Design, got {type(start).__name__}")

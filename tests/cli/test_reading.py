@@ -75,6 +75,8 @@ def test_each_option_and_each_file_is_part_of_a_jobs_identity():
     before = FileSource(file).identity()
     for change in ({"conjugate": False}, {"subcarriers": 5}, {"drop_blocked": False}, {"group_seed": None}):
         assert FileSource(replace(file, **change)).identity() != before
+    centered = FileSource(replace(file, centered=True))
+    assert centered.identity() != before and FileSource(file).in_fft_order and not centered.in_fft_order
     assert FileSource(file).identity() == before
     np.save("users/h7.npy", np.ones((1, 1, 12, 3), np.float32))
     assert FileSource(file).identity() != before

@@ -55,6 +55,16 @@ def test_taps_become_subcarriers_and_none_is_cut_off(read, subcarriers, conjugat
     np.testing.assert_allclose(channel, expected, atol=1e-12)
 
 
+@pytest.mark.parametrize("subcarriers", [1, 4, 5, 16])
+def test_centered_subcarriers_rise_in_frequency(read, subcarriers):
+    taps = gaussian(4, 2, 3, 7).numpy()
+    phases = np.exp(-2j * np.pi * np.outer(np.arange(subcarriers) - subcarriers // 2, np.arange(7)) / subcarriers)
+    channel = read(taps, "batch rx tx tap", subcarriers=subcarriers, centered=True)
+    np.testing.assert_allclose(channel, np.einsum("brtd,kd->bkrt", taps, phases), atol=1e-12)
+    with pytest.raises(ValueError, match=r"centered= .* needs subcarriers="):
+        read(taps, "batch rx tx subcarrier", centered=True)
+
+
 @pytest.mark.parametrize("axis", range(4))
 def test_parts_as_halves_of_an_axis_or_interleaved(read, axis):
     names = ["batch", "subcarrier", "rx", "tx"]

@@ -9,7 +9,7 @@ from torchbf.io import PRESETS
 from torchbf.io.folders import would_read
 from torchbf.jobs.sources import ChannelFile
 
-FILE_ONLY = ("layout", "variable", "uplink", "conjugate", "subcarriers", "drop_blocked", "group_seed")
+FILE_ONLY = ("layout", "variable", "uplink", "conjugate", "subcarriers", "centered", "drop_blocked", "group_seed")
 """The options that mean nothing without a file. Each is None unless it is given."""
 
 
@@ -25,6 +25,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add_switch("--conjugate", "its model is y = h' * x, so conjugate it")
     add_switch("--uplink", "transpose uplink channels into downlink")
     group.add_argument("--subcarriers", type=int, help="turn the layout's 'tap' axis into this many subcarriers")
+    add_switch("--centered", "with --subcarriers, order them by rising frequency, and not as the FFT does")
     group.add_argument("--users", type=int, help="group this many users into each sample")
     group.add_argument("--group-seed", type=int, help="with --users, group them at random from this seed")
     add_switch("--drop-blocked", "leave out all-zero channels, before users are grouped")

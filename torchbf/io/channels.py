@@ -32,6 +32,7 @@ def load_channels(
     multi_user: bool = False,
     drop_blocked: bool = False,
     group_seed: int | None = None,
+    centered: bool = False,
 ) -> Tensor:
     """Read .mat, .npy, .npz, .h5 or .pt files as ``(batch, subcarriers, rx, tx)``, at their own scale.
 
@@ -56,6 +57,8 @@ def load_channels(
         drop_blocked: Leave out all-zero channels, before users are grouped. ``indices`` of the reader that
             :func:`open_channels` returns says which were kept.
         group_seed: With ``users``, group the users at random from this seed.
+        centered: With ``subcarriers``, give them in rising frequency, with ``k − K//2`` in the place of ``k``.
+            That is the order which delay lines assume. Otherwise they are in the order of the FFT.
     """
     return open_channels(
         path,
@@ -69,6 +72,7 @@ def load_channels(
         multi_user=multi_user,
         drop_blocked=drop_blocked,
         group_seed=group_seed,
+        centered=centered,
     ).read()
 
 
@@ -85,6 +89,7 @@ def open_channels(
     multi_user: bool = False,
     drop_blocked: bool = False,
     group_seed: int | None = None,
+    centered: bool = False,
 ) -> ChannelReader:
     """As :func:`load_channels`, for reading a range of samples at a time."""
 
@@ -94,7 +99,7 @@ def open_channels(
         return choose(variables, variable, str(file))
 
     options: dict[str, Any] = {"conjugate": conjugate, "subcarriers": subcarriers, "multi_user": multi_user}
-    options |= {"drop_blocked": drop_blocked, "group_seed": group_seed}
+    options |= {"drop_blocked": drop_blocked, "group_seed": group_seed, "centered": centered}
     files = find_files(path)
     if is_one_file(path):
         return ChannelReader(open_one(files[0]), layout, users, uplink, dtype, str(path), **options)
@@ -114,13 +119,14 @@ def as_channel(
     multi_user: bool = False,
     drop_blocked: bool = False,
     group_seed: int | None = None,
+    centered: bool = False,
 ) -> Tensor:
     """Rearrange an array or tensor into ``(batch, subcarriers, rx, tx)``.
 
     The keywords and the result are those of :func:`load_channels`. A tensor keeps its device and its gradient.
     """
     options: dict[str, Any] = {"conjugate": conjugate, "subcarriers": subcarriers, "multi_user": multi_user}
-    options |= {"drop_blocked": drop_blocked, "group_seed": group_seed}
+    options |= {"drop_blocked": drop_blocked, "group_seed": group_seed, "centered": centered}
     if not isinstance(array, Tensor):
         array = np.asarray(array)
         if not is_numeric(array.dtype):

@@ -79,13 +79,17 @@ class Links:
             return self.variable.read(box[:axes] + (slice(0, 1),) * (axes - len(box)))
 
 
-def taps_to_subcarriers(taps: Tensor, subcarriers: int) -> Tensor:
-    """``H[k] = Σ_d h[d] exp(−2πj·k·d/K)`` along axis 1 of ``(links, taps, rx, tx)``. Differentiable."""
+def taps_to_subcarriers(taps: Tensor, subcarriers: int, centered: bool = False) -> Tensor:
+    """``H[k] = Σ_d h[d] exp(−2πj·k·d/K)`` along axis 1 of ``(links, taps, rx, tx)``. Differentiable.
+
+    ``centered`` puts ``k − K//2`` in the place of ``k``, so that the frequency rises along the axis.
+    """
     if taps.shape[1] > subcarriers:
         # Taps that lie K apart have the same phase on every subcarrier. The FFT alone would cut the late ones off.
         padded = torch.nn.functional.pad(taps, (0, 0, 0, 0, 0, -taps.shape[1] % subcarriers))
         taps = padded.unflatten(1, (-1, subcarriers)).sum(1)
-    return torch.fft.fft(taps, subcarriers, dim=1)
+    band = torch.fft.fft(taps, subcarriers, dim=1)
+    return torch.fft.fftshift(band, 1) if centered else band
 
 
 def _cover(grid: Sequence[int], start: int, stop: int) -> Iterator[list[tuple[int, int]]]:

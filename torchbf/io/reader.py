@@ -50,11 +50,17 @@ class ChannelReader:
         multi_user: bool = False,
         drop_blocked: bool = False,
         group_seed: int | None = None,
+        centered: bool = False,
     ) -> None:
         if dtype not in (None, torch.complex64, torch.complex128):
             raise TypeError(f"dtype must be complex64 or complex128, got {dtype}")
         if group_seed is not None and users is None:
             raise ValueError("group_seed= (--group-seed) needs users= (--users), the size of a group")
+        if centered and subcarriers is None:
+            raise ValueError(
+                "centered= (--centered) orders the subcarriers that are made from taps, so it needs subcarriers= "
+                "(--subcarriers) and a 'tap' axis; leave it out for a file of subcarriers"
+            )
         arrays = {where: variable} if isinstance(variable, Variable) else dict(variable)
         self.files, self.where, first = list(arrays), where, next(iter(arrays.values()))
         names = axis_names(first, layout)
@@ -66,6 +72,7 @@ class ChannelReader:
         single = np.result_type(np.complex64, *{array.dtype for array in arrays.values()}) == np.complex64
         self.dtype = dtype or (torch.complex64 if single else torch.complex128)
         self._conjugate, self._subcarriers = conjugate, self._check_subcarriers(subcarriers)
+        self._centered = centered
         self._selected, self.blocked = drop_blocked or group_seed is not None, 0
         self._grouped = users is not None or (multi_user and _has_users(self._arrays[0]))
         self._numbers = self._select(users, drop_blocked, group_seed)
@@ -99,7 +106,8 @@ class ChannelReader:
 
     def __str__(self) -> str:
         notes = [f"{self.where}: {self.variable} as {' '.join(self.layout.names)!r}"]
-        notes += ["conjugated"] * self._conjugate + [f"{self.blocked:,} blocked left out"] * (self.blocked > 0)
+        notes += ["conjugated"] * self._conjugate + ["centered"] * self._centered
+        notes += [f"{self.blocked:,} blocked left out"] * (self.blocked > 0)
         return ", ".join(notes)
 
     def read(self, start: int = 0, stop: int | None = None) -> Tensor:
@@ -147,7 +155,7 @@ class ChannelReader:
 
     def _to_samples(self, links: Tensor) -> Tensor:
         links = links.conj_physical() if self._conjugate else links
-        links = links if self._subcarriers is None else taps_to_subcarriers(links, self._subcarriers)
+        links = links if self._subcarriers is None else taps_to_subcarriers(links, self._subcarriers, self._centered)
         if self._grouped and self.kind == "multi-user":
             return links[:, :, 0].unflatten(0, (-1, self.shape[2])).transpose(1, 2)
         return links.reshape(-1, *self.shape[1:])

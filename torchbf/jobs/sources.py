@@ -95,6 +95,7 @@ class ChannelFile:
         multi_user: The ``user`` axis holds each sample's users; without one, the rows are the users.
         drop_blocked: Leave out all-zero channels, before users are grouped.
         group_seed: With ``users``, group them at random from this seed.
+        centered: With ``subcarriers``, give them in rising frequency, as delay lines assume, and not in FFT order.
     """
 
     path: str | tuple[str, ...]
@@ -107,6 +108,7 @@ class ChannelFile:
     multi_user: bool = False
     drop_blocked: bool = False
     group_seed: int | None = None
+    centered: bool = False
 
     @property
     def paths(self) -> tuple[str, ...]:
@@ -137,6 +139,11 @@ class FileSource:
         """Where in the file each sample or user lies, if any were dropped or shuffled."""
         return self.reader.indices
 
+    @property
+    def in_fft_order(self) -> bool:
+        """Whether the subcarriers come from taps and start at the carrier, so that their frequency does not rise."""
+        return self.file.subcarriers is not None and not self.file.centered
+
     def __reduce__(self) -> tuple[Any, ...]:
         """A reader cannot be pickled, so a spawned process opens the file anew."""
         return _reopen, (self.file, self.dtype)
@@ -162,7 +169,8 @@ class FileSource:
         state = states[0] if len(states) == 1 else [len(states), hashlib.sha256(repr(states).encode()).hexdigest()]
         read_as = [self.reader.variable.name, self.reader.layout.names, file.users, file.uplink]
         # An option that is not used leaves no trace, so that work from before it existed still resumes.
-        options = {name: getattr(file, name) for name in ("conjugate", "subcarriers", "drop_blocked", "group_seed")}
+        later = ("conjugate", "subcarriers", "drop_blocked", "group_seed", "centered")
+        options = {name: getattr(file, name) for name in later}
         used = {name: value for name, value in options.items() if value is not None and value is not False}
         used |= {"user axis": True} if file.multi_user and self.reader.layout.users is not None else {}
         return {"file": state, "read_as": read_as, "dtype": str(self.dtype), **used}

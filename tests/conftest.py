@@ -30,3 +30,13 @@ def share_the_compiling():
             torchbf.MultiUserDigital()(channel[:, 0].to(dtype))
             torchbf.FullyDigital(1)(channel[:, 0].to(dtype))
         torchbf.MultiUserMimoDigital(1)(channel)
+
+
+@pytest.fixture
+def references(monkeypatch):
+    """The fully digital rates that jobs compute, before they are raised to the designs' own."""
+    from torchbf.jobs.trial import Trial
+
+    seen, original = [], Trial.reference_rate
+    monkeypatch.setattr(Trial, "reference_rate", lambda trial: seen.append(original(trial)) or seen[-1])
+    return seen

@@ -12,7 +12,9 @@ from torch.utils._pytree import tree_map_only
 
 from torchbf.channels.estimation import add_estimation_error
 from torchbf.channels.multipath import Channel, Multipath, dense
-from torchbf.jobs.pilots import PilotSettings, sounding_of
+from torchbf.jobs.pilots import PilotSettings
+from torchbf.jobs.samples import Samples
+from torchbf.kinds import KINDS
 
 
 class Batch:
@@ -31,6 +33,8 @@ class Batch:
         pilot_seeds: For each sample, the seed of a pilot-limited beamformer's noise; None is torch's global generator.
         pilot_snr_db: Its pilot power over noise; None is ``power``.
         weights: The users' priorities, ``(batch, users)``; None is all equal.
+        coherence_symbols: The symbols for which a channel holds, some of which pilots take; None is endless.
+        fft_order: The subcarriers are in the order of an FFT of taps, and not in that of rising frequency.
     """
 
     __slots__ = ("__dict__", "paths", "power")
@@ -48,10 +52,13 @@ class Batch:
         pilot_seeds: Sequence[int] | None = None,
         pilot_snr_db: float | None = None,
         weights: Tensor | None = None,
+        coherence_symbols: int | None = None,
+        fft_order: bool = False,
     ) -> None:
         self._truth, self._estimate, self._error = channel, estimate, error
         self.power, self.paths, self.kind, self.weights = power, paths, kind, weights
         self.pilot_seeds, self.pilot_snr_db = pilot_seeds, pilot_snr_db
+        self.coherence_symbols, self.fft_order = coherence_symbols, fft_order
 
     @cached_property
     def channel(self) -> Tensor:
@@ -65,19 +72,27 @@ class Batch:
             return self._estimate
         return self.channel if self._error is None else add_estimation_error(self.channel, *self._error)
 
+    @property
+    def samples(self) -> Samples:
+        """The batch as a trial takes it."""
+        estimate = None if self.estimate is self.channel else self.estimate
+        known = (KINDS.get(self.kind or ""), estimate, self.paths, self.weights)
+        pilots = PilotSettings(self.pilot_snr_db, self.coherence_symbols)
+        return Samples(self.channel, self.power, 1.0, *known, pilots, lambda: self.pilot_seeds, self.fft_order)
+
     def known_to(self, beamformer: nn.Module) -> Channel:
         """What a beamformer designs on: the estimate, or the paths if it needs them. Pilots sound the truth."""
-        if sounding_of(beamformer) is not None:
-            return self.channel
-        if not getattr(beamformer, "needs_paths", False):
-            return self.estimate
-        if self.paths is None:
-            raise ValueError(f"{type(beamformer).__name__} needs paths: data must be a model, without csi_error_db")
-        return self.paths
+        return self.samples.arranged_for(beamformer).known_to(beamformer)
 
     def options_for(self, beamformer: nn.Module) -> dict[str, Any]:
         """The further keywords of a beamformer's ``forward``: for a pilot-limited one, its noise and pilot power."""
-        return PilotSettings(self.pilot_snr_db).options(beamformer, 1.0, self.pilot_seeds)
+        return self.samples.options_for(beamformer)
+
+    def ordered_as(self, samples: Samples) -> Batch:
+        """The batch with its subcarriers in the order that a trial has given to its :attr:`samples`."""
+        if samples.fft_order == self.fft_order:
+            return self
+        return self._replace(channel=samples.channel, estimate=samples.estimate, fft_order=samples.fft_order)
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> Batch:
         """The batch on a device. Lightning calls this before each step."""
@@ -104,7 +119,8 @@ class Batch:
         return Batch(**{**{name: getattr(self, name) for name in self._fields}, **self._settings(), **changes})
 
     def _settings(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("kind", "pilot_seeds", "pilot_snr_db", "weights")}
+        names = ("kind", "pilot_seeds", "pilot_snr_db", "weights", "coherence_symbols", "fft_order")
+        return {name: getattr(self, name) for name in names}
 
     def __iter__(self) -> Iterator[Any]:
         return (getattr(self, name) for name in self._fields)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -16,13 +17,16 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from torchbf.channels import Channel, ChannelModel, Multipath
 from torchbf.checks import check_count, check_level
+from torchbf.experiments.parsing import check_keys
 from torchbf.jobs.chunks import chunk_size
 from torchbf.jobs.estimates import EstimateFile, open_estimates
 from torchbf.jobs.levels import report_levels
-from torchbf.jobs.pilots import noise_seeds
+from torchbf.jobs.pilots import PilotSettings, noise_seeds
 from torchbf.jobs.processes import check_accelerator
+from torchbf.jobs.samples import in_fft_order
 from torchbf.jobs.sources import ChannelFile, FileSource, ModelSource, seeded_generator
 from torchbf.jobs.splits import split_record, split_samples
+from torchbf.jobs.streams import Stream
 from torchbf.jobs.weights import UserWeights
 from torchbf.kinds import MULTI_USER, SINGLE_USER
 from torchbf.units import db_to_linear
@@ -30,7 +34,6 @@ from torchbf.units import db_to_linear
 from .batch import Batch
 
 _TRAIN, _VALIDATION, _TEST = range(3)
-_TRAINING_DRAW = 4
 _INSPECTED_BYTES = 2**29
 
 
@@ -55,6 +58,8 @@ class ChannelData(LightningDataModule):
         estimates: Where the estimates of the file's channels are, instead of ``csi_error_db``.
         weights: The users' priorities in the sum rate. "random" draws them for each sample, uniformly among all
             whose mean is 1. None is all equal.
+        coherence_symbols: The symbols for which a channel holds. A pilot-limited beamformer's rate loses the share
+            that its pilots take. None is endless.
     """
 
     def __init__(
@@ -72,8 +77,10 @@ class ChannelData(LightningDataModule):
         pilot_snr_db: float | None = None,
         estimates: EstimateFile | None = None,
         weights: list[float] | Literal["random"] | None = None,
+        coherence_symbols: int | None = None,
     ) -> None:
         super().__init__()
+        file, estimates = _as_record(ChannelFile, file, "file"), _as_record(EstimateFile, estimates, "estimates")
         if (model is None) == (file is None):
             raise ValueError("data needs either a model or a file, and not both")
         low, high = snr_db if isinstance(snr_db, Sequence) else (snr_db, snr_db)
@@ -85,7 +92,7 @@ class ChannelData(LightningDataModule):
         self.snr_range, self.csi_error_db, self.fresh = (low, high), csi_error_db, fresh and file is None
         self.batch_size, self.seed = check_count("batch_size", batch_size), check_count("seed", seed, minimum=0)
         self.num_workers = check_count("num_workers", num_workers, minimum=0)
-        self.pilot_snr_db = None if pilot_snr_db is None else check_level("pilot_snr_db", pilot_snr_db)
+        self.pilot_snr_db, self.pilots = pilot_snr_db, PilotSettings(pilot_snr_db, coherence_symbols)
         self.estimates = None if estimates is None else open_estimates(estimates, self.source, csi_error_db)
         self.held_out_samples = held_out = check_count("held_out_samples", held_out_samples)
         self.numbers: list[Sequence[int]] = [range(check_count("epoch_samples", epoch_samples)), *[range(held_out)] * 2]
@@ -143,7 +150,7 @@ class ChannelData(LightningDataModule):
     def _loader(self, sampler: _Batches) -> DataLoader[Batch]:
         trainer = self.trainer
         dtype = torch.complex128 if trainer is not None and trainer.precision == "64-true" else None
-        draws = (self.snr_range, self.csi_error_db, (self.seed, sampler.split), dtype, self.pilot_snr_db)
+        draws = (self.snr_range, self.csi_error_db, (self.seed, sampler.split), dtype, self.pilots)
         return DataLoader(
             _Samples(self.model, self.source, *draws, self.estimates, self.weights),
             batch_size=None,
@@ -152,6 +159,15 @@ class ChannelData(LightningDataModule):
             persistent_workers=self.num_workers > 0,
             pin_memory=trainer is not None and trainer.strategy.root_device.type == "cuda",
         )
+
+
+def _as_record(kind: Any, value: Any, name: str) -> Any:
+    """Where a file is, also given as in a config: by its keys, or by its path alone."""
+    if value is None or isinstance(value, kind):
+        return value
+    keys = value if isinstance(value, Mapping) else {"path": value}
+    check_keys(keys, [field.name for field in dataclasses.fields(kind)], name)
+    return kind(**keys)
 
 
 class _Batches(DistributedSampler[Any]):
@@ -185,13 +201,13 @@ class _Samples(Dataset[Batch]):
     csi_error_db: float | None
     keys: tuple[int, int]
     dtype: torch.dtype | None
-    pilot_snr_db: float | None
+    pilots: PilotSettings
     estimates: FileSource | None
     weights: UserWeights | None
 
     def __getitem__(self, numbers: list[int]) -> Batch:
         # The tag keeps these draws apart from those of `solve` and `compare` at the same seed.
-        generators = [seeded_generator(*self.keys, number, _TRAINING_DRAW) for number in numbers]
+        generators = [seeded_generator(*self.keys, number, Stream.TRAINING) for number in numbers]
         truth: Channel
         if self.source is not None:
             truth = self._read(self.source, numbers)
@@ -203,9 +219,10 @@ class _Samples(Dataset[Batch]):
         low, high = self.snr_range
         position = torch.stack([torch.rand((), dtype=torch.float32, generator=generator) for generator in generators])
         power = db_to_linear(low + (high - low) * position)
-        seeds = tuple(noise_seeds(self.keys[0], numbers, self.keys[1], _TRAINING_DRAW))
-        weights = None if self.weights is None else self.weights.of(numbers, *self.keys, _TRAINING_DRAW).to(power)
-        more: dict[str, Any] = {"pilot_seeds": seeds, "pilot_snr_db": self.pilot_snr_db, "weights": weights}
+        seeds = tuple(noise_seeds(self.keys[0], numbers, self.keys[1], Stream.TRAINING))
+        weights = None if self.weights is None else self.weights.of(numbers, *self.keys, Stream.TRAINING).to(power)
+        more: dict[str, Any] = {"pilot_seeds": seeds, "pilot_snr_db": self.pilots.snr_db, "weights": weights}
+        more |= {"coherence_symbols": self.pilots.coherence_symbols, "fft_order": in_fft_order(self.source)}
         if self.csi_error_db is None:
             estimate = None if self.estimates is None else self._read(self.estimates, numbers)
             return Batch(truth, estimate, power, truth if isinstance(truth, Multipath) else None, kind, **more)

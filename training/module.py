@@ -15,18 +15,11 @@ from torchbf.checks import check_choice, check_count, check_number
 from torchbf.design import Design
 from torchbf.functional import design_distance
 from torchbf.jobs.pilots import sounding_of
-from torchbf.jobs.scoring import (
-    declared_kind,
-    in_own_precision,
-    kind_of,
-    likely_kind,
-    run_beamformer,
-    settle_kind,
-    takes,
-    try_beamformer,
-)
+from torchbf.jobs.samples import Samples, require_readers
+from torchbf.jobs.scoring import declared_kind, in_own_precision, likely_kind, settle_kind, takes, try_beamformer
+from torchbf.jobs.trial import Trial, run_trial
+from torchbf.jobs.weights import warn_if_unweighted
 from torchbf.kinds import KINDS, SINGLE_USER, LinkKind
-from torchbf.kinds.feasibility import check_power
 from torchbf.networks.recipes import add_training_split
 from torchbf.networks.storage import model_record, open_model
 
@@ -114,12 +107,11 @@ class BeamformingModule(LightningModule):
 
     def design(self, beamformer: nn.Module, batch: Batch) -> Design:
         """A beamformer's design, made on the estimates."""
-        known, options = batch.known_to(beamformer), batch.options_for(beamformer)
-        return run_beamformer(beamformer, known, batch.power, 1.0, batch.weights, **options)
+        return batch.samples.arranged_for(beamformer).design(beamformer)
 
     def rates(self, beamformer: nn.Module, batch: Batch) -> Tensor:
         """A beamformer's rate on the true channels, with the users' weights, for designs made on the estimates."""
-        return self._rate_of(beamformer, self.design(beamformer, batch), batch)
+        return run_trial(beamformer, batch.samples, relaxed=beamformer.training).rate
 
     def configure_callbacks(self) -> list[Callback]:
         """A plain Trainer gets the report too."""
@@ -143,8 +135,11 @@ class BeamformingModule(LightningModule):
             self._require_same_kind(name, settle(reference))
         if any(map(nn.parameter.is_lazy, self.network.parameters())):  # they need their shapes before the optimiser
             try_beamformer(self.network, lambda: one.known_to(self.network), one.power)
+        beamformers = {"the network": self.network, **self.references}
+        data.pilots.require_use(beamformers.values())
+        require_readers(beamformers.values(), csi_error_db=data.csi_error_db, estimates=data.estimates)
         if one.weights is not None:
-            self._check_weighted()
+            self._check_weighted(beamformers)
         if stage == "fit" and (record := data.split_record()) is not None:
             add_training_split(self.network, record)
 
@@ -154,21 +149,14 @@ class BeamformingModule(LightningModule):
         return 1.0 if self.loss == "distillation" else fading if self.loss == "mix" else 0.0
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
-        design, own_loss = self._forward_with_loss(batch)
-        try:
-            check_power(self.network, design, batch.power)
-            rate, weight = self._rate_of(self.network, design, batch).mean(), self.distillation_weight()
-        except ValueError:
-            # Scoring has looked for NaN already, and every further look would make the host wait for a GPU.
-            self._require_finite(design=[*design.stages().values()])
-            raise
+        trial, rate, own_loss = self._training_trial(batch)
+        weight = self.distillation_weight()
         loss, logged = -(1 - weight) * rate if own_loss is None else own_loss.mean(), {"train/rate": rate}
         if weight > 0:
             teacher = self.references["teacher"]
-            known, options = batch.known_to(teacher), batch.options_for(teacher)
             with torch.no_grad():
-                label = run_beamformer(self._labeller[0], known, batch.power, 1.0, batch.weights, **options)
-            logged["train/distillation"] = design_distance(design, label).mean()
+                label = batch.samples.arranged_for(teacher).design(teacher, self._labeller[0])
+            logged["train/distillation"] = design_distance(trial.design, label).mean()
             # Scaled by the rate, the two terms are in one unit: a missed share of the span costs about that share.
             loss = loss + weight * (rate.detach() if self.loss == "mix" else 1.0) * logged["train/distillation"]
         self._unchecked_losses.append(loss.detach())
@@ -219,37 +207,37 @@ class BeamformingModule(LightningModule):
             return {"optimizer": optimizer, "lr_scheduler": cosine_schedule(optimizer, self.trainer)}
         return {"optimizer": optimizer, "lr_scheduler": chosen_schedule(self.lr_scheduler(optimizer), self.lr_interval)}
 
-    def _forward_with_loss(self, batch: Batch) -> tuple[Design, Tensor | None]:
-        """The network's design, and its loss where that is neither the rate nor the distance to the teacher."""
-        network: Any = self.network
-        if self.loss == "network":
-            known, power, weights = in_own_precision(network, batch.known_to(network), batch.power, batch.weights)
-            options = {"weights": weights} if weights is not None and takes(network, "weights") else {}
-            return network.forward_with_loss(known, power, 1.0, **options, **batch.options_for(network))
-        design = self.design(network, batch)
+    def _training_trial(self, batch: Batch) -> tuple[Trial, Tensor, Tensor | None]:
+        """The network's trial, its mean rate, and its loss where that is neither the rate nor the teacher's."""
+        made: list[Any] = []
+
+        def make(samples: Samples, network: Any) -> Design:
+            made.extend(_with_own_loss(samples, network) if self.loss == "network" else (samples.design(network), None))
+            return made[0]
+
+        try:
+            trial = run_trial(self.network, batch.samples, make, relaxed=True)
+            rate = trial.rate.mean()
+        except ValueError:
+            # Scoring has looked for NaN already, and every further look would make the host wait for a GPU.
+            self._require_finite(design=[*made[0].stages().values()] if made else [])
+            raise
         if not callable(self.loss):
-            return design, None
-        loss = self.loss(design, batch)
+            return trial, rate, made[1]
+        loss = self.loss(trial.design, batch.ordered_as(trial.samples))
         if not isinstance(loss, Tensor) or loss.is_complex() or not loss.requires_grad:
             raise TypeError("loss(design, batch) must return a real tensor that depends on the design")
-        return design, loss
+        return trial, rate, loss
 
-    def _check_weighted(self) -> None:
+    def _check_weighted(self, beamformers: dict[str, nn.Module]) -> None:
         if self.kind is SINGLE_USER:
             raise ValueError(f"data has the users' weights, but {type(self.network).__name__} is single-user")
-        for name, beamformer in {"the network": self.network, **self.references}.items():
-            if not takes(beamformer, "weights"):
-                warnings.warn(
-                    f"{name} is scored with the users' weights, but its forward takes no weights", stacklevel=1
-                )
+        for name, beamformer in beamformers.items():
+            warn_if_unweighted(name, beamformer)
 
     def _require_same_kind(self, name: str, kind: LinkKind | None) -> None:
         if None not in (kind, self.kind) and kind is not self.kind:
             raise ValueError(f"the network is {self.kind} and {name} is {kind}; both must be for one kind of link")
-
-    def _rate_of(self, beamformer: nn.Module, design: Design, batch: Batch) -> Tensor:
-        kind = kind_of(beamformer, design, batch.channel, KINDS.get(batch.kind or ""))
-        return kind.rate(batch.channel, design, 1.0, batch.weights)
 
     def _log_rate(self, name: str, batch: Batch) -> Tensor:
         rate = self.rates(self.network, batch).mean()
@@ -268,3 +256,9 @@ class BeamformingModule(LightningModule):
                 f"the {what} is not finite at step {self.global_step}; the weights and the last checkpoint are as "
                 "they were before it. Try a lower learning_rate"
             )
+
+
+def _with_own_loss(samples: Samples, network: Any) -> tuple[Design, Tensor]:
+    known, power, weights = in_own_precision(network, samples.known_to(network), samples.power, samples.weights)
+    options = {"weights": weights} if weights is not None and takes(network, "weights") else {}
+    return network.forward_with_loss(known, power, samples.noise, **options, **samples.options_for(network))

@@ -13,7 +13,8 @@ from torch import nn
 
 from torchbf.experiments.curves import Curve
 from torchbf.experiments.styles import looks_of
-from torchbf.jobs.scoring import Reference, evaluating
+from torchbf.jobs.scoring import evaluating
+from torchbf.jobs.trial import run_trial
 from torchbf.units import db_to_linear
 
 from .batch import Batch
@@ -53,9 +54,8 @@ class ComparisonReport(Callback):
         self._module, self._data = module, data
         with self._observing():
             one = data.examples(1).to(module.device)
-            streams = module.kind.num_streams(module.design(module.network, one), one.channel.shape)
             self._beamformers = {"student": module.network, **module.references}
-            self._beamformers["fully-digital"] = Reference(module.kind, streams)
+            self._beamformers["fully-digital"] = run_trial(module.network, one.samples).reference
             sums, count = dict.fromkeys(self._beamformers, 0.0), 0
             for batch in data.val_dataloader():
                 batch, count = batch.to(module.device), count + len(batch.power)
@@ -82,7 +82,7 @@ class ComparisonReport(Callback):
             for (name, beamformer), look in zip(self._beamformers.items(), looks, strict=True):
                 batches = (first._replace(power=torch.full_like(first.power, db_to_linear(float(db)))) for db in levels)
                 curves.append(Curve(name, levels, [self._score(name, batch) for batch in batches], look))
-                designs[name] = self._module.design(beamformer, _as_known_to(name, one))[0]
+                designs[name] = self._module.design(beamformer, one)[0]
         self._board.add_snr_curves(trainer.global_step, curves)
         arrays = (getattr(self._data.model, name, None) for name in ("tx_array", "rx_array"))
         self._board.add_beams(trainer.global_step, designs, *arrays)
@@ -99,7 +99,7 @@ class ComparisonReport(Callback):
             yield
 
     def _score(self, name: str, batch: Batch) -> float:
-        return self._module.rates(self._beamformers[name], _as_known_to(name, batch)).mean().item()
+        return self._module.rates(self._beamformers[name], batch).mean().item()
 
     def _log(self, trainer: Trainer, step: int, student: dict[str, float]) -> None:
         others = {f"val/rate of {name}": rate for name, rate in self._rates.items() if name != "student"}
@@ -108,8 +108,3 @@ class ComparisonReport(Callback):
                 logger.log_metrics({**student, **others, "epoch": trainer.current_epoch}, step)
         if self._board is not None:
             self._board.add_validation(step, self._rates)
-
-
-def _as_known_to(name: str, batch: Batch) -> Batch:
-    """The bound knows the true channel."""
-    return batch._replace(estimate=batch.channel) if name == "fully-digital" else batch

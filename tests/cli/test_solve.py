@@ -99,11 +99,14 @@ def test_users_are_grouped(channel):
         (["--model", "unfolded-full"], "UnfoldedAscent"),
     ],
 )
-def test_every_kind_of_beamformer_on_drawn_channels(options, name, tmp_path):
+def test_every_kind_of_beamformer_on_drawn_channels(options, name, tmp_path, references):
     torchbf("solve", *DRAWN, *options, "-o", tmp_path / "d.h5")
     saved = load_results(tmp_path / "d.h5")
     assert saved.settings["beamformer"].startswith(f"{name}(")
-    assert 0.5 < saved.arrays["rate"].mean() / saved.arrays["fully_digital_rate"].mean() <= 1.001
+    # The saved bound is raised to the design's rate, so the reference is taken before that.
+    reference = torch.cat(references)
+    assert 0.5 < saved.arrays["rate"].mean() / reference.mean() <= 1.001
+    torch.testing.assert_close(saved.arrays["fully_digital_rate"], torch.maximum(reference, saved.arrays["rate"]))
 
 
 @pytest.mark.parametrize(

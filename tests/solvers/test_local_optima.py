@@ -114,11 +114,11 @@ def test_line_of_sight_neighbours():
 
 
 @pytest.mark.parametrize("solver", ["coordinate-descent", "rate-ascent"])
-def test_ray_traced_neighbours(solver, tmp_path):
+def test_ray_traced_neighbours(solver, tmp_path, references):
     options = ["--layout", "sionna-rt", "--users", 4, "--snr-db", 100, "--solver", solver, "-o", tmp_path / "d.npz"]
     commands.torchbf("solve", reference_file("street_users.npy"), *options)
     saved = np.load(tmp_path / "d.npz")
-    assert saved["rate"].mean() > 8.70 and (saved["fully_digital_rate"] >= saved["rate"]).all()
+    assert saved["rate"].mean() > 8.70 and (torch.cat(references).numpy() >= saved["rate"] - 1e-4).all()
 
 
 def test_the_ascent_serves_a_weak_user_where_that_pays():

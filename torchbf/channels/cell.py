@@ -174,6 +174,7 @@ class ProportionalFair:
 
 
 def _inverse_weights(rates: Tensor) -> Tensor:
-    """Weights of mean 1. A blocked user, whose rate is 0 whatever its weight, gets none."""
+    """Weights of mean 1. A blocked user, whose rate is 0 whatever its weight, gets none and does not count."""
     inverse = torch.where(rates > 0, rates.reciprocal(), 0.0)
-    return inverse / inverse.mean(-1, keepdim=True).clamp(min=torch.finfo(rates.dtype).tiny)
+    total = inverse.sum(-1, keepdim=True).clamp(min=torch.finfo(rates.dtype).tiny)
+    return inverse / total * (rates > 0).sum(-1, keepdim=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import difflib
 import os
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -28,6 +29,7 @@ from torchbf.jobs.levels import report_levels
 from torchbf.jobs.processes import choose_device
 from torchbf.jobs.scoring import device_of, evaluating
 from torchbf.jobs.sources import ChannelFile
+from torchbf.networks.recipes import constructor_arguments
 
 Model: TypeAlias = nn.Module | PathLike
 Channels: TypeAlias = ChannelModel | Tensor | np.ndarray | Multipath | PathLike | ChannelFile
@@ -147,10 +149,14 @@ def _with_paths(sweep: dict[str, Any], channels: Any, entries: list[dict[str, An
     paths = [_path(name, channels) for name in names]
     if by_value and not any(map(is_used, paths)):
         return {"label": LABELS.get(names[0], names[0]) if names else None, **sweep, "parameter": []}
-    if not solvers and (
-        unused := [name for name, path in zip(names, paths, strict=True) if "." not in name and not is_used(path)]
-    ):
-        raise ValueError(f"the swept {unused[0]!r} is no setting, and no argument of the channel model or a solver")
+    for name, path in zip(names, paths, strict=True):
+        if not is_used(path) and (solvers or "." not in name):
+            known = [*KEYS, *_arguments_of(channels), *(path for solver in solvers for path in _arguments_of(solver))]
+            similar = [path for path in known if path.split(".")[-1] == name] or difflib.get_close_matches(name, known)
+            hint = f"; did you mean {similar[0]!r}?" if similar else ""
+            raise ValueError(
+                f"the swept {name!r} is no setting, and no argument of the channel model or a solver{hint}"
+            )
     return {**sweep, "parameter": paths}
 
 
@@ -159,9 +165,21 @@ def _path(name: str, channels: Any) -> str:
     head = str(name).split(".")[0]
     if head in KEYS:
         return name
-    if isinstance(channels, ChannelModel) and hasattr(channels, head):
-        return f"channel.init_args.{name}"
+    prefix = "channel"
+    while isinstance(channels, ChannelModel):  # a model of several users holds that of one
+        if hasattr(channels, head):
+            return f"{prefix}.init_args.{name}"
+        prefix, channels = f"{prefix}.init_args.model", getattr(channels, "model", None)
     return f"methods.*.init_args.{name}"
+
+
+def _arguments_of(owner: Any) -> list[str]:
+    """The dotted paths of an object's arguments, and of theirs."""
+    if dataclasses.is_dataclass(owner) or isinstance(owner, nn.Module):
+        with contextlib.suppress(TypeError):
+            given = constructor_arguments(owner)
+            return [*given, *(f"{name}.{path}" for name, value in given.items() for path in _arguments_of(value))]
+    return []
 
 
 def _values(what: str, values: list[Any] | None) -> list[Any]:

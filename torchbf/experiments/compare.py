@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import tempfile
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,14 +19,11 @@ from torchbf.experiments.outcomes import Outcome
 from torchbf.experiments.result import ComparisonResult
 from torchbf.experiments.scheduling import run_slots
 from torchbf.experiments.schema import Comparison, Point
-from torchbf.experiments.trials import Designer, known_channel
+from torchbf.experiments.timing import Stopwatch, repeatedly
 from torchbf.jobs.chunks import Task, chunk_size, finished_tasks
-from torchbf.jobs.pilots import noise_seeds
 from torchbf.jobs.processes import ProcessGroup
-from torchbf.jobs.sources import ModelSource, seeded_generator
+from torchbf.jobs.sources import ModelSource
 from torchbf.networks.recipes import fingerprint
-
-_ESTIMATION = 1  # keeps this stream of random numbers apart from the channels' and the cells'
 
 
 def run_comparison(
@@ -51,9 +49,9 @@ def run_comparison(
     Returns:
         The result on the leading process, and None on the others.
     """
-    points, runner = comparison.points, _Runner(device)
+    points, stopwatch = comparison.points, Stopwatch(device)
     tasks = [
-        Task(point.samples, _chunk_size(point, memory), functools.partial(runner.evaluate, point), str(index))
+        Task(point.samples, _chunk_size(point, memory), functools.partial(_evaluate, stopwatch, point), str(index))
         for index, point in enumerate(points)
     ]
 
@@ -83,30 +81,20 @@ def _chunk_size(point: Point, memory: float) -> int:
     )
 
 
-class _Runner:
-    """Evaluates the chunks of every point."""
+def _evaluate(stopwatch: Stopwatch, point: Point, start: int, stop: int) -> dict[str, Tensor]:
+    """``rates``, ``seconds`` and each further metric under its name, all ``(samples, methods)``."""
+    once = functools.partial(_run_methods if point.scheduling is None else run_slots, stopwatch, point, start, stop)
+    return repeatedly(once) if point.settings.metric == "time" else once()
 
-    def __init__(self, device: torch.device) -> None:
-        self.designer = Designer(device)
 
-    def evaluate(self, point: Point, start: int, stop: int) -> dict[str, Tensor]:
-        """``rates``, ``seconds`` and each further metric under its name, all ``(samples, methods)``."""
-        if point.scheduling is not None:
-            return run_slots(self.designer, point, start, stop)
-        paths = point.source.read(start, stop).to(self.designer.device)
-        truth = paths if point.settings.paths else dense(paths)
-        generators = (seeded_generator(point.settings.seed, number, _ESTIMATION) for number in range(start, stop))
-        known, columns = known_channel(point, truth, generators), []
-        if point.estimates is not None:
-            known = point.estimates.read(start, stop).to(self.designer.device)
-        for method in point.methods:
-            given = paths if getattr(method.beamformer, "needs_paths", False) else known
-            seeds = noise_seeds(point.settings.seed, range(start, stop))
-            trial, elapsed = self.designer.run(point, method, given, truth, seeds=seeds)
-            rates = trial.user_rates().sum(-1)
-            seconds = torch.full((stop - start,), elapsed / (stop - start))
-            columns.append({"rates": rates, "seconds": seconds, **measures(trial)})
-        arrays = {name: torch.stack([column[name] for column in columns], 1) for name in columns[0]}
-        if not isinstance(point.source, ModelSource):
-            arrays["channel_gain"] = point.methods[0].kind.channel_gain(dense(truth))
-        return arrays
+def _run_methods(stopwatch: Stopwatch, point: Point, start: int, stop: int) -> dict[str, Tensor]:
+    samples = point.read(start, stop, stopwatch.device)
+    columns = [
+        measures(stopwatch.trial(point, method, replace(samples, kind=method.kind)), point.settings)
+        | {"seconds": stopwatch.lap(stop - start)}
+        for method in point.methods
+    ]
+    arrays = {name: torch.stack([column[name] for column in columns], 1) for name in columns[0]}
+    if not isinstance(point.source, ModelSource):
+        arrays["channel_gain"] = point.methods[0].kind.channel_gain(dense(samples.channel))
+    return arrays

@@ -14,12 +14,13 @@ from matplotlib.colors import is_color_like
 from matplotlib.lines import Line2D
 from torch import Tensor, nn
 
-from torchbf.channels import Cell, ChannelModel, Multipath
+from torchbf.channels import ChannelModel, Multipath
 from torchbf.channels.multipath import Channel, dense
-from torchbf.checks import check_choice, check_count, check_level
-from torchbf.experiments.metrics import METRICS
+from torchbf.checks import check_choice, check_count
+from torchbf.experiments.conflicts import check_heeded, check_inputs, check_method, check_point
 from torchbf.experiments.objects import PerValue, plain_channel, plain_method
 from torchbf.experiments.parsing import build, check_keys
+from torchbf.experiments.remarks import differing_stages
 from torchbf.experiments.schema import (
     KEYS,
     PLAIN_KEYS,
@@ -34,15 +35,18 @@ from torchbf.experiments.schema import (
 )
 from torchbf.experiments.sweeps import as_mapping, is_number, is_solver, overridden, panel_changes, swept_paths
 from torchbf.experiments.trained import own_point
-from torchbf.functional.modulation import QAM_ORDERS
 from torchbf.jobs.estimates import EstimateFile, open_estimates
+from torchbf.jobs.pilots import sounding_of
+from torchbf.jobs.samples import Samples
 from torchbf.jobs.scoring import settle_kind, try_beamformer
 from torchbf.jobs.sources import ChannelFile, FileSource, ModelSource, Source
 from torchbf.jobs.splits import Selection, Split, held_out
 from torchbf.jobs.tensor_source import TensorSource
-from torchbf.kinds import LinkKind
+from torchbf.jobs.weights import UserWeights, warn_if_unweighted
 from torchbf.networks import open_model
 from torchbf.units import link_budget
+
+_ANTENNAS = ("num_tx", "num_rx", "tx_antennas")
 
 
 def parse_comparison(config: Mapping[str, Any], quick: bool = False) -> Comparison:
@@ -59,8 +63,7 @@ def parse_comparison(config: Mapping[str, Any], quick: bool = False) -> Comparis
     builder = _Builder(config, sweep)
     with _each_warning_once():
         points = [point for panel in panel_changes(config, sweep).items() for point in builder.panel(*panel)]
-    for point in points:
-        point.settings.pilots.require_use(method.beamformer for other in points for method in other.methods)
+    check_heeded(points)
     resolved = builder.resolved | {"sweep": sweep and dataclasses.asdict(sweep), "panels": config.get("panels")}
     return Comparison(sweep, points, resolved)
 
@@ -142,7 +145,7 @@ class _Builder:
         budget = link_budget(settings.snr_db, settings.power_dbm, settings.noise_dbm)
         versus = 0 if settings.versus is None else names.index(check_choice("versus", settings.versus, names))
         point = Point(panel, value, settings, source, samples, *budget, scheduling, [], versus, estimates)
-        _check_point(point)
+        check_point(point)
         for index, entry in enumerate(entries):
             try:
                 if names.count(names[index]) > 1:
@@ -150,12 +153,7 @@ class _Builder:
                 point.methods.extend(self._method(point, index, entry, changes, own_only))
             except ValueError as error:
                 raise ValueError(f"method {names[index]!r}: {error}") from None
-        if len({method.kind for method in point.methods}) > 1:
-            warnings.warn(
-                "single-user methods take the channel's rows as one receiver's antennas, and multi-user ones as "
-                "separate users, so these rates are not for the same link",
-                stacklevel=1,
-            )
+        _warn_of_unequal_terms(point)
         return point
 
     def _source(
@@ -190,7 +188,7 @@ class _Builder:
             where = f"methods.{index}"
             check_keys(as_mapping(entry, where), [*option_keys, "model", "class_path", "init_args"], where)
             options, resolved = self._build(MethodOptions, {k: entry[k] for k in option_keys if k in entry}, where)
-            recipe, model = {k: entry[k] for k in ("class_path", "init_args") if k in entry}, entry.get("model")
+            recipe, model = {k: entry[k] for k in ("class_path", "init_args") if entry.get(k)}, entry.get("model")
             if ("class_path" in recipe) == (model is not None) or (model is not None and recipe):
                 raise ValueError(f"{where} needs either class_path (with init_args) or model, and not both")
             if model is not None:
@@ -227,12 +225,15 @@ class _Builder:
         options, beamformer, name, values = entry.options, entry.beamformer, str(entry.options.name), None
         if beamformer is None:
             return []
-        rx, tx = point.source.shape[-2:]
         needs_paths = getattr(beamformer.eval(), "needs_paths", False)
+        check_inputs(point, needs_paths, options.tx_antennas)
+        rx, tx = point.source.shape[-2], options.tx_antennas or point.source.shape[-1]
+        if any(path.endswith(_ANTENNAS) for path in (*swept_paths(self.sweep), *map(str, changes))):
+            beamformer = _sized_for(beamformer, rx, tx).eval()
 
         def example() -> Channel:
-            sample = point.source.read(0, 1)
-            return sample if needs_paths else dense(sample)[..., : options.tx_antennas]
+            sample = Samples(point.source.read(0, 1), point.power, point.noise).first_antennas(tx).channel
+            return sample if needs_paths else dense(sample)
 
         if entry.trained:
             design = functools.partial(try_beamformer, beamformer, example, point.power, point.noise)
@@ -240,66 +241,37 @@ class _Builder:
             self._own_values += values or []
         if own_only if values is None else point.value not in values:
             return []
-        if options.tx_antennas is not None and not 0 < options.tx_antennas <= tx:
-            raise ValueError(f"tx_antennas must be between 1 and {tx}, got {options.tx_antennas}")
-        if needs_paths and not (_has_paths(point) and options.tx_antennas is None):
-            raise ValueError("it needs the paths of a channel model, without csi_error_db or tx_antennas")
-        getattr(beamformer, "check_sizes", lambda *_: None)(rx, options.tx_antennas or tx)
+        getattr(beamformer, "check_sizes", lambda *_: None)(rx, tx)
         kind = settle_kind(beamformer, point.source.kind, example, point.power, point.noise)
-        _check_scheduling(point, kind, options)
-        style = _checked_style(options.style)
-        return [
-            Method(
-                name,
-                beamformer,
-                options.tx_antennas,
-                options.extra,
-                kind,
-                index,
-                options.highlight,
-                style,
-                options.scheduler,
-            )
-        ]
+        looks = (options.highlight, _checked_style(options.style))
+        method = Method(name, beamformer, options.tx_antennas, options.extra, kind, index, *looks, options.scheduler)
+        check_method(point, method)
+        if point.settings.weights is not None:
+            UserWeights.checked(point.settings.weights, kind, point.source.shape)
+        if point.settings.weights is not None or getattr(point.scheduling, "weights", "equal") != "equal":
+            warn_if_unweighted(name, beamformer)
+        return [method]
 
 
-def _check_point(point: Point) -> None:
-    settings, model = point.settings, getattr(point.source, "model", None)
-    if isinstance(model, Cell) and settings.snr_db is None and settings.power_dbm is None:
-        raise ValueError("a Cell has path loss, so config needs snr_db (the paper's is 94), or power_dbm and noise_dbm")
-    if settings.paths and not _has_paths(point):
-        raise ValueError("paths: true needs a channel model, and no csi_error_db")
-    if settings.csi_error_db is not None:
-        check_level("csi_error_db", settings.csi_error_db)
-    metrics = [METRICS[check_choice(key, getattr(settings, key), METRICS)] for key in ("metric", "x_axis")]
-    if settings.qam_order not in QAM_ORDERS:
-        raise ValueError(f"qam_order must be one of {', '.join(map(str, QAM_ORDERS))}, got {settings.qam_order}")
-    if not 0 < settings.outage_probability < 1:
-        raise ValueError(f"outage_probability must be between 0 and 1, such as 0.1, got {settings.outage_probability}")
-    if point.scheduling is not None:
-        check_count("scheduling.slots", point.scheduling.slots)
-        if point.scheduling.users is not None:
-            check_count("scheduling.users", point.scheduling.users)
-        if any(metric.quantile for metric in metrics):
-            raise ValueError("the outage rate needs single channels, and with scheduling a sample is a whole cell")
+def _sized_for(beamformer: nn.Module, rx: int, tx: int) -> nn.Module:
+    """A pilot-limited solver whose sounding has followed the swept antennas."""
+    if (sounding := sounding_of(beamformer)) is None or not is_solver(beamformer):
+        return beamformer
+    sizes = {"antennas": tx, "rx_antennas": rx}
+    changes = {f"it.sounding.{name}": n for name, n in sizes.items() if getattr(sounding, name) not in (None, n)}
+    return overridden({"it": beamformer}, changes)["it"]
 
 
-def _check_scheduling(point: Point, kind: LinkKind, options: MethodOptions) -> None:
-    if point.scheduling is None:
-        if options.scheduler is not None:
-            raise ValueError("a scheduler needs a scheduling section, such as scheduling: {slots: 100}")
-        return
-    model = getattr(point.source, "model", None)
-    pool = model.population if isinstance(model, Cell) else kind.num_users(point.source.shape)
-    if pool is None:
-        raise ValueError("scheduling needs a multi-user beamformer, and channels of several users")
-    if not 0 < point.users_per_slot <= pool:
-        raise ValueError(f"scheduling.users must say how many of the {pool} users are served in a slot")
-
-
-def _has_paths(point: Point) -> bool:
-    has_paths = isinstance(point.source, ModelSource) or getattr(point.source, "has_paths", False)
-    return has_paths and point.settings.csi_error_db is None
+def _warn_of_unequal_terms(point: Point) -> None:
+    if len({method.kind for method in point.methods}) > 1:
+        warnings.warn(
+            "single-user methods take the channel's rows as one receiver's antennas, and multi-user ones as "
+            "separate users, so these rates are not for the same link",
+            stacklevel=1,
+        )
+    # Elsewhere the user has chosen the stage, and the remark below the table is enough.
+    if any(sounding_of(method.beamformer) for method in point.methods) and (remark := differing_stages(point.methods)):
+        warnings.warn(f"{remark} The argument digital= chooses a method's stage.", stacklevel=1)
 
 
 def _checked_style(style: Style | None) -> Style | None:

@@ -6,36 +6,19 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchbf import functional
-from torchbf.channels.multipath import Channel
 from torchbf.checks import check_number
 from torchbf.delay_lines import Band
-from torchbf.design import Design
 from torchbf.experiments.schema import Settings
 from torchbf.frontend import Frontend
 from torchbf.functional.delay_phase import behind_combiner
-from torchbf.kinds import LinkKind
+from torchbf.jobs.trial import Trial
 from torchbf.power import PowerModel
+from torchbf.tensors import squared_magnitude, widen
 
-
-@dataclass(frozen=True)
-class Trial:
-    """A beamformer's design for a flat batch, with the true channel on which it is measured."""
-
-    beamformer: nn.Module
-    design: Design
-    channel: Channel
-    power: float
-    noise: float
-    kind: LinkKind
-    settings: Settings
-
-    def user_rates(self) -> Tensor:
-        """``(batch, users)`` in bit/s/Hz, less the time that the beamformer's pilots take."""
-        share = self.settings.pilots.data_share(self.beamformer, self.channel.shape)
-        return self.kind.user_rates(self.channel, self.design, self.noise) * share
+_OFF = 1e-6  # of a stream's equal share of the power; WMMSE lets a stream fade out and never sets it to zero
 
 
 @dataclass(frozen=True)
@@ -43,41 +26,55 @@ class Metric:
     """One quantity of a comparison.
 
     Attributes:
-        label: For axes and captions. ``{rate}`` is what the rate is called, and ``{settings}`` the Settings.
+        label: For axes and captions. ``{rate}`` is what the rate is called, ``{weighted}`` says whether the users'
+            weights count in it, and ``{settings}`` is the Settings.
         unit: Is put in brackets after the label.
         measure: Gives one number for each channel, ``(batch,)``.
         stored: Instead of ``measure``, the array that every comparison keeps: "rates" or "seconds".
         scale: From the stored unit to ``unit``.
         quantile: Gives the quantile of the channels' values to report; None reports their mean.
         log: Whether it spans decades, and so gets a logarithmic axis and powers of ten.
+        companion: A metric without which this one would mislead, and which the tables therefore give too.
     """
 
     label: str
     unit: str = ""
-    measure: Callable[[Trial], Tensor] | None = None
+    measure: Callable[[Trial, Settings], Tensor] | None = None
     stored: str | None = None
     scale: float = 1.0
     quantile: Callable[[Settings], float] | None = None
     log: bool = False
+    companion: str | None = None
 
 
-def _bit_error_rate(trial: Trial) -> Tensor:
+def _bit_error_rate(trial: Trial, settings: Settings) -> Tensor:
     """The mean over all streams and subcarriers. A single receiver for which nothing was designed is linear MMSE."""
-    design = trial.design
-    if trial.kind.num_users(trial.channel.shape) is None and design.digital_combiner is None:
-        received = functional.apply_digital(trial.channel, design.precoder)
-        if design.analog_combiner is None or design.combiner_delays is None:
-            combiner = functional.mmse_combiner(received, design.analog_combiner, trial.noise)
-        else:
-            band = Band.whole(received.shape[-3])
-            received, whitener = behind_combiner(received, design.analog_combiner, design.combiner_delays, band)
-            combiner = whitener.to(received) @ functional.mmse_combiner(received, None, trial.noise)
-        design = replace(design, digital_combiner=combiner)
-    sinr = functional.stream_sinr(trial.channel, design, trial.noise).cpu().double()
-    return functional.qam_bit_error_rate(sinr, trial.settings.qam_order).flatten(1).mean(1)
+    design, channel, noise = trial.design, trial.samples.channel, trial.samples.noise
+    if "rx" in trial.kind.axes and design.digital_combiner is None:
+        design = replace(design, digital_combiner=_mmse_combiners(trial), kind=trial.kind.name)
+    sinr = functional.stream_sinr(channel, design, noise).cpu().double()
+    return functional.qam_bit_error_rate(sinr, settings.qam_order).flatten(1).mean(1)
 
 
-def _consumed_power(trial: Trial) -> Tensor:
+def _mmse_combiners(trial: Trial) -> Tensor:
+    design, kind, noise = trial.design, trial.kind, trial.samples.noise
+    received, whitener = functional.apply_digital(trial.samples.channel, kind.spread(design.precoder)), None
+    if design.analog_combiner is not None and design.combiner_delays is not None:
+        band = Band.whole(received.shape[-3])
+        received, whitener = behind_combiner(received, design.analog_combiner, design.combiner_delays, band)
+    combiner = functional.mmse_combiner(received, design.analog_combiner if whitener is None else None, noise)
+    combiner = combiner if whitener is None else whitener.to(received) @ combiner
+    if (users := kind.num_users(trial.samples.channel.shape)) is None:
+        return combiner
+    return combiner.unflatten(-1, (users, -1)).diagonal(dim1=1, dim2=-2).movedim(-1, 1)  # each user's own streams
+
+
+def _streams_off(trial: Trial, settings: Settings) -> Tensor:
+    powers = squared_magnitude(widen(trial.design.precoder)).sum(-2)
+    return (powers * powers.shape[-1] <= _OFF * trial.samples.power).double().mean((1, 2))
+
+
+def _consumed_power(trial: Trial, settings: Settings) -> Tensor:
     """The watts of the hardware that the beamformer declares."""
     ends = []
     for end, analog in (("tx", trial.design.analog_precoder), ("rx", trial.design.analog_combiner)):
@@ -85,37 +82,49 @@ def _consumed_power(trial: Trial) -> Tensor:
         if analog is not None and not isinstance(ends[-1], Frontend):
             name = type(trial.beamformer).__name__
             raise ValueError(f"the consumed power of {name} needs its hardware: give it a Frontend as attribute {end}")
-    watts = (trial.settings.power_model or PowerModel()).link_power(trial.kind, trial.channel.shape, *ends)
+    watts = (settings.power_model or PowerModel()).link_power(trial.kind, trial.samples.channel.shape, *ends)
     return torch.full(trial.design.batch_shape, check_number("the consumed power", watts), dtype=torch.float64)
 
 
-def _energy_efficiency(trial: Trial) -> Tensor:
-    return trial.kind.rate(trial.channel, trial.design, trial.noise).cpu() / _consumed_power(trial)
+def _energy_efficiency(trial: Trial, settings: Settings) -> Tensor:
+    return trial.rate.cpu() / _consumed_power(trial, settings)
 
 
 METRICS: dict[str, Metric] = {
-    "rate": Metric("{rate}", "bit/s/Hz", stored="rates"),
-    "ber": Metric("bit error rate of {settings.qam_order}-QAM", measure=_bit_error_rate, log=True),
+    "rate": Metric("{weighted}{rate}", "bit/s/Hz", stored="rates"),
+    "ber": Metric(
+        "bit error rate of {settings.qam_order}-QAM", measure=_bit_error_rate, log=True, companion="streams_off"
+    ),
+    "streams_off": Metric("streams switched off", "%", measure=_streams_off, scale=100),
     "outage": Metric(
-        "{rate} at {outage_percent:g}% outage",
+        "{weighted}{rate} at {outage_percent:g}% outage",
         "bit/s/Hz",
         stored="rates",
         quantile=lambda settings: settings.outage_probability,
     ),
-    "energy_efficiency": Metric("energy efficiency", "bit/s/Hz/W", measure=_energy_efficiency),
+    "energy_efficiency": Metric("{weighted}energy efficiency", "bit/s/Hz/W", measure=_energy_efficiency),
     "consumed_power": Metric("consumed power", "W", measure=_consumed_power),
     "time": Metric("time per channel", "ms", stored="seconds", scale=1e3, log=True),
 }
 
 
-def measures(trial: Trial) -> dict[str, Tensor]:
-    """The chosen metrics that are not stored anyway, by name."""
-    chosen = {name: METRICS[name].measure for name in (trial.settings.metric, trial.settings.x_axis)}
-    return {name: measure(trial).cpu() for name, measure in chosen.items() if measure is not None}
+def chosen_metrics(settings: Settings) -> list[str]:
+    """The names of the metrics that a comparison reports."""
+    names = [settings.metric, settings.x_axis]
+    return [*dict.fromkeys([*names, *filter(None, (METRICS[name].companion for name in names))])]
 
 
-def axis_label(name: str, settings: Settings, rate_name: str) -> str:
+def measures(trial: Trial, settings: Settings) -> dict[str, Tensor]:
+    """The ``rates``, and the chosen metrics that do not follow from those, by name."""
+    chosen = {name: METRICS[name].measure for name in chosen_metrics(settings)}
+    found = {name: measure(trial, settings).cpu() for name, measure in chosen.items() if measure is not None}
+    return {"rates": trial.rate.cpu(), **found}
+
+
+def axis_label(name: str, settings: Settings, rate_name: str, weighted: bool = False) -> str:
     """A metric in words, with its unit."""
-    metric = METRICS[name]
-    words = metric.label.format(rate=rate_name, settings=settings, outage_percent=100 * settings.outage_probability)
+    metric, percent = METRICS[name], 100 * settings.outage_probability
+    words = metric.label.format(
+        rate=rate_name, weighted="weighted " * weighted, settings=settings, outage_percent=percent
+    )
     return words[0].upper() + words[1:] + (f" ({metric.unit})" if metric.unit else "")

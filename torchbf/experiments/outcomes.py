@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from torchbf.experiments.metrics import METRICS, axis_label
 from torchbf.experiments.schema import Method, Point
-from torchbf.experiments.statistics import Estimate, estimate, paired_difference
+from torchbf.experiments.statistics import Estimate, carried_by_few, of_level, paired_difference
 from torchbf.io.variables import Array
 
 
@@ -19,7 +20,7 @@ class Outcome:
     Attributes:
         point: Its settings and methods.
         arrays: ``rates``, ``seconds`` and any further metric, all ``(samples, methods)``. With scheduling there
-            are ``user_rates``, and with given channels their ``channel_gain``.
+            are ``user_rates``, with given channels their ``channel_gain``, and where time is the metric ``timings``.
     """
 
     point: Point
@@ -40,19 +41,33 @@ class Outcome:
 
     def estimate(self, metric: str, method: Method) -> Estimate:
         """A metric over all channels."""
-        return estimate(self.values(metric, method), self._quantile(metric))
+        values = self._observations(metric, method)
+        if metric == "time" and "timings" not in self.arrays:  # it was taken once
+            return Estimate(float(values.mean()), math.nan, math.nan)
+        return of_level(values, self._quantile(metric), METRICS[metric].log)
 
     def difference(self, metric: str, method: Method) -> Estimate | None:
         """A method's metric minus that of :attr:`versus`."""
         if self.versus is None:
             return None
-        return paired_difference(self.values(metric, method), self.values(metric, self.versus), self._quantile(metric))
+        ours, theirs = (self._observations(metric, each) for each in (method, self.versus))
+        return paired_difference(ours, theirs, self._quantile(metric))
+
+    def is_carried_by_few(self, metric: str, method: Method) -> bool:
+        """Whether so few channels make up a mean that its interval cannot be trusted."""
+        is_mean = metric != "time" and self._quantile(metric) is None
+        return is_mean and carried_by_few(self.values(metric, method))
 
     def label(self, metric: str) -> str:
         """A metric in words, with its unit."""
         point = self.point
-        weighted = point.scheduling is not None and point.scheduling.weights == "expected-rate"
-        return axis_label(metric, point.settings, f"{'weighted ' if weighted else ''}{point.methods[0].kind.rate_name}")
+        return axis_label(metric, point.settings, point.methods[0].kind.rate_name, point.is_weighted)
+
+    def _observations(self, metric: str, method: Method) -> Array:
+        """The independent values behind an interval: one for each channel, but for time one for each repeat."""
+        if metric == "time" and "timings" in self.arrays:
+            return METRICS[metric].scale * self.column("timings", method).mean(0)
+        return self.values(metric, method)
 
     def _quantile(self, metric: str) -> float | None:
         quantile = METRICS[metric].quantile

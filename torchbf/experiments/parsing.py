@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 import difflib
 import json
 import re
+import typing
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -20,7 +22,7 @@ def build(kind: Any, value: Any, where: str) -> tuple[Any, Any]:
     parser = ArgumentParser(exit_on_error=False, parser_mode="json" if kind in (MethodOptions, Settings) else "yaml")
     parser.add_argument("--value", type=kind)
     try:
-        parsed = parser.parse_object({"value": value})
+        parsed = parser.parse_object({"value": without_empty(kind, value)})
         # An untrained network gets the same random weights in every process and every resumed run.
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
@@ -28,6 +30,18 @@ def build(kind: Any, value: Any, where: str) -> tuple[Any, Any]:
         return built, json.loads(parser.dump(parsed, format="json")).get("value")
     except (ArgumentError, TypeError, ValueError) as error:
         raise ValueError(f"{where or 'config'}: {essence(str(error))}") from None
+
+
+def without_empty(kind: Any, value: Any) -> Any:
+    """A config's value, less the keys that are left empty, so that those get their defaults."""
+    if not isinstance(value, Mapping):
+        return value
+    if "class_path" in value:
+        return {key: member for key, member in value.items() if member is not None}
+    record = next((option for option in (kind, *typing.get_args(kind)) if dataclasses.is_dataclass(option)), None)
+    hints = {} if record is None else typing.get_type_hints(record)
+    given = {key: member for key, member in value.items() if member is not None or key not in hints}
+    return {key: without_empty(hints.get(key), member) for key, member in given.items()}
 
 
 def essence(message: str) -> str:

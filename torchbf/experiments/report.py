@@ -17,6 +17,7 @@ import yaml
 from torchbf.experiments import tables
 from torchbf.experiments.charts import figure_charts
 from torchbf.experiments.curves import column_figure, save_figure
+from torchbf.experiments.metrics import chosen_metrics
 from torchbf.experiments.outcomes import Outcome, Panel, panels_of
 from torchbf.experiments.schema import Comparison
 from torchbf.experiments.statistics import Estimate
@@ -39,11 +40,14 @@ def result_records(outcomes: Sequence[Outcome]) -> list[dict[str, Any]]:
             record |= dict(zip(("rate", "ci95_low", "ci95_high"), outcome.estimate("rate", method), strict=True))
             record |= {"samples": point.samples, "versus": versus and versus.name}
             record |= _columns("difference", outcome.difference("rate", method))
-            for metric in (point.settings.metric, point.settings.x_axis):
+            for metric in chosen_metrics(point.settings):
                 if metric not in ("rate", "time"):
                     record |= _columns(metric, outcome.estimate(metric, method))
                     record |= _columns(f"{metric}_difference", outcome.difference(metric, method))
-            records.append(record | {"ms_per_channel": outcome.estimate("time", method).value})
+            if outcome.is_carried_by_few(point.settings.metric, method):
+                record["carried_by_few"] = True
+            times = _columns("ms_per_channel", outcome.estimate("time", method))
+            records.append(record | (times if "timings" in outcome.arrays else dict([*times.items()][:1])))
     return records
 
 
@@ -54,10 +58,11 @@ def _columns(name: str, estimate: Estimate | None) -> dict[str, float]:
 def write_report(comparison: Comparison, outcomes: Sequence[Outcome], directory: Path) -> None:
     """Write every output file, each atomically."""
     records, panels = result_records(outcomes), panels_of(outcomes)
-    columns = [key for key in dict.fromkeys(key for record in records for key in record) if key != "ms_per_channel"]
+    keys = [*dict.fromkeys(key for record in records for key in record)]
+    columns = [key for key in keys if not key.startswith("ms_per_channel")]
     _write_csv(directory / "results.csv", columns, ([record.get(key) for key in columns] for record in records))
-    columns = [*_KEY, "ms_per_channel"]
-    _write_csv(directory / "timing.csv", columns, ([record[key] for key in columns] for record in records), 4)
+    columns = [*_KEY, *(key for key in keys if key not in columns)]
+    _write_csv(directory / "timing.csv", columns, ([record.get(key) for key in columns] for record in records), 4)
     if comparison.sweep is None and "user_rates" in outcomes[0].arrays:
         users = (
             [outcome.point.panel, None, method.name, *user, float(rate)]

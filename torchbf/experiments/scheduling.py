@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import functools
 from collections import defaultdict
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,14 +15,25 @@ from torchbf.channels.model import uniform
 from torchbf.channels.multipath import dense
 from torchbf.experiments.metrics import measures
 from torchbf.experiments.schema import Method, Point
-from torchbf.experiments.trials import Designer, known_channel
-from torchbf.jobs.pilots import noise_seeds
-from torchbf.jobs.sources import seeded_generator
-from torchbf.jobs.timing import timed
+from torchbf.experiments.timing import Stopwatch
+from torchbf.jobs.samples import Samples
+from torchbf.jobs.streams import Stream
 from torchbf.solvers.scheduler import GreedyScheduler
 from torchbf.units import db_to_linear
 
-_CELLS = 2  # keeps this stream of random numbers apart from the channels' and the estimates'
+
+class _Slot(NamedTuple):
+    """The users who are in view in one slot.
+
+    Attributes:
+        users: Their numbers in the pool, ``(cells, n)``.
+        samples: Their channels.
+        drawn: The places among them of those whom a random choice serves, ``(cells, served)``.
+    """
+
+    users: Tensor
+    samples: Samples
+    drawn: Tensor
 
 
 class _Pools:
@@ -32,75 +45,83 @@ class _Pools:
 
     def __init__(self, point: Point, start: int, stop: int, device: torch.device) -> None:
         assert point.scheduling is not None
-        self.kind, self.device, self.served = point.methods[0].kind, device, point.users_per_slot
-        self.generators = [seeded_generator(point.settings.seed, number, _CELLS) for number in range(start, stop)]
+        self.point, self.device, self.numbers = point, device, range(start, stop)
+        self.conditions, self.served = point.conditions, point.users_per_slot
+        self.generators, self.waiting = (
+            [stream.generator(point.settings.seed, number) for number in self.numbers]
+            for stream in (Stream.CELLS, Stream.WAITING_USERS)
+        )
         level = point.scheduling.reference_snr_db
         snr = point.power / point.noise if level is None else db_to_linear(level)
         cell = getattr(point.source, "model", None)
-        self.cells = [(cell.populate(1, g), g) for g in self.generators] if isinstance(cell, Cell) else []
-        if self.cells:
-            share = cell.num_users / self.served  # type: ignore[union-attr]
-            self.expected = torch.cat([users.expected_rates(snr * share, 1.0, g) for users, g in self.cells])
+        self.cells = [cell.populate(1, g) for g in self.generators] if isinstance(cell, Cell) else []
+        if isinstance(cell, Cell):
+            each = zip(self.cells, self.generators, strict=True)
+            self.expected = torch.cat([c.expected_rates(snr * cell.num_users / self.served, 1.0, g) for c, g in each])
         else:
-            self.fixed = dense(point.source.read(start, stop).to(device))
-            self.expected = torch.log2(1 + snr / self.served * self.kind.channel_gain(self.fixed)).cpu()
+            self.fixed = point.read(start, stop, device)
+            gains = self.conditions.kind.channel_gain(dense(self.fixed.channel))
+            self.expected = torch.log2(1 + snr / self.served * gains).cpu()
 
-    def random_users(self) -> Tensor:
-        """One slot's users, ``(cells, served)``."""
-        draws = [uniform((1, self.expected.shape[1]), generator) for generator in self.generators]
-        return torch.cat(draws).argsort(-1)[:, : self.served]
-
-    def channels(self, users: Tensor) -> Tensor:
-        """This slot's channels of the users ``(cells, n)``."""
+    def slot(self, number: int) -> _Slot:
+        """The next slot. The first one's errors and noise are those of a comparison without scheduling."""
+        cells, pool = self.expected.shape
+        order = torch.cat([uniform((1, pool), generator) for generator in self.generators]).argsort(-1)
         if not self.cells:
-            return self.kind.select_users(self.fixed, users.to(self.device))
-        drawn = (cell.user_channels(own, g) for (cell, g), own in zip(self.cells, users.split(1), strict=True))
-        return self.kind.unstacked(torch.cat([paths.to(self.device, torch.complex64).dense() for paths in drawn]))
+            keys = (number,) if number else ()
+            samples = self.conditions.samples(self.fixed.channel, self.numbers, self.fixed.estimate, keys)
+            return _Slot(torch.arange(pool).expand(cells, -1), samples, order[:, : self.served].sort().values)
+        samples, drawn = self._faded(order[:, : self.served], self.generators, number), torch.arange(self.served)
+        if not self.point.names_scheduler or self.served == pool:
+            return _Slot(order[:, : self.served], samples, drawn.expand(cells, -1))
+        others = self._faded(order[:, self.served :], self.waiting, number, Stream.WAITING_USERS)
+        return _Slot(order, samples.with_users(others), drawn.expand(cells, -1))
+
+    def _faded(self, users: Tensor, generators: list[torch.Generator], *keys: int) -> Samples:
+        each = zip(self.cells, users.split(1), generators, strict=True)
+        stacked = [cell.user_channels(own, g).to(self.device, torch.complex64).dense() for cell, own, g in each]
+        return self.conditions.samples(self.conditions.kind.unstacked(torch.cat(stacked)), self.numbers, None, keys)
 
 
-def run_slots(designer: Designer, point: Point, start: int, stop: int) -> dict[str, Tensor]:
+def run_slots(stopwatch: Stopwatch, point: Point, start: int, stop: int) -> dict[str, Tensor]:
     """A sample is a cell. Its slots come in turn, because each method's weights may depend on its past.
 
-    Where a scheduler is named, the whole pool is in view in each slot, and a user's rate is its mean over all slots.
-    Otherwise only the random users are, and it is the mean over the slots that the user was served in.
+    Where a scheduler is named, a user's rate is its mean over all slots. Otherwise it is the mean over the slots that
+    the user was served in.
 
     Returns:
         The slots' mean ``rates``, ``seconds`` and further metrics, ``(samples, methods)``, and ``user_rates``,
         ``(samples, methods, population)``.
     """
-    plan, pools = point.scheduling, _Pools(point, start, stop, designer.device)
+    plan, pools = point.scheduling, _Pools(point, start, stop, stopwatch.device)
     assert plan is not None
-    cells, pool = pools.expected.shape
-    prior = pools.expected * (pools.served / pool if point.names_scheduler else 1)
+    prior, cells = pools.expected, stop - start
+    if point.names_scheduler:  # the slots are shared among the users who are not blocked
+        prior = prior * pools.served / (prior > 0).sum(-1, keepdim=True).clamp(min=pools.served)
     fixed = ProportionalFair(prior).weights if plan.weights == "expected-rate" else torch.ones_like(prior)
     records = [ProportionalFair(prior) for _ in point.methods]
     means: dict[str, Tensor] = defaultdict(lambda: torch.zeros(cells, len(point.methods), dtype=torch.float64))
     for number in range(plan.slots):
-        in_view = at_random = pools.random_users()
-        if point.names_scheduler:
-            in_view = torch.arange(pool).expand(cells, -1)
-        else:
-            at_random = torch.arange(pools.served).expand(cells, -1)
-        truth = pools.channels(in_view)
-        known = dense(known_channel(point, truth, pools.generators))
+        users, in_view, drawn = pools.slot(number)
         for index, (method, record) in enumerate(zip(point.methods, records, strict=True)):
-            weights = (record.weights if plan.weights == "proportional-fair" else fixed).gather(1, in_view)
-            chosen, choosing = at_random, 0.0
-            if (method.scheduler or plan.scheduler) == "greedy":
-                chosen, choosing = timed(functools.partial(_greedy, point, method, known, weights), designer.device)
-            channels = (pools.kind.select_users(channel, chosen.to(designer.device)) for channel in (known, truth))
-            seeds = noise_seeds(point.settings.seed, range(start, stop), number)
-            priorities = weights.gather(1, chosen).to(designer.device)
-            trial, elapsed = designer.run(point, method, next(channels), next(channels), priorities, seeds=seeds)
-            achieved = torch.zeros_like(weights).scatter(1, chosen, trial.user_rates().to(weights))
-            record.update(in_view, achieved)
-            slot: dict[str, Tensor | float] = {"seconds": (choosing + elapsed) / cells}
-            slot["rates"] = (achieved * fixed.gather(1, in_view)).sum(-1)
-            for name, values in (slot | measures(trial)).items():
+            weights = (record.weights if plan.weights == "proportional-fair" else fixed).gather(1, users)
+            samples, chosen = replace(in_view, weights=weights.to(stopwatch.device)), drawn
+            if point.scheduler_of(method) == "greedy":
+                chosen = stopwatch.run(point, method, "choice", functools.partial(_greedy, point, method), samples)
+            trial = stopwatch.trial(point, method, samples.of_users(chosen))
+            if plan.weights == "proportional-fair":  # these weights steer the design, and are no part of the score
+                trial = replace(trial, samples=replace(trial.samples, weights=None))
+            served, rates = users.gather(1, chosen), trial.user_rates.to(prior)
+            if point.names_scheduler:
+                served, rates = users, torch.zeros_like(weights).scatter(1, chosen, rates)
+            record.update(served, rates)
+            for name, values in (measures(trial, point.settings) | {"seconds": stopwatch.lap(cells)}).items():
                 means[name][:, index] += values / plan.slots
     return {**means, "user_rates": torch.stack([record.average_rates for record in records], 1)}
 
 
-def _greedy(point: Point, method: Method, known: Tensor, weights: Tensor) -> Tensor:
+def _greedy(point: Point, method: Method, samples: Samples) -> Tensor:
+    """The scheduler knows what the method knows."""
     scheduler = GreedyScheduler(point.users_per_slot, method.kind.name, getattr(method.beamformer, "num_streams", 1))
-    return scheduler(known[..., : method.tx_antennas], point.power, point.noise, weights.to(known.device)).cpu()
+    known = samples.first_antennas(method.tx_antennas).known_to(method.beamformer)
+    return scheduler(known, samples.power, samples.noise, samples.weights).cpu().sort().values

@@ -6,11 +6,14 @@ import dataclasses
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
+import torch
 from torch import nn
 
 from torchbf.channels import Cell
 from torchbf.jobs.pilots import PilotSettings
+from torchbf.jobs.samples import Conditions, Samples, in_fft_order
 from torchbf.jobs.sources import Source
+from torchbf.jobs.weights import UserWeights
 from torchbf.kinds import LinkKind
 from torchbf.power import PowerModel
 
@@ -75,6 +78,7 @@ class Settings:
     pilot_snr_db: float | None = None
     coherence_symbols: int | None = None
     power_model: PowerModel | None = None
+    weights: list[float] | Literal["random"] | None = None
 
     @property
     def pilots(self) -> PilotSettings:
@@ -135,6 +139,7 @@ class Point:
     scheduling: Scheduling | None
     methods: list[Method]
     versus: int = 0
+    estimates: Source | None = None
 
     @property
     def users_per_slot(self) -> int:
@@ -148,7 +153,27 @@ class Point:
         """Whether a scheduler is chosen by name, so that users' rates are means over all slots."""
         return self.scheduling is not None and any([self.scheduling.scheduler, *(m.scheduler for m in self.methods)])
 
-    estimates: Source | None = None
+    def scheduler_of(self, method: Method) -> Scheduler:
+        """How a method's users are chosen."""
+        return method.scheduler or (self.scheduling and self.scheduling.scheduler) or "random"
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the users' weights count in the rate that is reported."""
+        return self.settings.weights is not None or getattr(self.scheduling, "weights", None) == "expected-rate"
+
+    @property
+    def conditions(self) -> Conditions:
+        """What holds for every sample."""
+        settings, kind = self.settings, self.methods[0].kind
+        weights = None if settings.weights is None else UserWeights.checked(settings.weights, kind, self.source.shape)
+        given = (settings.seed, weights, settings.pilots, settings.csi_error_db, settings.paths)
+        return Conditions(self.power, self.noise, kind, *given, in_fft_order(self.source))
+
+    def read(self, start: int, stop: int, device: torch.device) -> Samples:
+        """The samples from ``start`` up to ``stop``."""
+        estimate = None if self.estimates is None else self.estimates.read(start, stop)
+        return self.conditions.samples(self.source.read(start, stop).to(device), range(start, stop), estimate)
 
 
 @dataclass

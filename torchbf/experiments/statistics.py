@@ -12,6 +12,7 @@ from torchbf.io.variables import Array
 
 _TAILS = (0.025, 0.975)
 _RESAMPLES = 1000
+_ENOUGH = 20  # equal samples' worth; with fewer, the intervals of error rates cover far less often than they claim
 
 
 class Estimate(NamedTuple):
@@ -32,6 +33,26 @@ def estimate(samples: Array, quantile: float | None = None) -> Estimate:
     ranked = [math.nan, *np.sort(samples).tolist(), math.nan]
     low, high = scipy.stats.binom.ppf(_TAILS, count, quantile).astype(int)
     return Estimate(float(np.quantile(samples, quantile)), ranked[low], ranked[high + 1])
+
+
+def of_level(samples: Array, quantile: float | None = None, log: bool = False) -> Estimate:
+    """:func:`estimate` of a quantity that is never negative, and neither is its interval.
+
+    With ``log`` it is the interval of the mean's logarithm, which reaches further up than down, as the error does.
+    """
+    value, low, high = estimate(samples, quantile)
+    if log and quantile is None and value > 0:
+        factor = math.exp((high - value) / value)
+        return Estimate(value, value / factor, value * factor)
+    return Estimate(value, 0.0 if low < 0 else low, high)
+
+
+def carried_by_few(samples: Array) -> bool:
+    """Whether non-negative samples are so uneven that they count as few: ``(Σ x)² / Σ x²``, by Kish's measure."""
+    if not samples.any():
+        return False
+    shares = samples.astype(np.float64) / samples.sum(dtype=np.float64)
+    return bool(1 / np.square(shares).sum() < min(_ENOUGH, len(samples) / 2))
 
 
 def paired_difference(samples: Array, others: Array, quantile: float | None = None) -> Estimate:

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from torchbf.experiments.metrics import METRICS
+from torchbf.experiments.metrics import METRICS, chosen_metrics
 from torchbf.experiments.outcomes import Outcome, Panel
+from torchbf.experiments.remarks import remarks_on
 from torchbf.experiments.schema import Method, Sweep
 from torchbf.experiments.statistics import Estimate
 from torchbf.experiments.sweeps import sweep_label
+from torchbf.experiments.timing import REPEATS
 from torchbf.io.text import latex_text, markdown_text
 
 _ABSENT = "-"
@@ -21,11 +24,15 @@ _COLUMN_CHARACTERS, _PAGE_CHARACTERS = 60, 122
 
 @dataclass(frozen=True)
 class Table:
-    """Plain text under a caption. The header and each row's first cell are words, and the rest are numbers."""
+    """Plain text under a caption. The header and each row's first cell are words, and the rest are numbers.
+
+    The ``remarks`` are sentences that go below it.
+    """
 
     caption: str
     header: list[str]
     rows: list[list[str]]
+    remarks: Sequence[str] = ()
 
 
 def tables_of(panels: Sequence[Panel], sweep: Sweep | None) -> list[Table]:
@@ -40,8 +47,9 @@ def _caption(panel: Panel, text: str) -> str:
 def _metric_caption(panel: Panel) -> str:
     first = panel.outcomes[0]
     metric = first.point.settings.metric
-    statistic = "mean ±" if METRICS[metric].quantile is None else "with its"
-    return _caption(panel, f"{first.label(metric)}, {statistic} 95% confidence interval")
+    statistic = "with its" if METRICS[metric].quantile else "mean with its" if METRICS[metric].log else "mean ±"
+    repeats = f" over {REPEATS} timings" if metric == "time" else ""
+    return _caption(panel, f"{first.label(metric)}, {statistic} 95% confidence interval{repeats}")
 
 
 def _swept(panel: Panel, sweep: Sweep) -> list[Table]:
@@ -53,7 +61,10 @@ def _swept(panel: Panel, sweep: Sweep) -> list[Table]:
             [m.name, *(cell(o, m) if id(o) in present[m.index] else _ABSENT for o in panel.outcomes)] for m in methods
         ]
 
-    tables = [Table(_metric_caption(panel), header, rows(panel.methods, _value))]
+    tables = [Table(_metric_caption(panel), header, rows(panel.methods, _value), remarks_on(panel))]
+    for metric in _companions(panel):
+        cells = rows(panel.methods, functools.partial(_mean, metric))
+        tables.append(Table(_caption(panel, panel.outcomes[0].label(metric)), header, cells))
     if panel.versus is not None and (others := [m for m in panel.methods if m.index != panel.versus.index]):
         caption = f"Difference to {panel.versus.name} on the same channels, with its 95% confidence interval"
         tables.append(Table(_caption(panel, caption), header, rows(others, _difference)))
@@ -73,11 +84,18 @@ def _unswept(panel: Panel) -> Table:
             _value(outcome, method),
             f"{outcome.estimate(settings.metric, method).value / base:.1%}" if base else _ABSENT,
             _ABSENT if method.index == versus.index else _difference(outcome, method),
-            _plain(outcome.estimate(settings.x_axis, method).value),
+            *(_mean(metric, outcome, method) for metric in (settings.x_axis, *_companions(panel))),
         ]
         for method in panel.methods
     ]
-    return Table(_metric_caption(panel), ["method", settings.metric, share, "paired difference", across], rows)
+    header = ["method", settings.metric, share, "paired difference", across, *map(outcome.label, _companions(panel))]
+    return Table(_metric_caption(panel), header, rows, remarks_on(panel))
+
+
+def _companions(panel: Panel) -> list[str]:
+    settings = panel.outcomes[0].point.settings
+    shared = (all(name in outcome.arrays for outcome in panel.outcomes) and name for name in chosen_metrics(settings))
+    return [name for name in shared if name and name not in (settings.metric, settings.x_axis)]
 
 
 def _value(outcome: Outcome, method: Method) -> str:
@@ -91,7 +109,8 @@ def _difference(outcome: Outcome, method: Method) -> str:
     return _ABSENT if found is None else _cell(found, metric, "+")
 
 
-def _plain(value: float) -> str:
+def _mean(metric: str, outcome: Outcome, method: Method) -> str:
+    value = outcome.estimate(metric, method).value
     return f"{value:.2f}" if abs(value) >= 0.1 or value == 0 else f"{value:.2g}"
 
 
@@ -105,7 +124,7 @@ def _cell(estimate: Estimate, metric: str, sign: str = "") -> str:
     decimals = min(4, max(2, -math.floor(math.log10(half)))) if half > 0 else 2
     text = f"{value:{sign}.{decimals}f}"
     if not math.isnan(half):
-        symmetric = METRICS[metric].quantile is None
+        symmetric = METRICS[metric].quantile is None and math.isclose(high - value, value - low, abs_tol=1e-9)
         text += f" ± {half:.{decimals}f}" if symmetric else f" [{low:.{decimals}f}, {high:.{decimals}f}]"
     return text if not exponent else f"{text}e{exponent}" if math.isnan(half) else f"({text})e{exponent}"
 
@@ -119,6 +138,7 @@ def markdown(tables: Sequence[Table]) -> str:
         widths = [max(3, *map(len, column)) for column in zip(header, *rows, strict=True)]
         lines = [" | ".join(map(str.ljust, row, widths)) for row in (header, ["-" * width for width in widths], *rows)]
         blocks.append("\n".join([markdown_text(table.caption), "", *(f"| {line} |" for line in lines), ""]))
+        blocks += [f"{markdown_text(remark)}\n" for remark in table.remarks]
     return "\n".join(blocks)
 
 
@@ -147,6 +167,7 @@ def _latex_float(table: Table) -> str:
             *lines,
             r"\bottomrule",
             r"\end{tabular}",
+            *(f"\\par\\smallskip {latex_text(remark)}" for remark in table.remarks),
             f"\\end{{{environment}}}",
             "",
         ]

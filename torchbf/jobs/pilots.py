@@ -11,11 +11,9 @@ from torch import Tensor, nn
 
 from torchbf.checks import check_count, check_level
 from torchbf.jobs.scoring import takes
-from torchbf.jobs.sources import seeded_generator
+from torchbf.jobs.streams import Stream
 from torchbf.pilots import Sounding
 from torchbf.units import db_to_linear
-
-_PILOT_NOISE = 3  # keeps this stream of random numbers apart from the channels' and the estimates'
 
 
 def sounding_of(beamformer: nn.Module) -> Sounding | None:
@@ -26,7 +24,7 @@ def sounding_of(beamformer: nn.Module) -> Sounding | None:
 
 def noise_seeds(seed: int, numbers: Iterable[int], *keys: int) -> Iterator[int]:
     """For each sample's number, the seed of its pilot noise. Further ``keys``, such as a slot, give other seeds."""
-    return (seeded_generator(seed, number, _PILOT_NOISE, *keys).initial_seed() for number in numbers)
+    return (Stream.PILOT_NOISE.generator(seed, number, *keys).initial_seed() for number in numbers)
 
 
 @dataclass(frozen=True)
@@ -50,7 +48,8 @@ class PilotSettings:
     def require_use(self, beamformers: Iterable[nn.Module]) -> None:
         """Refuse settings that none of these beamformers would heed."""
         if self != PilotSettings() and not any(map(sounding_of, beamformers)):
-            raise ValueError("a pilot SNR or a coherence length needs a pilot-limited beamformer, such as pilots-2")
+            name = "coherence_symbols" if self.snr_db is None else "pilot_snr_db"
+            raise ValueError(f"{name} needs a pilot-limited beamformer, such as pilots-2")
 
     def record(self, beamformer: nn.Module, seed: int) -> dict[str, Any]:
         """What decides a pilot-limited beamformer's results, as plain values; nothing for any other."""

@@ -6,14 +6,14 @@ import warnings
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from torchbf.channels.multipath import Channel
-from torchbf.design import Design
+from torchbf.design import DELAYS, Design
 from torchbf.frontend import Frontend
 from torchbf.functional import transmit_power
 from torchbf.functional.linalg import safe_rsqrt
 from torchbf.jobs.solve import SolveJob
+from torchbf.jobs.trial import Trial, run_trial
 from torchbf.networks.recipes import tensor_digest
 from torchbf.tensors import widen
 
@@ -27,6 +27,7 @@ class GivenDesign(nn.Module):
         super().__init__()
         self._design, self.digest = design, tensor_digest(*design.stages().values())
         self.tx, self.rx, self.power_constraint = tx, rx, power_constraint
+        self.has_delay_lines = bool(design.stages().keys() & DELAYS)
 
     def samples(self, start: int, stop: int) -> Design:
         """The design of these samples."""
@@ -39,8 +40,10 @@ class ScoreJob(SolveJob):
 
     beamformer: GivenDesign
 
-    def design_range(self, start: int, stop: int, channel: Channel, weights: Tensor | None) -> Design:
-        return self.beamformer.samples(start, stop).to(self.device, channel.dtype)
+    def trial(self, start: int, stop: int) -> Trial:
+        samples = self.read_range(start, stop)
+        design = self.beamformer.samples(start, stop).to(self.device, samples.channel.dtype)
+        return run_trial(self.beamformer, samples, lambda *_: design)
 
 
 def within_power(design: Design, power: float, power_constraint: str, rescale: bool) -> Design:

@@ -10,14 +10,23 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchbf.channels.multipath import Channel
+from torchbf.channels.multipath import Channel, dense
 from torchbf.design import Design
+from torchbf.frontend import Frontend
 from torchbf.kinds import KINDS, MULTI_USER, SINGLE_USER, LinkKind
 
 
 def takes(beamformer: nn.Module, argument: str) -> bool:
     """Whether a beamformer's ``forward`` has this argument."""
     return argument in inspect.signature(beamformer.forward).parameters
+
+
+def has_delay_lines(beamformer: nn.Module) -> bool:
+    """Whether a beamformer, or a layer inside it, holds a front end with delay lines."""
+    held = (value for member in beamformer.modules() for value in vars(member).values())
+    return getattr(beamformer, "has_delay_lines", False) or any(
+        isinstance(value, Frontend) and value.delays is not None for value in held
+    )
 
 
 def declared_kind(beamformer: nn.Module) -> LinkKind | None:
@@ -146,11 +155,16 @@ def run_beamformer(
 class Reference(nn.Module):
     """A kind's fully digital reference, as a beamformer."""
 
-    def __init__(self, kind: LinkKind, num_streams: int) -> None:
+    def __init__(self, kind: LinkKind, num_streams: int, power_constraint: str = "subcarrier") -> None:
         super().__init__()
-        self.link_kind, self.num_streams = kind.name, num_streams
+        self.link_kind, self.num_streams, self.power_constraint = kind.name, num_streams, power_constraint
 
     def forward(
         self, channel: Channel, power: float | Tensor = 1.0, noise: float | Tensor = 1.0, weights: Tensor | None = None
     ) -> Design:
-        return KINDS[self.link_kind].reference(channel, self.num_streams, power, noise, weights)
+        return KINDS[self.link_kind].reference(channel, self.num_streams, power, noise, weights, self.power_constraint)
+
+    def rate(self, channel: Channel, power: float | Tensor, noise: float | Tensor, weights: Tensor | None) -> Tensor:
+        """The rate of its design, which some kinds of link know without making it."""
+        kind = KINDS[self.link_kind]
+        return kind.reference_rate(dense(channel), self.num_streams, power, noise, weights, self.power_constraint)

@@ -12,15 +12,15 @@ import torch
 from torch import Tensor, nn
 
 import torchbf
-from torchbf.channels.multipath import Channel, dense
-from torchbf.design import Design
+from torchbf.channels.multipath import dense
 from torchbf.io.results import Column, check_output, design_arrays, write_columns
 from torchbf.io.variables import Array
 from torchbf.jobs.chunks import Task, chunk_size, finished_tasks
-from torchbf.jobs.pilots import PilotSettings, noise_seeds
+from torchbf.jobs.pilots import PilotSettings
 from torchbf.jobs.processes import ProcessGroup
-from torchbf.jobs.scoring import kind_of, run_beamformer
+from torchbf.jobs.samples import Conditions, Samples, in_fft_order
 from torchbf.jobs.sources import Source
+from torchbf.jobs.trial import Trial, run_trial
 from torchbf.jobs.weights import UserWeights
 from torchbf.kinds import SINGLE_USER, LinkKind
 from torchbf.networks.recipes import fingerprint
@@ -117,38 +117,33 @@ class SolveJob:
 
         def chunks() -> Iterator[Array]:
             for start in range(0, total, chunk):
-                yield dense(self.source.read(start, min(start + chunk, total))).numpy(force=True)
+                samples = self.read_range(start, min(start + chunk, total)).arranged_for(self.beamformer)
+                yield dense(samples.channel).numpy(force=True)
 
         return Column(self.source.shape, torch.empty(0, dtype=self.source.dtype).numpy().dtype, chunks)
 
-    def design_range(self, start: int, stop: int, channel: Channel, weights: Tensor | None) -> Design:
-        """The design for the samples from ``start`` up to ``stop``, which are ``channel``."""
-        options = self.pilots.options(self.beamformer, self.noise, noise_seeds(self.seed, range(start, stop)))
-        return run_beamformer(self.beamformer, channel, self.power, self.noise, weights, **options)
+    def read_range(self, start: int, stop: int) -> Samples:
+        """The samples from ``start`` up to ``stop``, on the job's device."""
+        given = (self.power, self.noise, self.kind, self.seed, self.weights, self.pilots)
+        conditions = Conditions(*given, fft_order=in_fft_order(self.source))
+        return conditions.samples(self.source.read(start, stop).to(self.device), range(start, stop))
+
+    def trial(self, start: int, stop: int) -> Trial:
+        """The beamformer on the samples from ``start`` up to ``stop``."""
+        return run_trial(self.beamformer.to(self.device).eval(), self.read_range(start, stop))
 
     @torch.no_grad()
     def solve_range(self, start: int, stop: int) -> dict[str, Tensor]:
         """What the output holds for the samples from ``start`` up to ``stop``."""
-        beamformer = self.beamformer.to(self.device).eval()
-        given = self.source.read(start, stop).to(self.device)
-        weights = None if self.weights is None else self.weights.of(range(start, stop), self.seed).to(self.device)
-        design, channel = self.design_range(start, stop, given, weights), dense(given)
-        kind = kind_of(beamformer, design, channel, self.kind)
-        kind.check_feasible(beamformer, design, channel.shape, self.power)
-        arrays = design_arrays(design, getattr(beamformer, "tx", None), getattr(beamformer, "rx", None))
-        rates, streams = kind.user_rates(channel, design, self.noise), kind.num_streams(design, channel.shape)
-        rates = rates * self.pilots.data_share(beamformer, channel.shape)
-        constraint = getattr(beamformer, "power_constraint", "subcarrier")
-        reference = kind.reference_rate(channel, streams, self.power, self.noise, weights, constraint)
-        rate = (rates if weights is None else rates * weights.to(rates)).sum(-1)
-        # A fully digital array can send this design too, so the search for the reference must not end below it.
-        reference = torch.maximum(reference, rate)
-        if kind.num_users(channel.shape) is not None:
-            arrays["user_rates"] = rates
+        trial = self.trial(start, stop)
+        channel, weights = dense(trial.samples.channel), trial.samples.weights
+        arrays = design_arrays(trial.design, getattr(self.beamformer, "tx", None), getattr(self.beamformer, "rx", None))
+        if trial.kind.num_users(channel.shape) is not None:
+            arrays["user_rates"] = trial.user_rates
         if weights is not None:
             arrays["weights"] = weights
         return arrays | {
-            "rate": rate,
-            "fully_digital_rate": reference,
-            "channel_gain": kind.channel_gain(channel),
+            "rate": trial.rate,
+            "fully_digital_rate": trial.bound(),
+            "channel_gain": trial.kind.channel_gain(channel),
         }

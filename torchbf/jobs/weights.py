@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchbf.checks import check_number
+from torchbf.jobs.scoring import takes
 from torchbf.jobs.sources import seeded_generator
+from torchbf.jobs.streams import Stream
 from torchbf.kinds import LinkKind
-
-_WEIGHTS = 5  # keeps this stream of random numbers apart from a sample's others
 
 
 @dataclass(frozen=True)
@@ -45,8 +46,14 @@ class UserWeights:
         if self.fixed is not None:
             return torch.tensor([self.fixed for _ in numbers], dtype=torch.float64)
         # Exponential draws, divided by their sum, are uniform on the simplex.
-        generators = (seeded_generator(*keys, number, _WEIGHTS) for number in numbers)
+        generators = (seeded_generator(*keys, number, Stream.WEIGHTS) for number in numbers)
         draws = torch.stack(
             [torch.empty(self.users, dtype=torch.float64).exponential_(generator=g) for g in generators]
         )
         return draws / draws.mean(-1, keepdim=True)
+
+
+def warn_if_unweighted(name: str, beamformer: nn.Module) -> None:
+    """Say so if a beamformer is rated with weights that it is not given."""
+    if not takes(beamformer, "weights"):
+        warnings.warn(f"{name} is scored with the users' weights, but its forward takes no weights", stacklevel=1)

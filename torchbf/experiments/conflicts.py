@@ -1,0 +1,84 @@
+"""The settings of a comparison that cannot hold together. Each is refused by name, so that none is dropped."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from torchbf.channels import Cell
+from torchbf.checks import check_choice, check_count, check_level
+from torchbf.experiments.metrics import METRICS
+from torchbf.experiments.schema import Method, Point
+from torchbf.functional.modulation import QAM_ORDERS
+from torchbf.jobs.pilots import sounding_of
+from torchbf.jobs.samples import require_readers
+from torchbf.jobs.sources import ModelSource
+
+
+def check_point(point: Point) -> None:
+    """Check the settings that hold for all methods."""
+    settings, model = point.settings, getattr(point.source, "model", None)
+    if isinstance(model, Cell) and settings.snr_db is None and settings.power_dbm is None:
+        raise ValueError("a Cell has path loss, so config needs snr_db (the paper's is 94), or power_dbm and noise_dbm")
+    if settings.paths:
+        _require_paths(point, "paths: true")
+    if settings.csi_error_db is not None:
+        check_level("csi_error_db", settings.csi_error_db)
+    metrics = [METRICS[check_choice(key, getattr(settings, key), METRICS)] for key in ("metric", "x_axis")]
+    if settings.qam_order not in QAM_ORDERS:
+        raise ValueError(f"qam_order must be one of {', '.join(map(str, QAM_ORDERS))}, got {settings.qam_order}")
+    if not 0 < settings.outage_probability < 1:
+        raise ValueError(f"outage_probability must be between 0 and 1, such as 0.1, got {settings.outage_probability}")
+    if (plan := point.scheduling) is None:
+        return
+    check_count("scheduling.slots", plan.slots)
+    if plan.users is not None:
+        check_count("scheduling.users", plan.users)
+    if any(metric.quantile for metric in metrics):
+        raise ValueError("the outage rate needs single channels, and with scheduling a sample is a whole cell")
+    if settings.weights is not None:
+        raise ValueError("weights are for the users of one slot; with scheduling, choose scheduling.weights instead")
+    if plan.reference_snr_db is not None and plan.weights == "equal":
+        raise ValueError("scheduling.reference_snr_db changes nothing while scheduling.weights is equal")
+
+
+def check_method(point: Point, method: Method) -> None:
+    """Check a method, whose kind of link is settled, against the point's settings."""
+    if point.scheduling is None:
+        if method.scheduler is not None:
+            raise ValueError("a scheduler needs a scheduling section, such as scheduling: {slots: 100}")
+        return
+    model = getattr(point.source, "model", None)
+    pool = model.population if isinstance(model, Cell) else method.kind.num_users(point.source.shape)
+    if pool is None:
+        raise ValueError(f"scheduling needs several users and a beamformer for them, and this one is {method.kind}")
+    if not 0 < point.users_per_slot <= pool:
+        raise ValueError(f"scheduling.users must say how many of the {pool} users are served in a slot")
+    if point.scheduler_of(method) == "greedy" and sounding_of(method.beamformer) is not None:
+        raise ValueError(
+            "the greedy scheduler needs the channels of the whole pool, and a method that works from pilots hears "
+            "only the users that it serves; give it scheduler: random"
+        )
+
+
+def check_inputs(point: Point, needs_paths: bool, tx_antennas: int | None) -> None:
+    """Check that a method can be given what it designs on."""
+    if tx_antennas is not None and not 0 < tx_antennas <= point.source.shape[-1]:
+        raise ValueError(f"tx_antennas must be between 1 and {point.source.shape[-1]}, got {tx_antennas}")
+    if needs_paths:
+        _require_paths(point, "a method that designs on the paths")
+
+
+def check_heeded(points: Sequence[Point]) -> None:
+    """Refuse a setting that no method of the whole comparison would heed."""
+    beamformers = [method.beamformer for point in points for method in point.methods]
+    for point in points:
+        point.settings.pilots.require_use(beamformers)
+        require_readers(beamformers, csi_error_db=point.settings.csi_error_db, estimates=point.estimates)
+
+
+def _require_paths(point: Point, subject: str) -> None:
+    if not (isinstance(point.source, ModelSource) or getattr(point.source, "has_paths", False)):
+        raise ValueError(f"{subject} needs the paths of a channel model, which a file or a tensor does not hold")
+    for name, value in (("csi_error_db", point.settings.csi_error_db), ("scheduling", point.scheduling)):
+        if value is not None:
+            raise ValueError(f"{subject} needs the paths of a channel model, and {name} turns them into tensors")

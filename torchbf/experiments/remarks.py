@@ -1,0 +1,46 @@
+"""What a reader must know beside a comparison's numbers, in order not to draw the wrong conclusion from them."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from torch import nn
+
+from torchbf.experiments.outcomes import Panel
+from torchbf.experiments.schema import Method
+from torchbf.kinds import MULTI_USER
+
+
+def remarks_on(panel: Panel) -> list[str]:
+    """Whole sentences, for below the panel's table."""
+    return [remark for remark in (_few_channels(panel), differing_stages(panel.methods)) if remark]
+
+
+def _few_channels(panel: Panel) -> str:
+    places = defaultdict(list)
+    for outcome in panel.outcomes:
+        for method in outcome.point.methods:
+            if outcome.is_carried_by_few(outcome.point.settings.metric, method):
+                places[method.name].append(outcome.point.value)
+    named = [
+        name + ("" if values == [None] else f" (at {', '.join(map(str, values))})") for name, values in places.items()
+    ]
+    advice = "The true mean may lie well above the interval; take more samples."
+    return f"A few channels carry the mean of {', '.join(named)}. {advice}" if named else ""
+
+
+def differing_stages(methods: Sequence[Method]) -> str:
+    """Says so if the methods for single-antenna users end in different digital precoders, and is otherwise empty."""
+    names = defaultdict(list)
+    for method in methods:
+        if method.kind is MULTI_USER and (stage := _digital_stage(method.beamformer)):
+            names[stage].append(method.name)
+    listed = "; ".join(f"{stage} in {', '.join(users)}" for stage, users in names.items())
+    return f"The digital stages differ, and cause part of the differences: {listed}." if len(names) > 1 else ""
+
+
+def _digital_stage(beamformer: nn.Module) -> str | None:
+    """The outermost one that is stated, since a pilot-limited beamformer replaces that of the solver inside it."""
+    stated = (getattr(member, name, None) for member in beamformer.modules() for name in ("digital", "digital_scheme"))
+    return next((stage for stage in stated if isinstance(stage, str)), None)

@@ -1,0 +1,64 @@
+"""The time that a comparison's methods take."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from torchbf.design import Design
+from torchbf.experiments.schema import Method, Point
+from torchbf.jobs.samples import Samples
+from torchbf.jobs.timing import timed
+from torchbf.jobs.trial import Trial, run_trial
+
+Result = TypeVar("Result")
+
+REPEATS = 5
+"""How often each chunk is timed where time is the metric."""
+
+
+class Stopwatch:
+    """Times the methods. A first call at each point, which may compile for its sizes, is left out."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
+        self._warm: set[tuple[int, int, str]] = set()
+        self._seconds = 0.0
+
+    def trial(self, point: Point, method: Method, samples: Samples) -> Trial:
+        """A method's trial, of which only the making of the design is timed."""
+
+        def make(shown: Samples, beamformer: nn.Module) -> Design:
+            return self.run(point, method, "design", lambda part: part.design(beamformer), shown)
+
+        return run_trial(method.beamformer.to(self.device), samples.first_antennas(method.tx_antennas), make)
+
+    def run(
+        self, point: Point, method: Method, step: str, work: Callable[[Samples], Result], samples: Samples
+    ) -> Result:
+        """The result of one step of a method."""
+        if (key := (id(point), method.index, step)) not in self._warm:
+            self._warm.add(key)
+            work(samples.first())
+        result, seconds = timed(functools.partial(work, samples), self.device)
+        self._seconds += seconds
+        return result
+
+    def lap(self, samples: int) -> Tensor:
+        """The seconds since the last lap, shared out among so many samples."""
+        seconds, self._seconds = self._seconds, 0.0
+        return torch.full((samples,), seconds / samples, dtype=torch.float64)
+
+
+def repeatedly(evaluate: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
+    """A chunk's arrays with ``timings``, ``(samples, methods, REPEATS)``, after a round that warms up.
+
+    The methods take turns, so a change in the machine's load meets them all.
+    """
+    arrays = evaluate()
+    timings = torch.stack([evaluate()["seconds"] for _ in range(REPEATS)], -1)
+    return arrays | {"seconds": timings.mean(-1), "timings": timings}

@@ -1,0 +1,185 @@
+"""A batch of channels with everything that a job says about them, and what of that a beamformer may know."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchbf.channels import noisy_estimate
+from torchbf.channels.multipath import Channel, Multipath, dense
+from torchbf.design import Design
+from torchbf.jobs.pilots import PilotSettings, noise_seeds, sounding_of
+from torchbf.jobs.scoring import Reference, has_delay_lines, run_beamformer
+from torchbf.jobs.streams import Stream
+from torchbf.jobs.weights import UserWeights
+from torchbf.kinds import LinkKind
+
+
+@dataclass(frozen=True)
+class Samples:
+    """A flat batch on one device.
+
+    Attributes:
+        channel: The truth, on which designs are rated.
+        power: Per subcarrier: a float, or ``(batch,)``.
+        noise: The noise variance.
+        kind: The kind of link, where it is settled.
+        estimate: What is known of the truth; None is all of it.
+        paths: The truth as its paths, for the beamformers that need them.
+        weights: The users' priorities, ``(batch, users)``; None is all equal.
+        pilots: The pilot SNR and the coherence length.
+        pilot_seeds: Gives each sample's seed for the pilots' noise; None leaves it to torch's global generator.
+        fft_order: The subcarriers are in the order of an FFT of taps, and not in that of rising frequency.
+    """
+
+    channel: Channel
+    power: float | Tensor
+    noise: float
+    kind: LinkKind | None = None
+    estimate: Tensor | None = None
+    paths: Multipath | None = None
+    weights: Tensor | None = None
+    pilots: PilotSettings = field(default_factory=PilotSettings)
+    pilot_seeds: Callable[[], Iterable[int] | None] = lambda: None
+    fft_order: bool = False
+
+    def known_to(self, beamformer: nn.Module) -> Channel:
+        """What a beamformer is given: the estimate, or the paths if it needs them. Pilots sound the truth."""
+        if not reads_estimates(beamformer):
+            return self.channel
+        if not getattr(beamformer, "needs_paths", False):
+            return self.channel if self.estimate is None else self.estimate
+        if self.paths is None or self.estimate is not None:
+            raise ValueError(
+                f"{type(beamformer).__name__} needs paths: the data must be a model, without csi_error_db or scheduling"
+            )
+        return self.paths
+
+    def options_for(self, beamformer: nn.Module) -> dict[str, Any]:
+        """The further keywords of a beamformer's ``forward``: for a pilot-limited one, its noise and pilot power."""
+        return self.pilots.options(beamformer, self.noise, self.pilot_seeds())
+
+    def design(self, beamformer: nn.Module, stand_in: nn.Module | None = None) -> Design:
+        """A beamformer's design from what it may know. A ``stand_in``, such as its cache, is called in its place."""
+        given, options = self.known_to(beamformer), self.options_for(beamformer)
+        called = beamformer if stand_in is None else stand_in
+        return run_beamformer(called, given, self.power, self.noise, self.weights, **options)
+
+    def arranged_for(self, beamformer: nn.Module) -> Samples:
+        """A delay line turns the phase in proportion to frequency, so it needs the subcarriers in rising order."""
+        if not (self.fft_order and has_delay_lines(beamformer)):
+            return self
+        return replace(self._map(lambda channel: torch.fft.fftshift(dense(channel), -3)), fft_order=False)
+
+    def first_antennas(self, count: int | None) -> Samples:
+        """What is left if the transmitter has only its first antennas; None is all of them."""
+
+        def cut(channel: Channel) -> Channel:
+            if isinstance(channel, Multipath):
+                return replace(channel, tx_steering=channel.tx_steering[..., :count, :])
+            return channel[..., :count]
+
+        return self if count is None else self._map(cut)
+
+    def of_users(self, users: Tensor) -> Samples:
+        """What concerns the users ``(batch, n)`` alone."""
+        kind, users = self.kind, users.to(self.channel.device)
+        assert kind is not None
+        chosen = replace(self, paths=None, weights=None if self.weights is None else self.weights.gather(1, users))
+        return chosen._map(lambda channel: kind.select_users(dense(channel), users))
+
+    def with_users(self, others: Samples) -> Samples:
+        """These users, and after them the others."""
+        kind = self.kind
+        assert kind is not None
+
+        def joined(*parts: Any) -> Any:
+            return None if parts[0] is None else kind.unstacked(torch.cat([*map(kind.stacked, parts)], -4))
+
+        return replace(
+            self, channel=joined(self.channel, others.channel), estimate=joined(self.estimate, others.estimate)
+        )
+
+    def first(self) -> Samples:
+        """The first sample alone, without its seed."""
+        power = self.power[:1] if isinstance(self.power, Tensor) else self.power
+        weights = None if self.weights is None else self.weights[:1]
+        return replace(self._map(lambda channel: channel[:1]), power=power, weights=weights, pilot_seeds=lambda: None)
+
+    def _map(self, function: Callable[[Channel], Channel]) -> Samples:
+        forms = {name: getattr(self, name) for name in ("channel", "estimate", "paths")}
+        changed: dict[str, Any] = {name: function(form) for name, form in forms.items() if form is not None}
+        return replace(self, **changed)
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """What a job says about all of its samples. Each sample's random part follows from the seed and its number.
+
+    Attributes:
+        power: Per subcarrier, linear.
+        noise: Linear.
+        kind: The kind of link.
+        seed: For estimation errors, pilot noise and random weights.
+        weights: The users' priorities; None is all equal.
+        pilots: The pilot SNR and the coherence length.
+        csi_error_db: The relative error of the estimates that are drawn; None draws none.
+        keep_paths: Leave a Multipath as it is, instead of forming its tensor.
+        fft_order: Whether the channels come from taps, in the order of an FFT.
+    """
+
+    power: float
+    noise: float
+    kind: LinkKind
+    seed: int = 0
+    weights: UserWeights | None = None
+    pilots: PilotSettings = field(default_factory=PilotSettings)
+    csi_error_db: float | None = None
+    keep_paths: bool = False
+    fft_order: bool = False
+
+    def samples(
+        self, channel: Channel, numbers: Sequence[int], estimate: Channel | None = None, keys: Sequence[int] = ()
+    ) -> Samples:
+        """The samples with these numbers, given any stored ``estimate``. Other ``keys`` give other errors and noise."""
+        truth = channel if self.keep_paths else dense(channel)
+        if self.csi_error_db is not None:
+            generators = (Stream.ESTIMATION.generator(self.seed, number, *keys) for number in numbers)
+            estimate = torch.stack([noisy_estimate(truth[i], self.csi_error_db, g) for i, g in enumerate(generators)])
+        return Samples(
+            truth,
+            self.power,
+            self.noise,
+            self.kind,
+            None if estimate is None else dense(estimate).to(channel.device),
+            channel if isinstance(channel, Multipath) else None,
+            None if self.weights is None else self.weights.of(numbers, self.seed).to(channel.device),
+            self.pilots,
+            functools.partial(noise_seeds, self.seed, numbers, *keys),
+            self.fft_order,
+        )
+
+
+def in_fft_order(source: object) -> bool:
+    """Whether a source, or the one of which it is a part, gives subcarriers in the order of an FFT."""
+    return getattr(getattr(source, "source", source), "in_fft_order", False)
+
+
+def reads_estimates(beamformer: nn.Module) -> bool:
+    """False for a pilot-limited beamformer, which makes its own, and for the reference, which knows the truth."""
+    return sounding_of(beamformer) is None and not isinstance(beamformer, Reference)
+
+
+def require_readers(beamformers: Iterable[nn.Module], **settings: object) -> None:
+    """Refuse the ``settings`` that give estimates, unless they are None or one of the beamformers would read those."""
+    given = [name for name, value in settings.items() if value is not None]
+    if given and not any(map(reads_estimates, beamformers)):
+        raise ValueError(
+            f"{given[0]} would change nothing: every beamformer here makes its own estimate from pilots, "
+            "whose quality pilot_snr_db sets"
+        )

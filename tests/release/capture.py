@@ -4,7 +4,6 @@ A release's directory is written once and then stays as it is, because it stands
 """
 
 import contextlib
-import json
 import os
 import shutil
 import sys
@@ -16,7 +15,9 @@ import torch
 
 import torchbf
 from tests.release import surface
+from tests.release.own import OwnNetwork
 from torchbf import Frontend
+from torchbf.pilots import EstimateAndSolve, SparseBayesian
 
 TRAINING = """
 model:
@@ -27,11 +28,40 @@ model:
   learning_rate: 1e-2
 data:
   model: {class_path: torchbf.ClusteredChannel, init_args: {num_tx: 4, num_rx: 2, num_subcarriers: 2}}
-  batch_size: 4
-  epoch_samples: 8
-  held_out_samples: 4
-trainer: {default_root_dir: run, max_epochs: 1, enable_progress_bar: false, accelerator: cpu}
 """
+PILOT_TRAINING = """
+model:
+  network:
+    class_path: torchbf.networks.PilotNetwork
+    init_args:
+      sounding:
+        class_path: torchbf.Sounding
+        init_args: {frames: 2, frontend: {rf_chains: 2}, antennas: 4, learned: true}
+      taps: 1
+      profiles: 2
+      steps: 2
+  learning_rate: 1e-2
+data:
+  model:
+    class_path: torchbf.IndependentUsers
+    init_args:
+      model: {class_path: torchbf.ClusteredChannel, init_args: {num_tx: 4, num_rx: 1, num_subcarriers: 2}}
+      num_users: 2
+  pilot_snr_db: 10
+"""
+SHORT = """
+data: {batch_size: 4, epoch_samples: 8, held_out_samples: 4}
+trainer: {max_epochs: 1, enable_progress_bar: false, accelerator: cpu}
+"""
+TRAININGS = {"run": TRAINING, "run-pilots": PILOT_TRAINING}
+MODELS = {
+    "model": ["run/model.pt", "run/last.ckpt"],
+    "pilot-model": ["run-pilots/model.pt", "run-pilots/last.ckpt"],
+    "estimated": ["models/estimated.pt"],
+    "own": ["models/own.pt"],
+}
+"""The files of each stored model, under its name in precoders.npz."""
+
 COMPARISON = """
 channel: {class_path: torchbf.ClusteredChannel, init_args: {num_tx: 8, num_rx: 4, num_subcarriers: 3}}
 samples: 4
@@ -40,7 +70,48 @@ methods:
   - {name: paper, class_path: torchbf.CoordinateDescent, init_args: {num_streams: 1, tx: {rf_chains: 2}}}
   - {class_path: torchbf.FullyDigital, init_args: {num_streams: 1}}
 """
-SOLVE = ["solve", "--samples", "4", "--num-tx", "8", "--num-rx", "4", "--num-subcarriers", "3", "-o", "solved.npz"]
+SCHEDULED = """
+channel: {class_path: torchbf.Cell, init_args: {num_tx: 8, num_users: 2, population: 4, num_subcarriers: 2}}
+samples: 4
+snr_db: 94
+scheduling: {weights: proportional-fair, slots: 3}
+methods:
+  - {class_path: torchbf.MultiUserHybrid, init_args: {tx: {rf_chains: 2}, digital: rzf}}
+  - {class_path: torchbf.MultiUserDigital, init_args: {digital: zf}}
+"""
+PILOTS = """
+channel: {class_path: torchbf.ClusteredChannel, init_args: {num_tx: 4, num_rx: 2, num_subcarriers: 3}}
+samples: 4
+pilot_snr_db: 10
+coherence_symbols: 20
+methods:
+  - name: estimated
+    class_path: torchbf.pilots.EstimateAndSolve
+    init_args:
+      sounding: {class_path: torchbf.Sounding, init_args: {frames: 2, frontend: {rf_chains: 2}, antennas: 4}}
+      estimator: torchbf.pilots.SparseBayesian
+      solver: {class_path: torchbf.CoordinateDescent, init_args: {num_streams: 1, tx: {rf_chains: 2}}}
+  - {name: trained, model: run/model.pt}
+"""
+COMPARISONS = {
+    "": COMPARISON,
+    "-scheduled": SCHEDULED,
+    "-pilots": PILOTS,
+    "-estimated": f"{COMPARISON}csi_error_db: -10\n",
+}
+"""Each is stored finished as "compared" and half done as "unfinished", followed by its key."""
+
+DRAWN = "solve --samples 4 --num-tx 8 --num-subcarriers 3"
+GROUPED = "users.npy --users 2 --group-seed 1 --weights 2,1 --snr-db 10"
+SOLVES = {
+    "solved": f"{DRAWN} --num-rx 4".split(),
+    "delays": f"{DRAWN} --num-rx 4 --solver asymptotic --chains 2 --delays 2 --rx-delays 2 --phase-bits 3".split(),
+    "weighted": f"{DRAWN} --multi-user --users 2 --chains 2 --digital rzf --weights 2,1".split(),
+    "grouped": f"solve {GROUPED} --chains 2".split(),
+    "antennas": f"{DRAWN} --multi-user --users 2 --num-rx 2 --streams 1 --solver block-diagonalization".split(),
+    "pilots": f"{DRAWN} --num-rx 2 --chains 2 --digital-receiver --pilot-frames 2 --coherence-symbols 20".split(),
+}
+"""Each is stored finished in designs/, and half done in ``NAME.npz.parts``."""
 
 
 def seeded_beamformers():
@@ -59,6 +130,13 @@ def seeded_beamformers():
 def seeded_channel(num_tx=12, num_rx=4):
     model = torchbf.ClusteredChannel(num_tx, num_rx, 3)
     return model.sample(2, torch.Generator().manual_seed(0), dtype=torch.complex128)
+
+
+def stored_precoder(path):
+    """A stored model's precoder on a seeded channel, with seeded pilot noise if it has pilots."""
+    model = torchbf.load_model(path)
+    options = {"generator": torch.Generator().manual_seed(0)} if hasattr(model, "sounding") else {}
+    return model(seeded_channel(4, 2), **options).precoder
 
 
 def interrupted(main, arguments):
@@ -82,31 +160,64 @@ def make_paths_relative(path):
     torch.save(checkpoint, path)
 
 
-def capture():
-    from torchbf.cli import main
+def capture_runs():
     from torchbf_training.cli import main as train
 
-    offered = {"names": surface.public_names(), "flags": surface.flags()}
-    Path("surface.json").write_text(json.dumps(offered, sort_keys=True) + "\n")
-    train(["fit", "--config", "../training.yaml"])
-    make_paths_relative("run/last.ckpt")
-    main(["compare", "../comparison.yaml", "-o", "compared"])
-    for logs in [path for path in Path("run").iterdir() if path.is_dir()] + [Path("compared/tensorboard")]:
-        shutil.rmtree(logs)
-    for name in ("plot.png", "table.md", "timing.csv"):
-        Path("compared", name).unlink()
-    interrupted(main, SOLVE)
-    interrupted(main, ["compare", "compared/config.yaml", "-o", "unfinished"])
-    with torch.no_grad():
-        precoders = {name: module(seeded_channel()).precoder for name, module in seeded_beamformers().items()}
-        np.savez("precoders.npz", model=torchbf.load_model("run/model.pt")(seeded_channel(4, 2)).precoder, **precoders)
+    for run in TRAININGS:
+        train(["fit", "--config", f"{run}.yaml", "--trainer.default_root_dir", run, "--config", "short.yaml"])
+        make_paths_relative(f"{run}/last.ckpt")
+        for logs in [path for path in Path(run).iterdir() if path.is_dir()]:
+            shutil.rmtree(logs)
+
+
+def capture_comparisons(main):
+    for suffix in COMPARISONS:
+        output = Path(f"compared{suffix}")
+        main(["compare", f"{output}.yaml", "-o", str(output)])
+        shutil.rmtree(output / "tensorboard")
+        for path in output.iterdir():
+            if path.name not in ("config.yaml", "results.csv", "user_rates.csv"):
+                path.unlink()
+        interrupted(main, ["compare", f"{output}/config.yaml", "-o", f"unfinished{suffix}"])
+
+
+def capture_designs(main):
+    Path("designs").mkdir()
+    np.save("users.npy", torchbf.ClusteredChannel(8, 1, 3).sample(8, torch.Generator().manual_seed(0)))
+    for name, arguments in SOLVES.items():
+        for suffix in ("npz", "mat", "h5"):
+            main([*arguments, "--save-channels", "-o", f"designs/{name}.{suffix}"])
+        if name != "grouped":  # work on a file is tied to that file's place and age
+            interrupted(main, [*arguments, "-o", f"{name}.npz"])
+    main([*SOLVES["delays"], "--save-channels", "--memory", "1e-6", "-o", "designs/delays.v73.mat"])
+
+
+@torch.no_grad()
+def capture_models():
+    Path("models").mkdir()
+    sounding, solver = torchbf.Sounding(2, Frontend(2), 4), torchbf.CoordinateDescent(1, Frontend(2))
+    torchbf.save_model("models/estimated.pt", EstimateAndSolve(sounding, SparseBayesian(), solver))
+    torchbf.save_model("models/own.pt", OwnNetwork(Frontend(2, "partial", 3), 1))
+    precoders = {name: module(seeded_channel()).precoder for name, module in seeded_beamformers().items()}
+    precoders |= {name: stored_precoder(paths[0]) for name, paths in MODELS.items()}
+    np.savez("precoders.npz", **precoders)
+
+
+def capture():
+    from torchbf.cli import main
+
+    surface.write(Path())
+    inputs = {f"compared{suffix}": text for suffix, text in COMPARISONS.items()} | TRAININGS | {"short": SHORT}
+    for name, text in inputs.items():
+        Path(f"{name}.yaml").write_text(text)
+    capture_runs()
+    capture_comparisons(main)
+    capture_designs(main)
+    capture_models()
+    for name in inputs:
+        Path(f"{name}.yaml").unlink()
 
 
 if __name__ == "__main__":
     os.chdir(sys.argv[1])
-    inputs = {Path("../training.yaml"): TRAINING, Path("../comparison.yaml"): COMPARISON}
-    for path, text in inputs.items():
-        path.write_text(text)
     capture()
-    for path in inputs:
-        path.unlink()

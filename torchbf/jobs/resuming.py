@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
+import math
+import re
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
@@ -13,11 +16,13 @@ import numpy as np
 from torchbf.io.files import atomic_path, check_version, decoding, write_text
 from torchbf.io.results import Column
 from torchbf.io.variables import Array
+from torchbf.networks.recipes import library_digest, may_be_same_module
 
 FORMAT_VERSION = 2
 
-_CODE_DIGESTS = ("beamformer", "channel file or model")
 _RECHECKED_SAMPLES = 8
+_ROUNDING = 1e-3  # of an array's largest entry
+_OUTDATED = ".outdated"
 
 
 def claim_directory(
@@ -28,7 +33,8 @@ def claim_directory(
     Args:
         directory: Holds the manifest and the finished chunks.
         job: Plain values that identify the job.
-        reproducible: Whether the job, run now, gives what is stored. It decides for work of an earlier version.
+        reproducible: Whether the job, run now, gives what is stored, by :meth:`Parts.agrees_with`. It decides for
+            work that other code of the library began.
         restart: Discard unfinished work.
     """
     manifest, job = directory / "job.json", json.loads(json.dumps(job))
@@ -36,36 +42,58 @@ def claim_directory(
         with decoding(manifest, "a job manifest"):
             stored = json.loads(manifest.read_text(encoding="utf-8"))
             check_version(manifest, stored["format_version"], FORMAT_VERSION)
-            changed = sorted(key for key in {*job, *stored["job"]} if job.get(key) != stored["job"].get(key))
-        if stored["format_version"] < FORMAT_VERSION:
-            changed = _changed_since_version_1(stored["job"], job, reproducible)
+            old, upgraded = stored["job"], stored.get("library") != library_digest()
+            differing = sorted(key for key in {*job, *old} if job.get(key) != old.get(key))
+            changed = sorted(key for key in old if not _extends(job.get(key), old[key])) if upgraded else differing
         if changed:
             raise ValueError(
                 f"{directory} holds the unfinished work of a run with another {', '.join(changed)}; "
                 "repeat that run, choose another output, or discard it with --restart"
             )
+        if upgraded and not _adopt(directory, reproducible):
+            cause = f"that run had another {' or '.join(differing)}, or " if differing else ""
+            raise ValueError(
+                f"{directory} holds unfinished work of another version of torchbf, and its samples now come out "
+                f"differently: {cause}this version gives other results; finish it with the version and settings "
+                "that began it, choose another output, or discard it with --restart"
+            )
     elif manifest.exists():
         shutil.rmtree(directory)
     elif directory.exists() and any(not entry.name.startswith(".") for entry in directory.iterdir()):
         raise FileExistsError(f"{directory} is needed for unfinished work, but holds other files; move it")
-    write_text(manifest, json.dumps({"format_version": FORMAT_VERSION, "job": job}, indent=1))
+    record = {"format_version": FORMAT_VERSION, "library": library_digest(), "job": job}
+    write_text(manifest, json.dumps(record, indent=1))
 
 
-def _changed_since_version_1(stored: Any, job: Any, reproducible: Callable[[], bool]) -> list[str]:
-    """An earlier release knew fewer settings, and its digests cover its own code, so its results must vouch for it."""
-    changed = [key for key in stored if not _extends(job.get(key), stored[key])]
-    return [] if set(changed) <= set(_CODE_DIGESTS) and reproducible() else sorted(changed) or ["result"]
+def _adopt(directory: Path, reproducible: Callable[[], bool]) -> bool:
+    """Whether the stored results vouch for the job. Only then do the chunks go that were marked to be redone."""
+    adopted = False
+    try:
+        adopted = reproducible()
+    finally:
+        for mark in [*directory.rglob(f"*{_OUTDATED}")]:
+            if adopted:
+                mark.with_suffix(".npz").unlink(missing_ok=True)
+            mark.unlink()
+    return adopted
 
 
 def _extends(new: Any, old: Any) -> bool:
-    """Whether plain values are equal but for keys, and for trailing fields of a ``repr``, that only ``new`` has."""
+    """Whether plain values are equal but for what an upgrade changes.
+
+    That is keys, and trailing fields of a ``repr``, that only ``new`` has, and the library's part in a fingerprint.
+    """
     if isinstance(new, dict) and isinstance(old, dict):
         return all(_extends(new.get(key), value) for key, value in old.items())
     if isinstance(new, list) and isinstance(old, list):
         return len(new) == len(old) and all(map(_extends, new, old))
-    if isinstance(new, str) and isinstance(old, str) and old.endswith(")"):
-        return new == old or new.startswith(f"{old[:-1]}, ")
+    if isinstance(new, str) and isinstance(old, str):
+        return may_be_same_module(new, old) or _extends_repr(new, old)
     return bool(new == old)
+
+
+def _extends_repr(new: str, old: str) -> bool:
+    return re.fullmatch(r"(, \w+=.*)?\)".join(map(re.escape, old.split(")"))), new) is not None
 
 
 class Parts:
@@ -93,18 +121,25 @@ class Parts:
             np.savez(temporary, **arrays)
 
     def agrees_with(self, evaluate: Callable[[int, int], Mapping[str, Array]]) -> bool:
-        """Whether the first stored samples, evaluated again, give the stored arrays but for rounding and times."""
-        remaining = _RECHECKED_SAMPLES
-        for start, stop in self.finished():
-            if remaining > 0:
-                count = min(stop - start, remaining)
-                again, remaining = evaluate(start, start + count), remaining - count
-                with np.load(self._path(start, stop)) as part:
-                    names = (again.keys() | part.keys()) - {"seconds"}
-                    if not all(
-                        name in again and name in part and _close(again[name], part[name][:count]) for name in names
-                    ):
-                        return False
+        """Whether some stored samples, evaluated again, give the stored arrays but for rounding and times.
+
+        If the job now gives other arrays than those stored, the chunks are marked for :func:`claim_directory` to drop.
+        """
+        finished, outdated = self.finished(), False
+        chosen = finished[:: max(1, math.ceil(len(finished) / _RECHECKED_SAMPLES))]
+        for start, stop in chosen:
+            with self._open(start, stop) as part:
+                stored = dict(part)
+            # Any beamformer agrees on a blocked user, so the samples with the fewest zeros go first.
+            zeros = sum((array == 0).reshape(stop - start, -1).sum(1) for array in stored.values())
+            for index in np.argsort(zeros, kind="stable")[: _RECHECKED_SAMPLES // len(chosen)].tolist():
+                again = evaluate(start + index, start + index + 1)
+                shared = [name for name in again if name in stored and "seconds" not in name]
+                if not shared or not all(_close(again[name], stored[name][index : index + 1]) for name in shared):
+                    return False
+                outdated |= _layout(again) != _layout(stored)
+        for span in finished if outdated else []:
+            self._path(*span).with_suffix(_OUTDATED).touch()
         return True
 
     def columns(self) -> dict[str, Column]:
@@ -126,17 +161,27 @@ class Parts:
         def chunks() -> Iterator[Array]:
             position = 0
             for start, stop in self.finished():
-                path = self._path(start, stop)
-                with decoding(path, "a finished part; delete it to have it redone"), np.load(path) as part:
+                with self._open(start, stop) as part:
                     values = part[name]
                 yield values[position - start :]  # two runs at once may have stored overlapping ranges
                 position = max(position, stop)
 
         return Column((self.total, *example.shape[1:]), example.dtype, chunks)
 
+    @contextlib.contextmanager
+    def _open(self, start: int, stop: int) -> Iterator[Mapping[str, Array]]:
+        path = self._path(start, stop)
+        with decoding(path, "a finished part; delete it to have it redone"), np.load(path) as part:
+            yield part
+
     def _path(self, start: int, stop: int) -> Path:
         return self.directory / f"{start}-{stop}.npz"
 
 
+def _layout(arrays: Mapping[str, Array]) -> dict[str, Any]:
+    return {name: (array.shape[1:], array.dtype) for name, array in arrays.items()}
+
+
 def _close(new: Array, old: Array) -> bool:
-    return new.shape == old.shape and bool(np.abs(new - old).max() <= 1e-2 * np.abs(old).max())
+    scale = float(np.abs(old[np.isfinite(old)]).max(initial=0))
+    return new.shape == old.shape and np.allclose(new, old, rtol=0, atol=_ROUNDING * scale, equal_nan=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import hashlib
 import importlib
 import importlib.util
@@ -22,6 +23,7 @@ from torchbf.frontend import Frontend
 
 _RECORD = "_torchbf_arguments"
 _SPLITS = "_torchbf_splits"
+_DIGEST = "[0-9a-f]{32}"
 
 
 def construct(class_type: type[Any], *args: Any, **kwargs: Any) -> Any:
@@ -49,7 +51,7 @@ def constructor_arguments(value: Any) -> dict[str, Any]:
 
 def states_its_arguments(module: nn.Module) -> bool:
     """Whether a module's recipe is sure to be right: it is ours, or :func:`construct` made it."""
-    return _RECORD in vars(module) or type(module).__module__.startswith("torchbf.")
+    return _RECORD in vars(module) or _is_ours(type(module))
 
 
 def describe(module: Any) -> dict[str, Any]:
@@ -83,19 +85,71 @@ def rebuild(recipe: Mapping[str, Any]) -> Any:
 
 
 def fingerprint(module: nn.Module) -> str:
-    """A digest that changes with the module's class, source, settings or weights."""
-    parts = [sys.modules["torchbf"].__version__]
+    """Two digests, joined by a hyphen, that change with the module's class, source, settings or weights.
+
+    The first outlasts an upgrade: it covers the class, the arguments that are not at their defaults, the weights and
+    the user's own source. The second covers every attribute and all of the library's code too.
+    """
+    weights = tensor_digest(*(tensor for _, tensor in sorted(module.state_dict().items())))
+    lasting, exact = [repr(_chosen(module)), weights], [library_digest()]
     with contextlib.suppress(TypeError):
-        parts.append(repr(describe(module)))
+        exact.append(repr(describe(module)))
     for member in module.modules():
-        settings = {
-            name: value for name, value in vars(member).items() if not name.startswith("_") and name != "training"
-        }
-        parts += [type(member).__qualname__, re.sub(r" at 0x\w+", "", repr(settings))]  # addresses vary by run
-        with contextlib.suppress(OSError, TypeError):
-            parts.append(inspect.getsource(type(member)))
-    parts.append(tensor_digest(*module.state_dict().values()))
-    return hashlib.sha256("\n".join(parts).encode()).hexdigest()[:32]
+        exact += [type(member).__qualname__, repr(_settings(member))]
+        if not _is_ours(type(member)) and not type(member).__module__.startswith("torch."):
+            with contextlib.suppress(OSError, TypeError):
+                lasting.append(inspect.getsource(type(member)))
+    return f"{_text_digest(lasting)}-{_text_digest(exact)}"
+
+
+def may_be_same_module(new: str, old: str) -> bool:
+    """Whether these are a :func:`fingerprint` and one that another version of the library may have given that module.
+
+    Early releases made a single digest that included their own code, so it rules nothing out.
+    """
+    if not re.fullmatch(f"{_DIGEST}-{_DIGEST}", new):
+        return False
+    return re.fullmatch(f"{_DIGEST}|{new.partition('-')[0]}-{_DIGEST}", old) is not None
+
+
+@functools.cache
+def library_digest() -> str:
+    """A digest of the library's version and source, which changes with any edit."""
+    files = sorted(Path(__file__).parents[1].rglob("[!.]*.py"))
+    return _text_digest([sys.modules["torchbf"].__version__, *(path.read_text(encoding="utf-8") for path in files)])
+
+
+def _chosen(value: Any) -> Any:
+    """What a caller chose in making a value. An argument that is added later, and left at its default, is not in it."""
+    if isinstance(value, Tensor):
+        return tensor_digest(value)
+    if isinstance(value, list | tuple):
+        return [*map(_chosen, value)]
+    if isinstance(value, dict):
+        return sorted((str(key), _chosen(member)) for key, member in value.items())
+    if not isinstance(value, nn.Module) and (isinstance(value, type) or not dataclasses.is_dataclass(value)):
+        return value
+    try:
+        arguments = constructor_arguments(value)
+    except TypeError:
+        arguments = _settings(value)
+    defaults = {name: _chosen(p.default) for name, p in inspect.signature(type(value)).parameters.items()}
+    given = {name: _chosen(argument) for name, argument in arguments.items()}
+    changed = [name for name in sorted(given) if name not in defaults or repr(given[name]) != repr(defaults[name])]
+    return type(value).__name__, [(name, given[name]) for name in changed]
+
+
+def _settings(value: Any) -> dict[str, Any]:
+    return {name: member for name, member in vars(value).items() if not name.startswith("_") and name != "training"}
+
+
+def _is_ours(kind: type[Any]) -> bool:
+    return kind.__module__.startswith("torchbf.")
+
+
+def _text_digest(parts: list[str]) -> str:
+    text = re.sub(r" at 0x\w+", "", "\n".join(parts))  # addresses vary by run
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
 def tensor_digest(*tensors: Tensor) -> str:

@@ -46,6 +46,8 @@ the data:
   --data.csi_error_db DB    or estimates with this relative error
   --data.snr_db DB          one value, or [LOW,HIGH] to draw from (0)
   --data.pilot_snr_db DB    for pilot-limited beamformers (the SNR)
+  --data.coherence_symbols N
+                            their pilots' share of so many symbols is off the rate
   --data.weights WEIGHTS    the users' priorities: a list, or random (equal)
   --data.batch_size N       (32)
   --data.epoch_samples N    draws of a channel model in an epoch (1600)

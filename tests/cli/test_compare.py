@@ -116,16 +116,16 @@ def test_chunks_processes_and_an_interruption_change_nothing(monkeypatch, capsys
     torchbf("compare", "c.yaml", "-o", "whole")
     two_processes("-m", "torchbf", "compare", "c.yaml", "-o", "two", "--memory", 0.01)
     assert rates("two") == pytest.approx(rates("whole"), rel=1e-5)
-    done, original = [], compare._Runner.evaluate
+    done, original = [], compare._evaluate
 
-    def interrupted_once(self, point, start, stop):
+    def interrupted_once(stopwatch, point, start, stop):
         if len(done) == 15 and not Path("interrupted").exists():
             Path("interrupted").touch()
             raise KeyboardInterrupt
         done.extend((point.value, sample) for sample in range(start, stop))
-        return original(self, point, start, stop)
+        return original(stopwatch, point, start, stop)
 
-    monkeypatch.setattr(compare._Runner, "evaluate", interrupted_once)
+    monkeypatch.setattr(compare, "_evaluate", interrupted_once)
     assert "interrupted" in refusal(capsys, "compare", "c.yaml", "-o", "resumed", "--memory", 0.007)
     torchbf("compare", "c.yaml", "-o", "resumed")
     assert len(done) == len(set(done)) == 22

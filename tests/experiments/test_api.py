@@ -192,7 +192,7 @@ def test_a_method_keeps_its_look_among_any_others():
         ({"methods": {"a": {"model": FullyDigital(1), "style": {"marker": "star"}}}}, "marker style 'star'"),
         ({"channels": torch.ones(3, 4, 8, dtype=torch.complex64)}, "as_channel"),
         ({"sampels": 3}, "did you mean 'samples'"),
-        ({"sweep": {"snr": [0]}}, "has no argument 'snr'"),
+        ({"sweep": {"snr": [0]}}, "did you mean 'snr_db'"),
         ({"sweep": {"snr_db": [0], "seed": [1]}}, "one parameter"),
         ({"metric": "bler"}, "metric must be one of 'rate', 'ber', 'outage'"),
         ({"qam_order": 8}, "qam_order must be one of"),

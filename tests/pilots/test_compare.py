@@ -29,7 +29,8 @@ def test_the_noise_follows_from_the_seed_and_the_samples_number():
     generators = [seeded(seed) for seed in noise_seeds(3, range(5))]
     expected = torchbf.user_rates(channel, least_squares()(channel, generator=generators)).sum(-1)
     for settings in ({}, {"memory": 1e-3}, {"csi_error_db": 0}):
-        np.testing.assert_allclose(rates(methods, channel, seed=3, **settings)[0], expected.expand(2, 5).T, rtol=1e-4)
+        found = rates(methods | {"known": torchbf.MultiUserDigital("rzf")}, channel, seed=3, **settings)
+        np.testing.assert_allclose(found[0, :, :2], expected.expand(2, 5).T, rtol=1e-4)
     assert len(set(rates(methods, channel[:1].expand(5, -1, -1, -1))[0, :, 0])) == 5
     assert not np.allclose(rates(methods, channel, seed=4)[0, :, 0], expected, rtol=1e-2)
 

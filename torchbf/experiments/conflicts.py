@@ -37,8 +37,6 @@ def check_point(point: Point) -> None:
         raise ValueError("the outage rate needs single channels, and with scheduling a sample is a whole cell")
     if settings.weights is not None:
         raise ValueError("weights are for the users of one slot; with scheduling, choose scheduling.weights instead")
-    if plan.reference_snr_db is not None and plan.weights == "equal":
-        raise ValueError("scheduling.reference_snr_db changes nothing while scheduling.weights is equal")
 
 
 def check_method(point: Point, method: Method) -> None:
@@ -74,6 +72,9 @@ def check_heeded(points: Sequence[Point]) -> None:
     for point in points:
         point.settings.pilots.require_use(beamformers)
         require_readers(beamformers, csi_error_db=point.settings.csi_error_db, estimates=point.estimates)
+    plans = [point.scheduling for point in points if point.scheduling is not None]
+    if any(plan.reference_snr_db is not None for plan in plans) and all(plan.weights == "equal" for plan in plans):
+        raise ValueError("scheduling.reference_snr_db would change nothing, because scheduling.weights is equal")
 
 
 def _require_paths(point: Point, subject: str) -> None:

@@ -95,7 +95,6 @@ METRICS: dict[str, Metric] = {
     "ber": Metric(
         "bit error rate of {settings.qam_order}-QAM", measure=_bit_error_rate, log=True, companion="streams_off"
     ),
-    "streams_off": Metric("streams switched off", "%", measure=_streams_off, scale=100),
     "outage": Metric(
         "{weighted}{rate} at {outage_percent:g}% outage",
         "bit/s/Hz",
@@ -105,6 +104,7 @@ METRICS: dict[str, Metric] = {
     "energy_efficiency": Metric("{weighted}energy efficiency", "bit/s/Hz/W", measure=_energy_efficiency),
     "consumed_power": Metric("consumed power", "W", measure=_consumed_power),
     "time": Metric("time per channel", "ms", stored="seconds", scale=1e3, log=True),
+    "streams_off": Metric("streams switched off", "%", measure=_streams_off, scale=100),
 }
 
 

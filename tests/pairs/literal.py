@@ -1,0 +1,140 @@
+"""A whole trial in plain NumPy, one sample at a time.
+
+Only the beamformer and the scheduler are the library's. They are called on what this file says that they may know.
+"""
+
+import numpy as np
+import torch
+from scipy.special import erfc
+
+import torchbf
+from tests.pairs import links
+from tests.pairs.settings import FRONTENDS
+
+ESTIMATION, CELLS, PILOTS, TRAINING, WEIGHTS, SPLIT, VALIDATION = 1, 2, 3, 4, 5, 3, 1
+POWER = 10 ** (links.SNR_DB / 10)
+
+
+def stream(*keys):
+    state = np.random.SeedSequence([len(keys) + 1, links.SEED, *keys]).generate_state(1, np.uint64)
+    return torch.Generator().manual_seed(int(state[0]))
+
+
+def expected(case):
+    """The metric of each sample. Where it is the time or the outage rate, this is the rate."""
+    numbers = range(links.SAMPLES)
+    if case["job"] == "training":
+        numbers = torch.randperm(links.TRAINING_SAMPLES, generator=stream(SPLIT))[: links.SAMPLES].tolist()
+    return np.array([(cell if case["scheduling"] else sample)(case, number) for number in numbers])
+
+
+def sample(case, number):
+    truth, known = channels(case, number)
+    weights = np.array(links.WEIGHTS if case["weights"] == "fixed" else [1.0] * len(truth))
+    keys = (VALIDATION, TRAINING) if case["job"] == "training" else ()
+    if case["weights"] == "random":
+        draws = torch.empty(len(truth), dtype=torch.float64).exponential_(generator=stream(*keys, number, WEIGHTS))
+        weights = draws.numpy() / draws.numpy().mean()
+    return measured(case, truth, designed(case, truth, known, weights, stream(number, PILOTS, *keys)), weights)[0]
+
+
+def cell(case, number):
+    """Expected-rate weights and a random choice, or proportional fairness and the greedy one."""
+    choices, values = stream(number, CELLS), []
+    gains = (abs(links.spectrum(links.taps_of(case))[number]) ** 2).sum((2, 3)).mean(1)
+    total = np.log2(1 + POWER / links.SERVED * gains) * links.SERVED / np.count_nonzero(gains)
+    for slot in range(links.SLOTS):
+        keys, greedy = (slot,) if slot else (), case["scheduling"] == "greedy"
+        truth, known = channels(case, number, *keys)
+        weights = np.divide(1, total, out=np.zeros_like(total), where=gains > 0)
+        weights /= weights[gains > 0].mean()
+        users = np.sort(torch.rand(len(truth), dtype=torch.float64, generator=choices).argsort()[: links.SERVED])
+        if greedy:
+            scheduler = torchbf.GreedyScheduler(links.SERVED, case["kind"])
+            users = np.sort(scheduler(as_tensor(case, known), POWER, 1.0, torch.from_numpy(weights))[0])
+        design = designed(case, truth[users], known[users], weights[users], stream(number, PILOTS, *keys))
+        value, rates = measured(case, truth[users], design, np.ones(len(users)) if greedy else weights[users])
+        total[users] += rates * greedy
+        values.append(value)
+    return np.mean(values)
+
+
+def channels(case, number, *keys):
+    """The truth and what is known of it, each ``(users, subcarriers, rx, tx)``."""
+    truth, known = (links.spectrum(links.taps_of(case, seed))[number] for seed in (0, int(case["estimates"])))
+    if case["csi_error_db"] is not None:
+        generator = stream(number, ESTIMATION, *keys)
+        if case["job"] == "training":
+            generator = stream(VALIDATION, number, TRAINING)
+            torch.rand((), generator=generator)  # the sample's SNR
+        draws = torch.randn(as_tensor(case, truth).shape[1:], dtype=torch.complex128, generator=generator).numpy()
+        draws = draws.swapaxes(0, 1)[:, :, None] if case["kind"] == "multi-user" else draws
+        variance = (abs(truth) ** 2).mean((1, 3), keepdims=True) * 10 ** (case["csi_error_db"] / 10)
+        known = truth + draws * np.sqrt(variance)
+    order = np.arange(links.SUBCARRIERS)
+    if case["taps"] and case["frontend"] == "delays":  # the true frequencies, of which the FFT has the negative last
+        order -= links.SUBCARRIERS // 2
+    return truth[:, order, :, : case["tx_antennas"]], known[:, order, :, : case["tx_antennas"]]
+
+
+def as_tensor(case, stacked):
+    return torch.from_numpy(links.as_given(case["kind"], stacked[None]).copy())
+
+
+def designed(case, truth, known, weights, pilot_noise):
+    options = {} if case["kind"] == "single-user" else {"weights": torch.from_numpy(weights)}
+    if case["pilots"]:
+        known, options["generator"] = truth, [pilot_noise]
+    if case["pilots"] == "pilot_snr_db":
+        options["pilot_power"] = 10 ** (links.PILOT_SNR_DB / 10)
+    return links.beamformer_of(case)(as_tensor(case, known), POWER, 1.0, **options)[0].numpy()
+
+
+def product(analog, delays, digital):
+    """``(subcarriers, antennas, streams)``. The delay lines of these cases are on fully connected arrays."""
+    if analog is None or delays is None:
+        return digital if analog is None else analog @ digital
+    offsets = (np.arange(len(digital)) - len(digital) // 2) / len(digital)
+    each = delays.repeat(len(analog) // len(delays), 0)
+    return (analog * np.exp(-2j * np.pi * offsets[:, None, None] * each)) @ digital
+
+
+def measured(case, truth, design, weights):
+    """The metric, and each user's rate. Every user has one stream, so its rate is that of its SINR."""
+    precoder = product(design.analog_precoder, design.precoder_delays, design.digital_precoder)
+    sent = (abs(precoder) ** 2).sum(1)
+    assert (sent.sum(1).mean() if case["power_constraint"] == "total" else sent.sum(1).max()) < 1.001 * POWER
+    sinr = np.zeros(truth.shape[:2])
+    for user, channel in enumerate(truth):
+        combiner = np.ones((len(channel), 1, 1))
+        if case["kind"] != "multi-user":
+            stages = (design.analog_combiner, design.combiner_delays, design.digital_combiner)
+            combiner = product(*(s if s is None or case["kind"] == "single-user" else s[user] for s in stages))
+        heard = abs(combiner.conj().swapaxes(1, 2) @ channel @ precoder)[:, 0] ** 2
+        disturbance = np.delete(heard, user, 1).sum(1) + (abs(combiner) ** 2).sum((1, 2))
+        np.divide(heard[:, user], disturbance, out=sinr[user], where=disturbance > 0)
+    rates = np.log2(1 + sinr).mean(1)
+    if case["pilots"] == "coherence_symbols":
+        senders = len(truth) * (1 if links.receiver_of(case) else truth.shape[2])
+        rates *= 1 - (links.FRAMES + 1) * senders / links.COHERENCE
+    watts = consumed_power(case, *truth.shape)
+    metrics = {
+        "ber": (erfc(np.sqrt(sinr / 2)) / 2).mean(),
+        "streams_off": 100 * (sent <= 1e-6 * POWER / len(truth)).mean(),
+        "consumed_power": watts,
+        "energy_efficiency": weights @ rates / watts,
+        **dict.fromkeys(("rate", "outage", "time"), weights @ rates),
+    }
+    return metrics[case["metric"]], rates
+
+
+def consumed_power(case, users, _, rx, tx):
+    def end(antennas, frontend, amplifier):
+        if frontend is None:
+            return antennas * (amplifier + 0.045 + 2 * 0.56)
+        chains, full, lines = frontend.rf_chains, frontend.connection == "full", frontend.delays or 0
+        each_antenna = amplifier + (chains if full else 1) * {None: 0.042, 2: 0.021}[frontend.phase_bits]
+        each_antenna += {"full": 0.0195, "partial": 0, "dynamic": 0.005}[frontend.connection]
+        return antennas * each_antenna + chains * (0.045 + 2 * 0.56 + 0.0195 + lines * (0.285 + 0.0195))
+
+    return end(tx, FRONTENDS[case["frontend"]], 0.268) + users * end(rx, links.receiver_of(case), 0.136)

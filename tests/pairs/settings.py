@@ -1,0 +1,117 @@
+"""Every setting that changes what a job reports, and the pairs of them that are refused. A new one joins here."""
+
+import itertools
+
+import covertable
+
+from torchbf import Frontend
+from torchbf.checks import POWER_CONSTRAINTS
+from torchbf.experiments.metrics import METRICS
+from torchbf.kinds import KINDS
+
+FRONTENDS = {
+    "full": Frontend(3),
+    "digital": None,
+    "coarse": Frontend(3, "partial", 2),
+    "dynamic": Frontend(3, "dynamic"),
+    "delays": Frontend(3, delays=2, max_delay=3.0),
+}
+
+# The first value of each is the plain one. A scheduled comparison is the job "compare" with scheduling.
+SETTINGS = {
+    "job": ["compare", "solve", "score", "training"],
+    "kind": sorted(KINDS),
+    "frontend": [*FRONTENDS],
+    "power_constraint": [*POWER_CONSTRAINTS],
+    "weights": [None, "fixed", "random"],
+    "estimates": [False, True],
+    "csi_error_db": [None, -8],
+    "pilots": [None, "frames", "pilot_snr_db", "coherence_symbols"],
+    "scheduling": [None, "random", "greedy"],
+    "tx_antennas": [None, 6],
+    "paths": [False, True],
+    "blocked": [False, True],
+    "taps": [False, True],
+    "metric": [*METRICS],
+}
+PLAIN = {name: values[0] for name, values in SETTINGS.items()}
+
+# The config keys, arguments and flags behind each setting.
+SPELLINGS = {
+    "kind": "users multi_user",
+    "frontend": "rf_chains chains connection phase_bits delays max_delay digital_receiver rx_chains rx_connection "
+    "rx_phase_bits rx_delays rx_max_delay",
+    "pilots": "pilot_frames pilot_snr_db coherence_symbols",
+    "scheduling": "scheduler slots reference_snr_db",
+    "blocked": "drop_blocked",
+    "taps": "subcarriers centered",
+    "metric": "x_axis qam_order outage_probability power_model",
+}
+# What is settled before any trial, or used only after all of them, and so meets no setting.
+APART = {
+    "which channels": "channel file model path layout variable uplink conjugate group_seed split samples seed "
+    "precision num_tx num_rx num_subcarriers epoch_samples held_out_samples fresh",
+    "the link budget": "snr_db power_dbm noise_dbm",
+    "which beamformer": "methods solver streams effort digital estimator estimator_taps",
+    "repeating the trial": "sweep panels quick",
+    "running": "help device memory restart batch_size num_workers",
+    "presenting": "title versus plot_differences name extra highlight style output save_channels",
+}
+
+
+def chosen(name):
+    return {name: SETTINGS[name][1:]}
+
+
+def job(*names):
+    return {"job": [*names]}
+
+
+# Two settings with the values that cannot hold together, and the words by which the refusal names each of them.
+REFUSED = [
+    *(
+        (job(command) | chosen(name), ["torchbf solve", f"--{name.replace('_', '-')}"])
+        for command in ("solve", "score")
+        for name in ("estimates", "csi_error_db", "scheduling", "tx_antennas", "paths", "metric")
+    ),
+    *((job("training") | chosen(n), ["ChannelData", n]) for n in ("scheduling", "tx_antennas", "paths", "metric")),
+    ({"kind": ["single-user"]} | chosen("weights"), ["one receiver", "weights"]),
+    ({"kind": ["single-user"]} | chosen("scheduling"), ["single-user", "scheduling"]),
+    ({"kind": ["multi-user-mimo"]} | chosen("pilots"), ["antenna", "pilot"]),
+    ({"frontend": ["digital"]} | chosen("pilots"), ["hybrid", "pilot"]),
+    ({"frontend": ["dynamic"]} | chosen("pilots"), ["dynamic", "pilot"]),
+    ({"frontend": ["delays"]} | chosen("pilots"), ["delay lines", "pilot"]),
+    (chosen("estimates") | chosen("csi_error_db"), ["estimates", "csi_error_db"]),
+    (chosen("estimates") | chosen("pilots"), ["estimates", "pilots"]),
+    (chosen("csi_error_db") | chosen("pilots"), ["csi_error_db", "pilots"]),
+    ({"scheduling": ["greedy"]} | chosen("pilots"), ["greedy", "pilots"]),
+    (chosen("scheduling") | chosen("weights"), ["scheduling", "weights"]),
+    (chosen("scheduling") | {"metric": ["outage"]}, ["scheduling", "outage"]),
+    (chosen("paths") | chosen("scheduling"), ["paths", "scheduling"]),
+    (chosen("paths") | chosen("csi_error_db"), ["paths", "csi_error_db"]),
+    (chosen("paths") | chosen("estimates"), ["paths", "file"]),
+    (chosen("paths") | chosen("taps"), ["paths", "file"]),
+]
+
+
+def refused_cases():
+    """Each refused pair of values among otherwise plain settings, with the words of its refusal."""
+    return [
+        (PLAIN | dict(zip(pair, values, strict=True)), words)
+        for pair, words in REFUSED
+        for values in itertools.product(*pair.values())
+    ]
+
+
+def accepted_cases():
+    """A covering array: every other pair of values is in a case that has no refused pair."""
+
+    def both(pair):
+        return [{"operator": "in", "left": name, "values": values} for name, values in pair.items()]
+
+    rules = [{"operator": "not", "condition": {"operator": "and", "conditions": both(pair)}} for pair, _ in REFUSED]
+    return [{name: row[name] for name in SETTINGS} for row in covertable.make(SETTINGS, constraints=rules, salt=1)]
+
+
+def label(case):
+    return ",".join(f"{name}={value}" for name, value in case.items() if value != PLAIN[name]) or "plain"

@@ -1,0 +1,70 @@
+"""Every pair of settings either gives what plain NumPy gives, or is refused by name."""
+
+import dataclasses
+import inspect
+import itertools
+
+import numpy as np
+import pytest
+
+import torchbf_training as training
+from tests.pairs import jobs, literal
+from tests.pairs.settings import APART, FRONTENDS, PLAIN, SETTINGS, SPELLINGS, accepted_cases, label, refused_cases
+from tests.release import surface
+from torchbf import Frontend
+from torchbf.experiments.schema import KEYS, MethodOptions, Scheduling
+from torchbf.frontend import CONNECTIONS
+from torchbf.jobs.sources import ChannelFile
+
+ACCEPTED, REFUSED = accepted_cases(), refused_cases()
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("case", ACCEPTED, ids=label)
+def test_a_case_is_what_numpy_computes(case):
+    expected = literal.expected(case)
+    np.testing.assert_allclose(jobs.run(case), expected, rtol=2e-4, atol=1e-6 * expected.max())
+
+
+@pytest.mark.parametrize(("case", "words"), REFUSED, ids=[label(case) for case, _ in REFUSED])
+def test_a_refusal_names_both_settings(case, words, capsys):
+    with pytest.raises((ValueError, TypeError, SystemExit)) as caught:
+        jobs.run(case)
+    message = f"{caught.value} {capsys.readouterr().err}"
+    assert all(word in message for word in words), message
+
+
+def test_every_pair_is_in_a_case():
+    def pairs(cases):
+        return {pair for case in cases for pair in itertools.combinations(case.items(), 2)}
+
+    values = [[(name, value) for value in values] for name, values in SETTINGS.items()]
+    every = {pair for two in itertools.combinations(values, 2) for pair in itertools.product(*two)}
+    assert every - pairs(ACCEPTED) - pairs(case for case, _ in REFUSED) == set()
+
+
+def test_every_setting_is_listed():
+    records = (MethodOptions, Scheduling, ChannelFile, Frontend)
+    offered = {*KEYS, *inspect.signature(training.ChannelData).parameters}
+    offered |= {field.name for record in records for field in dataclasses.fields(record)}
+    offered |= {flag[2:].replace("-", "_") for flag in surface.flags()["solve"] if flag.startswith("--")}
+    listed = {*SETTINGS, *" ".join([*SPELLINGS.values(), *APART.values()]).split()}
+    assert offered - listed == set()
+    assert {frontend.connection for frontend in FRONTENDS.values() if frontend} == {*CONNECTIONS}
+
+
+# Keeping the paths and reading taps are other forms of the same channels, and jobs must agree.
+MATTERS = [(name, value) for name, values in SETTINGS.items() for value in values[1:]]
+MATTERS = [(n, v) for n, v in MATTERS if n not in ("job", "paths", "taps") and v not in ("outage", "time")]
+
+
+@pytest.mark.parametrize(("name", "value"), MATTERS)
+def test_a_setting_changes_the_result(name, value):
+    before = PLAIN | ({"pilots": "frames"} if name == "pilots" and value != "frames" else {})
+    assert not np.allclose(jobs.run(before | {name: value}), jobs.run(before), rtol=1e-4)

@@ -62,6 +62,14 @@ def from_rays(**changes):
     return multipath_from_rays(**RAYS | ends | changes)
 
 
+def test_delays_may_be_counted_from_their_mean():
+    delays = np.array(RAYS["delay_s"])
+    turn = np.exp(2j * np.pi * np.array([-1e7, 0, 1e7]) * np.nanmean(delays))
+    expected = from_rays().dense().numpy() * turn[:, None, None]
+    centered = from_rays(delay_s=delays - np.nanmean(delays)).dense()
+    np.testing.assert_allclose(centered, expected, atol=1e-5 * abs(expected).max())
+
+
 def test_sionnas_padding_is_no_path():
     padded = {name: [*values[:2], -1.0 if name == "delay_s" else 0.0] for name, values in RAYS.items()}
     assert torch.equal(from_rays(**padded).dense(), from_rays().dense())
@@ -76,7 +84,7 @@ def test_sionnas_padding_is_no_path():
         ({"aoa_elevation_deg": 100}, r"aoa_elevation_deg\[0\] is 100"),
         ({"frequencies": [27.9e9, 28e9], "squint_carrier_hz": 28e9}, "offsets from the carrier"),
         ({"squint_carrier_hz": 28}, "squint_carrier_hz is 28;"),
-        ({"delay_s": [0, -1e-7, 0]}, r"delay_s\[1\] .* negative"),
+        ({"delay_s": [0, -200, 0]}, r"delay_s\[1\] is -200, .* seconds"),
         ({"delay_s": [1010, 200, 0]}, "convert the delays to seconds"),
         ({name: np.nan_to_num(values) for name, values in RAYS.items()}, r"power_dbm\[2\] is 0, .* padding"),
     ],
@@ -84,6 +92,13 @@ def test_sionnas_padding_is_no_path():
 def test_impossible_values_are_refused_by_name(changes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         from_rays(**changes)
+
+
+def test_the_advised_conversion_of_a_complex_gain():
+    gain = np.array([3e-5 - 4e-5j])
+    one = {"delay_s": 0, "aod_azimuth_deg": 0, "aoa_azimuth_deg": 0, "aod_elevation_deg": 0, "aoa_elevation_deg": 0}
+    channel = from_rays(power_dbm=20 * np.log10(abs(gain)) + 30, phase_deg=np.angle(gain, deg=True), **one)
+    np.testing.assert_allclose(channel.dense(), gain[0], rtol=1e-5)
 
 
 def test_doubtful_units_get_a_warning():

@@ -49,7 +49,7 @@ def multipath_from_rays(
     Args:
         power_dbm: Power received over the path by one antenna.
         phase_deg: Phase at the carrier.
-        delay_s: Delay in seconds.
+        delay_s: Delay in seconds, counted from any instant, so it may be negative.
         aod_azimuth_deg: Departure, from the array's broadside.
         aoa_azimuth_deg: Arrival, from the array's broadside.
         aod_elevation_deg: Departure, above the horizon. For a zenith angle pass ``90 − zenith``.
@@ -116,9 +116,8 @@ def _refuse(name: str, values: Tensor, faulty: Tensor, reason: str) -> None:
 
 
 def _check_delays(delays: Tensor, frequencies: Tensor) -> None:
-    _refuse("delay_s", delays, delays < 0, "a delay cannot be negative; count delays from the earliest path")
     # Delays in taps are fine beside frequencies in cycles per tap, which are below 1.
-    too_long = (delays >= 1) & (frequencies.abs() > 1e3).any()
+    too_long = (delays.abs() >= 1) & (frequencies.abs() > 1e3).any()
     _refuse("delay_s", delays, too_long, "no path takes a second or more; convert the delays to seconds")
 
 

@@ -213,7 +213,10 @@ def test_nothing_is_guessed_silently(tmp_path):
         ("rx tx tap batch", {"subcarriers": 0}, "subcarriers must be at least 1"),
         ("rx tx tap subcarrier", {}, "both 'tap' and 'subcarrier'"),
         ("complex*rx tx subcarrier batch", {}, "even size in a real array"),
-        ("rx*tx subcarrier time batch", {}, "can only join 'complex'"),
+        ("rx*tx subcarrier time batch", {}, "needs the size of one"),
+        ("user*rx*tx subcarrier time batch", {}, "can only join two axes"),
+        ("user*rx=5 tx subcarrier batch", {}, "has size 2, which cannot be split"),
+        ("user*rx=0 tx subcarrier batch", {}, "positive whole number"),
     ],
 )
 def test_a_layout_that_does_not_fit_says_why(layout, options, message):

@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchbf.io.choice import choose
+from torchbf.io.collection import open_collection, open_variable
 from torchbf.io.files import PathLike
-from torchbf.io.folders import find_files, is_one_file, open_each
-from torchbf.io.formats import list_variables, tensor_to_array
-from torchbf.io.path_lists import refuse_path_lists
+from torchbf.io.folders import find_files, is_one_file
+from torchbf.io.formats import tensor_to_array
 from torchbf.io.reader import ChannelReader
 from torchbf.io.variables import Variable, in_memory, is_numeric
 
@@ -46,8 +44,10 @@ def load_channels(
             a MAT file they are the axes as MATLAB shows them. None takes an array of three or four axes that
             is not MATLAB's to be in our order, with a warning.
         variable: Which array: "H", "data.H", "cells{2}", "users{:}.channel" to stack along a new first axis,
-            or "re,im" for separate parts. None takes the only likely one.
-        users: Group this many consecutive users into each sample.
+            or "re,im" for separate parts, which may also be words in the names of two files. None takes the only
+            likely one, which must have the same name in every file, but for its numbers.
+        users: Group this many consecutive users into each sample. It is also the number of users in an axis
+            "user*rx" that states no size, as "user*rx=2" does.
         uplink: The file holds uplink channels. Transpose them, by reciprocity, into downlink ones.
         dtype: complex64 or complex128. None follows the file.
         conjugate: The file's model is ``y = hᴴ x``. Conjugate its values, before anything else is done.
@@ -92,19 +92,16 @@ def open_channels(
     centered: bool = False,
 ) -> ChannelReader:
     """As :func:`load_channels`, for reading a range of samples at a time."""
-
-    def open_one(file: Path) -> Variable:
-        variables = list_variables(file)
-        refuse_path_lists(file, variables)
-        return choose(variables, variable, str(file))
-
     options: dict[str, Any] = {"conjugate": conjugate, "subcarriers": subcarriers, "multi_user": multi_user}
     options |= {"drop_blocked": drop_blocked, "group_seed": group_seed, "centered": centered}
     files = find_files(path)
     if is_one_file(path):
-        return ChannelReader(open_one(files[0]), layout, users, uplink, dtype, str(path), **options)
-    where = str(files[0]) if len(files) == 1 else f"{len(files):,} files, {files[0]} to {files[-1]}"
-    return ChannelReader(open_each(files, open_one), layout, users, uplink, dtype, where, **options)
+        return ChannelReader(open_variable(files[0], variable), layout, users, uplink, dtype, str(path), **options)
+    arrays, used = open_collection(files, variable)
+    where = used[0] if len(used) == 1 else f"{len(used):,} files, {used[0]} to {used[-1]}"
+    reader = ChannelReader(arrays, layout, users, uplink, dtype, where, **options)
+    reader.files = used
+    return reader
 
 
 def as_channel(

@@ -14,26 +14,38 @@ from torchbf.io.variables import Array, Box, Variable, to_complex
 _MOST_LISTED = 12
 
 
+class MissingVariableError(ValueError):
+    """A file has no array of the wanted name."""
+
+
 def choose(variables: Sequence[Variable], wanted: str | Sequence[str] | None, where: str) -> Variable:
-    """The variable named ``wanted``, a pair of real and imaginary parts, or else the only likely channel."""
+    """The variable named ``wanted``, a pair of real and imaginary parts, or else the only likely channel.
+
+    A name may list alternatives, as in ``A|B``, of which the first that exists is taken.
+    """
     if wanted is None:
         return _only_candidate(variables, where)
     named = {variable.name: variable for variable in variables}
-    if isinstance(wanted, str):
-        # A comma between subscripts does not separate two names.
-        wanted = [wanted] if wanted in named else re.split(r",(?![\s\d:,]*[})\]])", wanted)
 
     def find(name: str) -> Variable:
-        found = named.get(name) or select(variables, name.strip().lstrip("/"))
-        if found is None:
-            listing = _listing([*suggest_stacks(variables), *variables])
-            raise ValueError(f"{where} has no numeric variable {name.strip()!r}; it holds {listing}")
-        return found
+        for choice in (name, *name.split("|")):
+            if found := named.get(choice) or select(variables, choice.strip().lstrip("/")):
+                return found
+        listing = _listing([*suggest_stacks(variables), *variables])
+        raise MissingVariableError(f"{where} has no numeric variable {name.strip()!r}; it holds {listing}")
 
-    parts = [find(name) for name in wanted]
-    if len(parts) not in (1, 2):
-        raise ValueError(f"variable takes one name, or the real and the imaginary part, got {list(wanted)}")
-    return parts[0] if len(parts) == 1 else _join(*parts)
+    names = [wanted] if isinstance(wanted, str) and wanted in named else part_names(wanted)
+    if len(names) not in (1, 2):
+        raise ValueError(f"variable takes one name, or the real and the imaginary part, got {names}")
+    parts = [find(name) for name in names]
+    return parts[0] if len(parts) == 1 else join_parts(parts[0], parts[1], f"{parts[0].name},{parts[1].name}")
+
+
+def part_names(wanted: str | Sequence[str]) -> list[str]:
+    """The names in a text such as "re,im". A comma between subscripts does not separate two names."""
+    if not isinstance(wanted, str):
+        return list(wanted)
+    return [name.strip() for name in re.split(r",(?![\s\d:,]*[})\]])", wanted)]
 
 
 def _only_candidate(variables: Sequence[Variable], where: str) -> Variable:
@@ -65,7 +77,8 @@ def _listing(variables: Sequence[Variable]) -> str:
     return (", ".join(map(str, variables[:_MOST_LISTED])) or "none") + more
 
 
-def _join(real: Variable, imaginary: Variable) -> Variable:
+def join_parts(real: Variable, imaginary: Variable, name: str) -> Variable:
+    """The complex variable with these parts."""
     if real.shape != imaginary.shape or "c" in (real.dtype.kind, imaginary.dtype.kind):
         raise ValueError(f"real and imaginary parts must be real and of one shape, got {real} and {imaginary}")
 
@@ -73,4 +86,4 @@ def _join(real: Variable, imaginary: Variable) -> Variable:
         return to_complex(real.read(box), imaginary.read(box))
 
     dtype = np.result_type(real.dtype, imaginary.dtype, np.complex64)
-    return Variable(f"{real.name},{imaginary.name}", real.shape, dtype, read, real.from_matlab)
+    return Variable(name, real.shape, dtype, read, real.from_matlab)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import glob
 import math
 import os
@@ -69,28 +70,33 @@ def _natural(path: Path) -> tuple[list[str | int], str]:
     return [int(piece) if index % 2 else piece for index, piece in enumerate(pieces)], str(path)
 
 
-def open_each(files: Sequence[Path], open_one: Callable[[Path], Variable]) -> dict[str, Variable]:
-    """Each file's channel. Only the most recently used stay in memory, so a folder may be larger than it."""
+def open_each(files: Sequence[Path], open_one: Callable[[Path], Variable | None]) -> dict[str, Variable]:
+    """Each file's channel. Only the most recently used stay in memory, so a folder may be larger than it.
+
+    A file for which ``open_one`` gives None is left out.
+    """
     recent: OrderedDict[Path, Variable] = OrderedDict()
     kept = 0
 
-    def fetch(file: Path) -> Variable:
+    def fetch(file: Path) -> Variable | None:
         nonlocal kept
         if file not in recent:
-            recent[file] = open_one(file)
-            kept += _bytes(recent[file])
+            if (opened := open_one(file)) is None:
+                return None
+            recent[file] = opened
+            kept += _bytes(opened)
         recent.move_to_end(file)
         while kept > _MOST_KEPT and len(recent) > 1:
             kept -= _bytes(recent.popitem(last=False)[1])
         return recent[file]
 
-    def on_demand(file: Path) -> Variable:
-        def read(box: Box) -> Array:
-            return fetch(file).read(box)
+    def read(file: Path, box: Box) -> Array:
+        if (variable := fetch(file)) is None:
+            raise FileFormatError(f"{file} has changed since it was opened")
+        return variable.read(box)
 
-        return replace(fetch(file), read=read)
-
-    return {str(file): on_demand(file) for file in files}
+    opened = ((file, fetch(file)) for file in files)
+    return {str(file): replace(variable, read=functools.partial(read, file)) for file, variable in opened if variable}
 
 
 def _bytes(variable: Variable) -> int:

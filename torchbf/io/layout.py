@@ -7,6 +7,7 @@ import re
 import warnings
 from dataclasses import dataclass
 
+from torchbf.checks import check_count
 from torchbf.io.variables import Variable
 
 PRESETS = {
@@ -41,7 +42,7 @@ class Layout:
         batch: The axes that fold into the batch, slowest first. Users to be grouped come last.
         matrix: The axes that fold into the subcarriers (or taps), the rows and the columns, slowest first.
         parts: The axis of real and imaginary parts.
-        split: The position of the array's axis that was split, if there is one.
+        splits: For each of the array's axes that was split, the position of the first of its two roles.
         users: The batch axis that is named as numbering the users.
     """
 
@@ -51,7 +52,7 @@ class Layout:
     batch: tuple[int, ...]
     matrix: tuple[tuple[int, ...], ...]
     parts: int | None
-    split: int | None
+    splits: tuple[int, ...]
     users: int | None
 
     @property
@@ -60,13 +61,21 @@ class Layout:
         return tuple(math.prod(self.shape[axis] for axis in axes) for axes in self.matrix)
 
 
-def axis_names(variable: Variable, layout: str | None) -> list[str]:
-    """The names that a layout or preset gives to the axes. None stands for our own order, with a warning."""
-    return _default(variable) if layout is None else _parse(layout)
+def axis_names(variable: Variable, layout: str | None, users: int | None = None) -> list[str]:
+    """The names that a layout or preset gives to the axes. None stands for our own order, with a warning.
+
+    ``users`` is the number of users in an axis such as ``user*rx``, unless that states a size itself.
+    """
+    return _default(variable) if layout is None else [_sized(axis, users) for axis in _parse(layout)]
 
 
 def numbers_the_files(variable: Variable, names: list[str]) -> bool:
     """Whether the first name is that of no axis of one file's array, so that it runs over the files."""
+    if len(names) == len(variable.shape) + 1 and names[0] == "complex" and variable.shape[:1] != (2,):
+        raise ValueError(
+            "the order of the files does not say which holds the real part; leave 'complex' out of the layout, and "
+            "give the words in which their names differ, as in variable='real,imag' (--variable real,imag)"
+        )
     if len(names) != len(variable.shape) + 1 or names[0] not in (*_BATCH_LIKE, "user") or names[-1] in _BATCH_LIKE:
         return False
     if variable.from_matlab:
@@ -79,7 +88,7 @@ def numbers_the_files(variable: Variable, names: list[str]) -> bool:
 
 def resolve(variable: Variable, given: list[str], uplink: bool, grouped: bool) -> Layout:
     """Match the names of the axes to an array, or say why they do not fit."""
-    names, shape, split = _split(variable, given, _fit(variable, given))
+    names, shape, splits = _split(variable, given, _fit(variable, given))
     names = [_OTHER_END.get(name, name) for name in names] if uplink else names
 
     def find(*candidates: str) -> tuple[int, ...]:
@@ -102,7 +111,7 @@ def resolve(variable: Variable, given: list[str], uplink: bool, grouped: bool) -
         if len(users or batch) > 1:
             raise ValueError(f"users= needs one axis named 'user' in the layout, got {' '.join(given)!r}")
         batch.sort(key=lambda axis: axis in users)
-    return Layout(tuple(given), tuple(names), shape, tuple(batch), matrix, parts, split, users[0] if users else None)
+    return Layout(tuple(given), tuple(names), shape, tuple(batch), matrix, parts, splits, users[0] if users else None)
 
 
 def _advice() -> str:
@@ -120,10 +129,10 @@ def _default(variable: Variable) -> list[str]:
 def _parse(layout: str) -> list[str]:
     if not isinstance(layout, str):
         raise TypeError(f"layout must be a string, got {layout!r}; {_advice()}")
-    text = re.sub(r"\s*\*\s*", "*", layout.strip().lower())
+    text = re.sub(r"\s*([*=])\s*", r"\1", layout.strip().lower())
     words = re.findall(r"[^\s,()\[\]]+", PRESETS.get(text, text))
-    axes = [[_ALIASES.get(name, name) for name in word.split("*")] for word in words]
-    names = [name for axis in axes for name in axis]
+    axes = [re.sub(r"[a-z_]+", lambda name: _ALIASES.get(name[0], name[0]), word) for word in words]
+    names = [name for axis in axes for name, _ in _factors(axis)]
     for name in names:
         if name not in _NAMES:
             raise ValueError(f"layout has the unknown axis {name!r}; axes are {', '.join(_NAMES)}, and {_advice()}")
@@ -131,9 +140,33 @@ def _parse(layout: str) -> list[str]:
             raise ValueError(f"layout {layout!r} names {name!r} twice")
     if {"tap", "subcarrier"} <= set(names):
         raise ValueError(f"layout {layout!r} names both 'tap' and 'subcarrier', and a channel has one or the other")
-    if any(len(axis) > 2 or (len(axis) == 2 and "complex" not in axis) for axis in axes):
-        raise ValueError(f"in layout {layout!r}, '*' can only join 'complex' to one other axis, as in 'complex*tx'")
-    return ["*".join(axis) for axis in axes]
+    if any(axis.count("*") > 1 or ("=" in axis and "*" not in axis) for axis in axes):
+        raise ValueError(
+            f"in layout {layout!r}, '*' can only join two axes, and '=' only gives the size of one of those, "
+            "as in 'complex*tx' or 'user*rx=2'"
+        )
+    return axes
+
+
+def _factors(axis: str) -> list[tuple[str, int | None]]:
+    """The roles in an axis such as ``user*rx=2``, slowest first, each with its size if that is known."""
+    factors = []
+    for name, equals, size in (factor.partition("=") for factor in axis.split("*")):
+        if equals and not (size.isdecimal() and int(size) > 0):
+            raise ValueError(f"the size in the layout's axis {axis!r} must be a positive whole number")
+        factors.append((name, int(size) if equals else 2 if name == "complex" else None))
+    return factors
+
+
+def _sized(axis: str, users: int | None) -> str:
+    """An axis of two roles needs the size of one."""
+    factors = dict(_factors(axis))
+    if "*" not in axis or any(factors.values()):
+        return axis
+    if "user" in factors and users is not None:
+        return axis.replace("user", f"user={check_count('users', users)}")
+    by_users = ", or give the number of users with users= (--users)" * ("user" in factors)
+    raise ValueError(f"the layout's axis {axis!r} needs the size of one of its two, as in '{axis}=2'{by_users}")
 
 
 def _fit(variable: Variable, names: list[str]) -> tuple[int, ...]:
@@ -151,16 +184,20 @@ def _fit(variable: Variable, names: list[str]) -> tuple[int, ...]:
 
 
 def _split(
-    variable: Variable, names: list[str], shape: tuple[int, ...]
-) -> tuple[list[str], tuple[int, ...], int | None]:
-    """Make two axes of one that holds both real and imaginary parts."""
-    axis = next((axis for axis, name in enumerate(names) if "*" in name), None)
-    if axis is None:
-        return names, shape, None
-    if shape[axis] % 2 or variable.dtype.kind == "c":
-        raise ValueError(
-            f"the {names[axis]!r} axis must have an even size in a real array, but the array is {variable}"
-        )
-    pair = names[axis].split("*")
-    sizes = [2 if name == "complex" else shape[axis] // 2 for name in pair]
-    return [*names[:axis], *pair, *names[axis + 1 :]], (*shape[:axis], *sizes, *shape[axis + 1 :]), axis
+    variable: Variable, axes: list[str], shape: tuple[int, ...]
+) -> tuple[list[str], tuple[int, ...], tuple[int, ...]]:
+    """Make two axes of each that holds two roles, such as real and imaginary parts, or users and their antennas."""
+    names: list[str] = []
+    sizes: list[int] = []
+    splits = []
+    for axis, length in zip(axes, shape, strict=True):
+        factors = _factors(axis) if "*" in axis else [(axis, None)]
+        known = math.prod(size or 1 for _, size in factors)
+        if "*" in axis and "complex" in axis and (length % 2 or variable.dtype.kind == "c"):
+            raise ValueError(f"the {axis!r} axis must have an even size in a real array, but the array is {variable}")
+        parts = [size or length // known for _, size in factors]
+        if math.prod(parts) != length:
+            raise ValueError(f"the {axis!r} axis of {variable} has size {length}, which cannot be split in that way")
+        splits += [len(names)] * (len(factors) - 1)
+        names, sizes = [*names, *(name for name, _ in factors)], [*sizes, *parts]
+    return names, tuple(sizes), tuple(splits)

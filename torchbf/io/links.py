@@ -50,7 +50,7 @@ class Links:
         """Fill ``out`` with the links from ``start`` on."""
         filled = 0
         for box in self.boxes(start, start + len(out)):
-            part = self.arrange(self._read_box(box).reshape([edge.stop - edge.start for edge in box]))
+            part = self.arrange(self._read_box(box, self.layout.splits))
             out[filled : filled + len(part)] = part
             filled += len(part)
 
@@ -63,15 +63,18 @@ class Links:
             values = (torch.complex if is_tensor else to_complex)(values[..., 0], values[..., 1])
         return values.reshape(-1, *layout.matrix_shape)
 
-    def _read_box(self, box: Box) -> Array:
-        axis = self.layout.split
-        if axis is None:
-            return self._read_stored(box)
+    def _read_box(self, box: Box, splits: tuple[int, ...]) -> Array:
+        """The values of a region, whose axes at ``splits`` are each stored as one with the next."""
+        sizes = [edge.stop - edge.start for edge in box]
+        if not splits:
+            return self._read_stored(box).reshape(sizes)
+        axis, length = splits[-1], self.layout.shape[splits[-1] + 1]
         before, (outer, inner), after = box[:axis], box[axis : axis + 2], box[axis + 2 :]
-        if axis != self.layout.parts:
-            return self._read_stored((*before, slice(2 * outer.start, 2 * outer.stop), *after))
-        halves = (slice(start + inner.start, start + inner.stop) for start in (0, self.layout.shape[axis + 1]))
-        return np.stack([self._read_stored((*before, half, *after)) for half in halves], axis)
+        if sizes[axis + 1] == length:
+            run = slice(outer.start * length, outer.stop * length)
+            return self._read_box((*before, run, *after), splits[:-1]).reshape(sizes)
+        runs = (slice(row * length + inner.start, row * length + inner.stop) for row in range(outer.start, outer.stop))
+        return np.stack([self._read_box((*before, run, *after), splits[:-1]) for run in runs], axis)
 
     def _read_stored(self, box: Box) -> Array:
         axes = len(self.variable.shape)

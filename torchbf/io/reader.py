@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -16,6 +17,7 @@ from torchbf.io.grouping import group_users
 from torchbf.io.layout import axis_names, numbers_the_files, resolve
 from torchbf.io.links import Links, taps_to_subcarriers
 from torchbf.io.members import stack
+from torchbf.io.path_lists import describe_padding
 from torchbf.io.variables import Array, Box, Variable
 from torchbf.memory import check_fits
 
@@ -63,7 +65,7 @@ class ChannelReader:
             )
         arrays = {where: variable} if isinstance(variable, Variable) else dict(variable)
         self.files, self.where, first = list(arrays), where, next(iter(arrays.values()))
-        names = axis_names(first, layout)
+        names = axis_names(first, layout, users)
         if not isinstance(variable, Variable) and numbers_the_files(first, names):
             arrays = {where: stack(first.name, arrays)}
         self._arrays = _open_links(arrays, names, uplink, users is not None, multi_user)
@@ -72,7 +74,7 @@ class ChannelReader:
         single = np.result_type(np.complex64, *{array.dtype for array in arrays.values()}) == np.complex64
         self.dtype = dtype or (torch.complex64 if single else torch.complex128)
         self._conjugate, self._subcarriers = conjugate, self._check_subcarriers(subcarriers)
-        self._centered = centered
+        self._centered, self._may_be_paths = centered, "subcarrier" in self.layout.roles
         self._selected, self.blocked = drop_blocked or group_seed is not None, 0
         self._grouped = users is not None or (multi_user and _has_users(self._arrays[0]))
         self._numbers = self._select(users, drop_blocked, group_seed)
@@ -97,9 +99,26 @@ class ChannelReader:
         """
         if self._numbers is None or not self._selected:
             return None
-        positions = [start + links.positions() for start, links in zip(self._starts, self._arrays, strict=False)]
-        indices = torch.from_numpy(np.concatenate(positions)[self._numbers]).long()
+        indices = torch.from_numpy(self._positions()[self._numbers]).long()
         return indices if self._grouped else indices[:, 0]
+
+    def take(self, indices: Tensor) -> None:
+        """From now on read these samples, ``(batch,)``, or these users, ``(batch, users)``, counted as ``indices``."""
+        wanted, links = indices.numpy(), int(self._starts[-1])
+        samples = np.arange(links)[:, None] if self._numbers is None else self._numbers
+        available = len(samples) if wanted.ndim == 1 else links
+        if wanted.shape[1:] not in ((), samples.shape[1:]) or not 0 <= wanted.min() <= wanted.max() < available:
+            raise ValueError(
+                f"{self} holds {len(samples):,} samples in groups of {samples.shape[1]}, which cannot supply "
+                f"channel_indices of shape {wanted.shape} that reach {wanted.max():,}"
+            )
+        self._numbers = samples[wanted] if wanted.ndim == 1 else np.argsort(self._positions())[wanted]
+        self._selected, self.shape = True, (len(wanted), *self.shape[1:])
+
+    def _positions(self) -> Array:
+        """The index of each link, by its number."""
+        starts = zip(self._starts, self._arrays, strict=False)
+        return np.concatenate([start + links.positions() for start, links in starts])
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -146,6 +165,7 @@ class ChannelReader:
     def from_tensor(self, whole: Tensor) -> Tensor:
         """Every sample, from the one array given as a tensor. It keeps its device and its gradient."""
         links = self._to_links(whole.reshape(self.layout.shape))
+        self._look_for_padding(links)
         if self._numbers is not None:
             links = links[torch.from_numpy(self._numbers.ravel()).to(links.device)]
         return self._to_samples(links).contiguous()
@@ -176,7 +196,14 @@ class ChannelReader:
             count = min(step, len(out) - filled, len(self._arrays[array]) - within)
             self._arrays[array].read(within, out.numpy()[filled : filled + count])
             filled += count
+        self._look_for_padding(out)
         return out
+
+    def _look_for_padding(self, links: Tensor) -> None:
+        """Warn once if the subcarriers look like a padded list of paths."""
+        if self._may_be_paths and (message := describe_padding(links)) is not None:
+            self._may_be_paths = False
+            warnings.warn(f"{self.where}: {message}", stacklevel=4)
 
     def _read_links(self, numbers: Array) -> Tensor:
         """Any links, as they are stored. Those that lie close together are read at once."""

@@ -6,7 +6,7 @@ import hashlib
 import math
 import os
 import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -23,6 +23,10 @@ _BLOCK = 8
 _DEEPMIMO_RULE = (
     "DeepMIMO has already divided the power among its K subcarriers, so give the transmit power of the whole band "
     "and the noise of one subcarrier; the power of one subcarrier makes the SNR 10 log10 K dB too low"
+)
+_IMAGINARY_PARTS = (
+    "if its imaginary parts lie along an axis, name that 'complex' in the layout. If they are another array, name both "
+    "with --variable RE,IM. If they are another file, give both files, and as RE,IM the words in which the names differ"
 )
 
 
@@ -117,17 +121,18 @@ class ChannelFile:
 
 
 class FileSource:
-    """The channels of a file."""
+    """The channels of a file. The ``indices`` of an earlier run take the place of dropping and shuffling."""
 
-    def __init__(self, file: ChannelFile, dtype: torch.dtype | None = None) -> None:
-        self.file = file
-        self.reader = open_channels(**asdict(file), dtype=dtype)
+    def __init__(
+        self, file: ChannelFile, dtype: torch.dtype | None = None, indices: torch.Tensor | None = None
+    ) -> None:
+        self.file, self._taken = file, indices
+        self.reader = open_channels(**asdict(file), dtype=dtype) if indices is None else _open_at(file, dtype, indices)
         self.shape: tuple[int, ...] = self.reader.shape
         self.dtype = self.reader.dtype
         self.kind = _kind_of(self.reader)
         if self.reader.variable.dtype.kind != "c" and self.reader.layout.parts is None:
-            advice = "if it has imaginary parts, name their axis 'complex', or their array as in 'RE,IM'"
-            warnings.warn(f"{self.reader.variable} is real; {advice}", stacklevel=2)
+            warnings.warn(f"{self.reader.variable} is real; {_IMAGINARY_PARTS}", stacklevel=2)
         if (file.layout or "").strip().lower() == "deepmimo":
             warnings.warn(_DEEPMIMO_RULE, stacklevel=1)
 
@@ -137,7 +142,13 @@ class FileSource:
     @property
     def indices(self) -> torch.Tensor | None:
         """Where in the file each sample or user lies, if any were dropped or shuffled."""
-        return self.reader.indices
+        return self.reader.indices if self._taken is None else self._taken
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        """The options with which the file is read, as plain values. A layout that was assumed is written out."""
+        options = {name: value for name, value in asdict(self.file).items() if name != "path"}
+        return options | {"layout": self.file.layout or " ".join(self.reader.layout.names)}
 
     @property
     def in_fft_order(self) -> bool:
@@ -146,7 +157,7 @@ class FileSource:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A reader cannot be pickled, so a spawned process opens the file anew."""
-        return _reopen, (self.file, self.dtype)
+        return _reopen, (self.file, self.dtype, self._taken)
 
     def read(self, start: int, stop: int) -> torch.Tensor:
         """The samples from ``start`` up to ``stop``. NaN or Inf is reported by its number in the file."""
@@ -173,13 +184,22 @@ class FileSource:
         options = {name: getattr(file, name) for name in later}
         used = {name: value for name, value in options.items() if value is not None and value is not False}
         used |= {"user axis": True} if file.multi_user and self.reader.layout.users is not None else {}
+        used |= {} if self._taken is None else {"samples": hashlib.sha256(self._taken.numpy().tobytes()).hexdigest()}
         return {"file": state, "read_as": read_as, "dtype": str(self.dtype), **used}
 
 
-def _reopen(file: ChannelFile, dtype: torch.dtype) -> FileSource:
+def _open_at(file: ChannelFile, dtype: torch.dtype | None, indices: torch.Tensor) -> ChannelReader:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* fill no group")  # the indices make other groups
+        reader = open_channels(**asdict(replace(file, drop_blocked=False, group_seed=None)), dtype=dtype)
+    reader.take(indices)
+    return reader
+
+
+def _reopen(file: ChannelFile, dtype: torch.dtype, indices: torch.Tensor | None = None) -> FileSource:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the first opening has shown them
-        return FileSource(file, dtype)
+        return FileSource(file, dtype, indices)
 
 
 def _kind_of(reader: ChannelReader) -> LinkKind | None:

@@ -7,6 +7,7 @@ import scipy.io
 import torch
 
 import torchbf as library
+from tests.cli.scoring import link_rate, scored, users_rates
 from tests.commands import refusal, torchbf
 from tests.helpers import assert_same_design, gaussian
 from torchbf.jobs.sources import ChannelFile, FileSource
@@ -24,25 +25,6 @@ SCORE = ["score", "h.npy", "--layout", "torchbf"]
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("h.npy", H)
-
-
-def link_rate(channel, precoder, combiner=None):
-    received = channel @ precoder
-    received = received if combiner is None else combiner @ np.linalg.pinv(combiner) @ received
-    return np.log2(np.linalg.det(np.eye(precoder.shape[-1]) + received.conj().swapaxes(-1, -2) @ received).real).mean(
-        -1
-    )
-
-
-def users_rates(channel, precoder):
-    powers = np.abs(channel @ precoder) ** 2
-    wanted = np.einsum("...uu->...u", powers)
-    return np.log2(1 + wanted / (1 + powers.sum(-1) - wanted)).mean(-2)
-
-
-def scored(*options):
-    torchbf(*options, "-o", "rates.npz")
-    return np.load("rates.npz")["rate"]
 
 
 @pytest.mark.parametrize("name", ["set.npz", "set.mat", "streamed.mat"])
@@ -141,7 +123,7 @@ def test_a_design_of_our_own_keeps_its_link_budget():
         ({"FBB": DIGITAL * np.nan}, [], "NaN or Inf in sample 0"),
         ({"FBB": DIGITAL[..., :1]}, ["--multi-user", "--scale-power"], "no multi-user design"),
         ({"VRF": PHASES}, [], "choose one with --analog-precoder"),
-        ({"FBB": 1.0}, [], "Use --digital-precoder"),
+        ({"FBB": 1.0}, [], "FBB (scalar float64) does not fit"),
         ({}, ["-o", "d.npz"], "would overwrite the design"),
     ],
 )

@@ -5,12 +5,19 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
+import torch
+
 from torchbf.io import PRESETS
 from torchbf.io.folders import would_read
 from torchbf.jobs.sources import ChannelFile
 
 FILE_ONLY = ("layout", "variable", "uplink", "conjugate", "subcarriers", "centered", "drop_blocked", "group_seed")
 """The options that mean nothing without a file. Each is None unless it is given."""
+
+OPTIONS = (*FILE_ONLY, "users", "multi_user")
+"""All that make up a ``ChannelFile``."""
+
+PRECISIONS = {"single": torch.complex64, "double": torch.complex128, None: None}
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -29,12 +36,14 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--users", type=int, help="group this many users into each sample")
     group.add_argument("--group-seed", type=int, help="with --users, group them at random from this seed")
     add_switch("--drop-blocked", "leave out all-zero channels, before users are grouped")
+    group.add_argument("--split", choices=("train", "validation", "test"), help="only that part of a training file")
+    group.add_argument("--precision", choices=("single", "double"), help="default: the file's")
 
 
 def channel_file(options: argparse.Namespace) -> ChannelFile:
     """The files that ``options.file`` names, and how they are to be read."""
     paths = [options.file] if isinstance(options.file, str) else options.file
-    given = {name: getattr(options, name) for name in (*FILE_ONLY, "users", "multi_user")}
+    given = {name: getattr(options, name) for name in OPTIONS}
     chosen = {name: value for name, value in given.items() if value is not None}
     return ChannelFile(paths[0] if len(paths) == 1 else tuple(paths), **chosen)
 

@@ -4,42 +4,66 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
+import warnings
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from torchbf.checks import POWER_CONSTRAINTS
 from torchbf.cli import links, reading, solvers
 from torchbf.cli.shared import add_command, add_job_options, memory_bytes, progress_bar
-from torchbf.design import STAGES, Design
-from torchbf.frontend import CONNECTIONS, Frontend
+from torchbf.cli.stored import Settings
+from torchbf.design import Design
+from torchbf.frontend import CONNECTIONS
 from torchbf.io import load_results
+from torchbf.io.design_axes import ORDERS, Conventions
 from torchbf.io.formats import list_variables
-from torchbf.io.plain_designs import NAMES, load_plain_design
-from torchbf.io.results import check_output
+from torchbf.io.plain_designs import ABSENT, NAMES, load_plain_design
+from torchbf.io.results import check_output, read_header
+from torchbf.io.variables import Array
 from torchbf.jobs.processes import ProcessGroup, choose_device
+from torchbf.jobs.records import Record
+from torchbf.jobs.samples import in_fft_order
 from torchbf.jobs.score import GivenDesign, ScoreJob, within_power
-from torchbf.jobs.sources import FileSource
 from torchbf.kinds import KINDS, MULTI_USER, SINGLE_USER
-from torchbf.units import linear_to_db, link_budget
+from torchbf.units import linear_to_db
+
+_CONVENTIONS = ("design_order", "frequency_flat", "row_vectors", "bandwidth_hz")
 
 
 def register(commands: Any) -> None:
     """Add the subcommand."""
     parser = add_command(commands, "score", "check and rate a design that was made elsewhere", run)
     parser.add_argument("file", nargs="+", metavar="CHANNELS", help="the channels, as for solve")
-    parser.add_argument("design", type=Path, metavar="DESIGN", help="a .mat, .npz, .h5 or .pt file of plain arrays")
+    parser.add_argument("design", type=Path, metavar="DESIGN", help="a file from solve, or one of plain arrays")
     parser.add_argument("-o", "--output", type=Path, help="save the design with its rates as .npz, .mat or .h5")
     parser.add_argument("--multi-user", action="store_true", help="the user axis, or else the rows, are separate users")
     add_job_options(parser)
     reading.add_options(parser)
     links.add_options(parser, "0, or that of a design from solve")
-    group = parser.add_argument_group("the design's arrays")
-    for stage in STAGES:
+    group = parser.add_argument_group("a file from solve, whose settings hold unless a flag overrides them")
+    group.add_argument("--coherence-symbols", type=int, help="its pilots' share of so many symbols is off the rate")
+    group.add_argument(
+        "--ignore-stored",
+        metavar="NAMES",
+        help="settings to do without, as in conjugate,weights; also reading, hardware and coherence-symbols",
+    )
+    group = parser.add_argument_group(f"the design's arrays, of which '{ABSENT}' says that it has no such stage")
+    for stage in NAMES:
         usual = ", ".join([stage, *NAMES[stage][:2]])
         group.add_argument(f"--{stage.replace('_', '-')}", metavar="NAME", help=f"default: {usual}")
+    group.add_argument("--design-order", choices=ORDERS, help="of all their axes (default: the only one that fits)")
+    group.add_argument(
+        "--frequency-flat",
+        action=argparse.BooleanOptionalAction,
+        help="where both fit: whether a digital stage is one matrix for all subcarriers",
+    )
+    group.add_argument("--row-vectors", action="store_true", default=None, help="its model is s*Fbb*Frf*H*Wrf*Wbb")
+    group.add_argument("--bandwidth-hz", type=float, help="its delays are in seconds, on a band this wide")
     group.add_argument("--scale-power", action="store_true", help="scale its precoder to the link budget's power")
     group = parser.add_argument_group("what the design must keep to")
-    group.add_argument("--power-constraint", choices=POWER_CONSTRAINTS, default="subcarrier")
+    group.add_argument("--power-constraint", choices=POWER_CONSTRAINTS, help="default: subcarrier")
     for prefix, where in (("", "at each end"), ("rx-", "where the receiver differs")):
         group.add_argument(f"--{prefix}connection", choices=CONNECTIONS, help=where)
         group.add_argument(f"--{prefix}phase-bits", type=int, help=where)
@@ -52,57 +76,65 @@ def run(options: argparse.Namespace) -> None:
         reading.check_apart(file, check_output(options.output))
         if options.output.resolve() == options.design.resolve():
             raise ValueError(f"--output would overwrite the design: {options.output}")
-    source = FileSource(file)
-    design, notes, settings = _read(options, source.shape)
+    design, record, own_order = _read_ours(options)
+    settings = Settings(options, record)
+    source, (power, noise) = settings.open_source(design), settings.link_budget()
+    notes: list[str] = []
+    if design is None:
+        order, rows = options.design_order or own_order, bool(options.row_vectors)
+        conventions = Conventions(order, options.frequency_flat, rows, options.bandwidth_hz)
+        design, notes = load_plain_design(options.design, source.shape, _named(options), conventions, power)
+    elif (count := len(design.digital_precoder)) != source.shape[0]:
+        raise ValueError(f"{options.design} holds designs for {count:,} channels, and there are {source.shape[0]:,}")
     kind = source.kind or (MULTI_USER if options.multi_user else KINDS.get(design.kind or "", SINGLE_USER))
     if design.kind not in (None, kind.name):
         raise ValueError(f"{options.design} holds a {design.kind} design, but {kind.meaning}")
-    power, noise = link_budget(options.snr_db, options.power_dbm, options.noise_dbm)
-    if options.snr_db is None and options.power_dbm is None:
-        power, noise = settings.get("power", power), settings.get("noise", noise)
-    design = within_power(
-        dataclasses.replace(design, kind=kind.name), power, options.power_constraint, options.scale_power
-    )
-    given = GivenDesign(design, *_frontends(options, design), options.power_constraint)
-    print(source, kind.describe(source.shape), *notes, sep="\n")
+    constraint = settings.choose("power_constraint") or "subcarrier"
+    design = within_power(dataclasses.replace(design, kind=kind.name), power, constraint, options.scale_power)
+    (spent, pilots), weights = settings.pilots(), settings.weights(kind, source.shape)
+    given = GivenDesign(design, settings.frontend(design, "tx"), settings.frontend(design, "rx"), constraint, spent)
+    if given.has_delay_lines and in_fft_order(source):
+        notes.append("it has delay lines, so its subcarriers are taken to rise in frequency, as with --centered")
+        if record.open_readings:
+            warnings.warn(
+                f"an earlier torchbf set the delays of {options.design} for taps in the order of an FFT, so the rate "
+                "that it recorded is not reached at the true frequencies; solve again",
+                stacklevel=1,
+            )
+    print(source, kind.describe(source.shape), *notes, *settings.notes, sep="\n")
     print(f"{options.design}: power / noise: {linear_to_db(power / noise):.1f} dB", flush=True)
-    if options.weights == "random":
-        raise ValueError("--weights random is for solve; give the weights that the design was made for")
-    weights = links.user_weights(options, kind, source.shape)
-    job = ScoreJob(source, given, power, noise, options.output, memory, device, kind, weights=weights)
+    link, seed = (source, given, power, noise, options.output, memory, device, kind), record.settings.get("pilot_seed")
+    job = ScoreJob(*link, weights=weights, seed=seed or 0, pilots=pilots, split=settings.split)
     with progress_bar("Scoring", True) as report:
         summary = job.run(ProcessGroup(), report, options.restart)
     links.print_summary(job, summary, "the design")
+    _compare_with_record(record, summary["rate"])
     print("The design is feasible" + (f"; saved {options.output}" if options.output else ""))
 
 
-def _read(options: argparse.Namespace, shape: tuple[int, ...]) -> tuple[Design, list[str], dict[str, Any]]:
-    """The design, lines on how it was read, and the settings that a file of our own holds."""
-    named = {stage: getattr(options, stage) for stage in STAGES if getattr(options, stage) is not None}
-    ours = {"format_version", "header"} <= {variable.name for variable in list_variables(options.design)}
-    if named or not ours:
-        return *load_plain_design(options.design, shape, named), {}
+def _named(options: argparse.Namespace) -> dict[str, str]:
+    return {stage: getattr(options, stage) for stage in NAMES if getattr(options, stage) is not None}
+
+
+def _read_ours(options: argparse.Namespace) -> tuple[Design | None, Record, str | None]:
+    """The design, record and axis order of a file of our own. With named arrays, it is read as any other file."""
+    variables = {variable.name: variable for variable in list_variables(options.design)}
+    if read_header(options.design, variables) is None:
+        return None, Record(), None
+    order = ORDERS[variables["header"].from_matlab]
+    if _named(options):
+        return None, Record(), order
+    solvers.reject(options, _CONVENTIONS, "a design that torchbf saved")
     results = load_results(options.design)
-    if (count := results.design.batch_shape.numel()) != shape[0]:
-        raise ValueError(f"{options.design} holds designs for {count:,} channels, and there are {shape[0]:,}")
-    return results.design.reshape_batch((count,)), [], results.settings
+    return results.design.reshape_batch((results.design.batch_shape.numel(),)), Record.of(results), order
 
 
-def _frontends(options: argparse.Namespace, design: Design) -> tuple[Frontend | None, Frontend | None]:
-    """The hardware that the options describe. Without any, each phase shifter may be set to any phase, or be absent."""
-    tx = {name: value for name in ("connection", "phase_bits") if (value := getattr(options, name)) is not None}
-    rx = {name: value for name in ("connection", "phase_bits") if (value := getattr(options, f"rx_{name}")) is not None}
-    if design.analog_precoder is None:
-        solvers.reject(options, tx, "a design without an analog precoder")
-    if design.analog_combiner is None:
-        solvers.reject(options, [f"rx_{name}" for name in rx], "a design without an analog combiner")
-    first, second = (
-        Frontend(analog.shape[-1], delays=None if delays is None else delays.shape[-2], **hardware)
-        if analog is not None and hardware
-        else None
-        for analog, delays, hardware in (
-            (design.analog_precoder, design.precoder_delays, tx),
-            (design.analog_combiner, design.combiner_delays, tx | rx),
-        )
-    )
-    return first, second
+def _compare_with_record(record: Record, rates: Array) -> None:
+    """Say whether these are the rates that the design's file holds."""
+    if (recorded := record.arrays.get("rate")) is None:
+        return
+    if np.allclose(rates, recorded.numpy(), rtol=1e-3, atol=1e-3 * float(recorded.mean())):
+        print("These are the rates that its file records")
+        return
+    unstated = "; it does not record --uplink, so give that if solve had it" if record.open_readings else ""
+    print(f"Its file records a mean of {recorded.double().mean():.4f}, for other channels or settings{unstated}")

@@ -25,7 +25,6 @@ from torchbf.units import linear_to_db, link_budget
 
 _CELL_SNR_DB = 94.0
 _MODEL_SIZES = ("num_tx", "num_rx", "num_subcarriers")
-_PRECISIONS = {"single": torch.complex64, "double": torch.complex128, None: None}
 
 
 def register(commands: Any) -> None:
@@ -36,8 +35,6 @@ def register(commands: Any) -> None:
     )
     parser.add_argument("-o", "--output", type=Path, help="save the design and rates as .npz, .mat or .h5")
     parser.add_argument("--save-channels", action="store_true", help="save the channels too, as a labelled data set")
-    parser.add_argument("--split", choices=("train", "validation", "test"), help="only that part of a training file")
-    parser.add_argument("--precision", choices=("single", "double"), help="default: the file's")
     add_job_options(parser)
     reading.add_options(parser)
     links.add_options(parser, "0; 94 in a drawn cell")
@@ -100,7 +97,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _open_source(options: argparse.Namespace, kind: LinkKind | None) -> FileSource | ModelSource:
-    dtype = _PRECISIONS[options.precision]
+    dtype = reading.PRECISIONS[options.precision]
     if options.file:
         solvers.reject(options, ["samples", *_MODEL_SIZES], "a channel file")
         return FileSource(reading.channel_file(options), dtype)

@@ -20,7 +20,7 @@ from torchbf.frontend import Frontend
 from torchbf.functional.phases import phase_codes, project_analog
 from torchbf.io.files import FileFormatError, PathLike, atomic_path, check_version, decoding
 from torchbf.io.formats import list_variables
-from torchbf.io.variables import Array
+from torchbf.io.variables import Array, Variable
 
 FORMAT_VERSION = 2
 """Version 2 adds delays, which a reader of version 1 would leave out. Files without any are still version 1."""
@@ -148,11 +148,9 @@ def write_columns(
 def load_results(path: PathLike) -> Results:
     """Read what :func:`save_design` or ``torchbf solve`` wrote, in our axis order."""
     variables = {variable.name: variable for variable in list_variables(path)}
-    if not {"format_version", "header"} <= variables.keys():
+    if (header := read_header(path, variables)) is None:
         raise FileFormatError(f"{path} is not a torchbf design: it has no format_version and header")
     with decoding(path, "a torchbf design"):
-        check_version(path, int(variables["format_version"].read_all().item()), FORMAT_VERSION)
-        header = json.loads(variables["header"].read_all().astype(np.uint8).tobytes())
         arrays = {}
         for name, (sample, dtype) in header["arrays"].items():
             values, shape = variables[name].read_all(), (math.prod(header["batch_shape"]), *sample)
@@ -166,6 +164,25 @@ def load_results(path: PathLike) -> Results:
         # Files without a kind show several users by their rates.
         kind = header.get("kind", "multi-user" if "user_rates" in arrays else None)
         return Results(Design(**stages, kind=kind), arrays, header["settings"])
+
+
+def read_header(path: PathLike, variables: Mapping[str, Variable]) -> dict[str, Any] | None:
+    """The header among a file's arrays, or None if the file is not one of ours."""
+    if not {"format_version", "header"} <= variables.keys():
+        return None
+    with decoding(path, "a torchbf design"):
+        check_version(path, int(variables["format_version"].read_all().item()), FORMAT_VERSION)
+        return dict(json.loads(variables["header"].read_all().astype(np.uint8).tobytes()))
+
+
+def saved_channel_reading(path: PathLike) -> dict[str, Any] | None:
+    """The options of ``load_channels`` for the channels in a file of ours, or None if it is no such file."""
+    variables = {variable.name: variable for variable in list_variables(path)}
+    if "channel" not in variables or (header := read_header(path, variables)) is None:
+        return None
+    axes = ["batch", *["user"] * (len(header["arrays"]["channel"][0]) - 3), "subcarrier", "rx", "tx"]
+    axes = [axes[axis] for axis in matlab_order(len(axes))] if variables["channel"].from_matlab else axes
+    return {"layout": " ".join(axes), "variable": "channel", "multi_user": "user_rates" in variables}
 
 
 def load_design(path: PathLike) -> Design:

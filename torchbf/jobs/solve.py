@@ -18,6 +18,7 @@ from torchbf.io.variables import Array
 from torchbf.jobs.chunks import Task, chunk_size, finished_tasks
 from torchbf.jobs.pilots import PilotSettings
 from torchbf.jobs.processes import ProcessGroup
+from torchbf.jobs.records import rating_settings
 from torchbf.jobs.samples import Conditions, Samples, in_fft_order
 from torchbf.jobs.sources import Source
 from torchbf.jobs.trial import Trial, run_trial
@@ -85,31 +86,38 @@ class SolveJob:
     def _run_in(
         self, directory: Path, group: ProcessGroup, report: Callable[[float], None], restart: bool
     ) -> dict[str, Array]:
-        total, budget = self.source.shape[0], {"power": self.power, "noise": self.noise}
-        budget |= self.pilots.record(self.beamformer, self.seed)
-
-        def identity() -> dict[str, Any]:
-            weights = {} if self.weights is None else {"weights": self.weights.fixed or self.seed}
-            return {**self.source.identity(), **budget, **weights, "beamformer": fingerprint(self.beamformer)}
+        total = self.source.shape[0]
 
         def evaluate(start: int, stop: int) -> dict[str, Tensor]:
             arrays = self.solve_range(start, stop)
             return arrays if self.output is not None else {name: arrays[name] for name in SUMMARY_ARRAYS}
 
         task = Task(total, chunk_size(self.source, self.memory), evaluate)
-        with finished_tasks([task], directory, identity, group, report, restart) as stores:
+        with finished_tasks([task], directory, self.identity, group, report, restart) as stores:
             if not stores:
                 return {}
             if self.output is not None:
-                settings: dict[str, Any] = {"torchbf": torchbf.__version__, "channels": str(self.source), **budget}
-                settings["beamformer"] = f"{type(self.beamformer).__name__}({self.beamformer.extra_repr()})"
                 columns, indices = stores[0].columns(), getattr(self.source, "indices", None)
                 if indices is not None:
                     columns["channel_indices"] = Column.of(indices.numpy())
                 if self.save_channels:
                     columns["channel"] = self._channel_column(task.chunk)
-                write_columns(self.output, columns, settings, (total,), self.memory / 4, self.kind.name)
+                write_columns(self.output, columns, self.settings(), (total,), self.memory / 4, self.kind.name)
             return stores[0].gather(SUMMARY_ARRAYS)
+
+    def identity(self) -> dict[str, Any]:
+        """Plain values that change whenever the results would."""
+        weights = {} if self.weights is None else {"weights": self.weights.fixed or self.seed}
+        return {**self.source.identity(), **self._budget(), **weights, "beamformer": fingerprint(self.beamformer)}
+
+    def settings(self) -> dict[str, Any]:
+        """What the output says about the run."""
+        described = {"torchbf": torchbf.__version__, "channels": str(self.source)}
+        described["beamformer"] = f"{type(self.beamformer).__name__}({self.beamformer.extra_repr()})"
+        return described | self._budget() | rating_settings(self.source, self.beamformer)
+
+    def _budget(self) -> dict[str, Any]:
+        return {"power": self.power, "noise": self.noise, **self.pilots.record(self.beamformer, self.seed)}
 
     def _channel_column(self, chunk: int) -> Column:
         """The channels, read again a chunk at a time, so that they never lie among the unfinished work."""

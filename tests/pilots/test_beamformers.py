@@ -60,7 +60,7 @@ def test_a_sweep_gives_each_user_its_best_free_beam():
 
 def test_a_sweep_of_both_ends_finds_the_paths():
     sounding = Sounding(8, TWO, 8, "codebook", rx=TWO, rx_antennas=4)
-    tx, rx = sounding.matrices[[1, 2], :, [0, 1]], sounding.rx_matrices[[0, 7], :, [1, 0]]
+    tx, rx = sounding.matrices[[1, 2], :, [0, 1]], sounding.rx_matrices[[1, 2], :, [1, 0]]
     design = pilots.BeamSweep(sounding, 2)((rx.T * torch.tensor([2.0, 1.0]) @ tx.conj())[None], 1e4)
     torch.testing.assert_close((design.analog_precoder, design.analog_combiner), (tx.T, rx.T))
 

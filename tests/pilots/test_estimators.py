@@ -22,7 +22,7 @@ def on_grid(antennas, points, oversampling=2):
 def test_least_squares_has_least_norm_and_weighs_by_the_noise():
     channel = gaussian(2, 3, 2, 6)
     for frames in (2, 5):
-        measured = Sounding(frames, Frontend(2), 6)(channel, 0.3, seeded())
+        measured = Sounding(frames, Frontend(2), 6)(channel, 0.003, seeded())
         matrices, values = measured.matrices.numpy(), measured.values.numpy()
         heard = sum(values[:, frame] @ np.linalg.pinv(matrix) for frame, matrix in enumerate(matrices))
         projectors = sum(matrix @ np.linalg.pinv(matrix) for matrix in matrices)

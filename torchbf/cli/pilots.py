@@ -40,13 +40,12 @@ def limited(options: argparse.Namespace, solver: nn.Module, rx: int, tx: int, ki
     frontend, receiver = getattr(solver, "tx", None), getattr(solver, "rx", None)
     if not isinstance(frontend, Frontend) or kind not in (SINGLE_USER, MULTI_USER):
         raise ValueError("--pilot-frames needs a hybrid beamformer, for one user or for single-antenna users")
-    reject(options, ["power_constraint"], "--pilot-frames")
     sweeps = options.estimator == _SWEEP
     pattern, rx_antennas = "codebook" if sweeps else "random", None if receiver is None else rx
     sounding = pilots.Sounding(options.pilot_frames, frontend, tx, pattern, rx=receiver, rx_antennas=rx_antennas)
     digital = {} if options.digital is None else {"digital": options.digital}
     if sweeps:
-        reject(options, ["solver", "model", "estimator_taps"], f"--estimator {_SWEEP}")
+        reject(options, ["solver", "model", "estimator_taps", "power_constraint"], f"--estimator {_SWEEP}")
         if kind is MULTI_USER:
             return pilots.MultiUserBeamSweep(sounding, **digital)
         return pilots.BeamSweep(sounding, solver.num_streams)  # type: ignore[arg-type]

@@ -100,12 +100,22 @@ def divide_by(snapshots: Tensor, covariance: Tensor) -> Tensor:
     return in_parts(lambda left, right: torch.linalg.solve_ex(left, right).result, covariance.mT, snapshots.mT).mT
 
 
-def least_squares(snapshots: Tensor, responses: Tensor) -> Tensor:
-    """The least-squares solution of least norm."""
-    wide = widen(responses)
+def least_squares(snapshots: Tensor, responses: Tensor, floor: float = 0.0) -> Tensor:
+    """The least-squares solution of least norm.
+
+    A positive ``floor`` keeps the pseudo-inverse from amplifying noise. The squared singular values of ``B`` are then
+    raised to that share of their mean, but never beyond the value at which a direction holds as much signal as noise.
+    The signal's power is taken from the snapshots' own.
+    """
+    wide, values = widen(responses), widen(snapshots)
     whitener = orthonormalizer(wide, _UNSEEN)
-    inverse = whitener @ (wide @ whitener).mH
-    return snapshots @ inverse.to(snapshots.dtype)
+    noise_gains, energy = squared_magnitude(whitener).sum(0), squared_magnitude(wide).sum()
+    coordinates = values @ whitener
+    if floor > 0:
+        signal = (squared_magnitude(values).mean((-2, -1), keepdim=True) - 1) * wide.shape[-1] / energy
+        most_gain = torch.maximum(signal, (noise_gains > 0).sum() / (floor * energy))
+        coordinates = coordinates / (noise_gains / most_gain).clamp(min=1)
+    return coordinates.to(snapshots.dtype) @ (wide @ whitener).mH.to(snapshots.dtype)
 
 
 def linear_mmse(snapshots: Tensor, responses: Tensor) -> Tensor:

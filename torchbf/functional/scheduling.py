@@ -5,7 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchbf.functional.linalg import identity_like, positive_inverse
+from torchbf.functional.linalg import identity_like, orthonormalizer, positive_inverse
+from torchbf.functional.subsets import best_subset
+from torchbf.tensors import widen
 
 
 @torch.no_grad()
@@ -44,6 +46,29 @@ def greedy_users(rows: Tensor, weights: Tensor, count: int) -> Tensor:
         rates = rates - weights * _diagonal(errors).log().sum(-1).mean(-2)
         chosen = torch.cat([chosen, rates.scatter(-1, chosen, -torch.inf).argmax(-1, keepdim=True)], -1)
     return chosen
+
+
+@torch.no_grad()
+def users_that_fit(effective: Tensor, analog_precoder: Tensor, snr: Tensor, weights: Tensor) -> Tensor:
+    """Whom a linear precoder should serve on each subcarrier. Not differentiable.
+
+    If the users outnumber the chains, their interference cannot be nulled, so only those of ``best_subset`` are
+    served. Otherwise all are.
+
+    Args:
+        effective: ``H[k] V_RF``, ``(..., subcarriers, users, chains)``.
+        analog_precoder: ``(..., tx, chains)``.
+        snr: Power over noise, ``(...)``.
+        weights: ``(..., users)``.
+
+    Returns:
+        Boolean ``(..., subcarriers, users)``.
+    """
+    users, chains = effective.shape[-2:]
+    if users <= chains:
+        return torch.ones_like(effective[..., 0], dtype=torch.bool)
+    white = widen(effective) @ orthonormalizer(analog_precoder).unsqueeze(-3) * snr.sqrt()[..., None, None, None]
+    return best_subset(white @ white.mH, weights.unsqueeze(-2))
 
 
 def _diagonal(matrix: Tensor) -> Tensor:

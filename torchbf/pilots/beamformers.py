@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from torch import Tensor
 
 from torchbf import functional
@@ -11,6 +13,7 @@ from torchbf.checks import broadcast_positive, check_choice
 from torchbf.design import Design
 from torchbf.functional.completion import complete_effective
 from torchbf.functional.multi_user import MULTI_USER_SCHEMES
+from torchbf.functional.scheduling import users_that_fit
 from torchbf.functional.sounding import Generators, Measurements, add_pilot_noise
 from torchbf.pilots.sounding import Sounding
 
@@ -27,6 +30,9 @@ class PilotBeamformer(HybridBeamformer):
     """
 
     link_kind = "single-user"
+
+    power_constraint: str = "subcarrier"
+    """What the digital stage keeps to: "subcarrier", or "total" to bound only the mean power over subcarriers."""
 
     def __init__(self, sounding: Sounding, num_streams: int) -> None:
         super().__init__(num_streams, _check_sounding(sounding).frontend, sounding.rx)
@@ -63,7 +69,10 @@ class PilotBeamformer(HybridBeamformer):
                 combiner = _check_beams(self, "combiner", combiner, flat, (flat.shape[-2], self.rx.rf_chains))
             # The stages read only the part of this frame in the combiner's range, which its chains can send.
             heard = add_pilot_noise(functional.effective_channel(flat, precoder), precoder, variance, generator)
-            return self._finish(complete_effective(heard, precoder, combiner, self.num_streams, power, noise), channel)
+            design = complete_effective(
+                heard, precoder, combiner, self.num_streams, power, noise, self.power_constraint
+            )
+        return self._finish(design, channel)
 
     def beams(self, measurements: Measurements, power: Tensor, noise: Tensor) -> tuple[Tensor, Tensor | None]:
         """The analog precoder ``(batch, tx, chains)``, and the analog combiner or None.
@@ -79,10 +88,16 @@ class MultiUserPilotBeamformer(MultiUserBeamformer):
     One more noisy frame is heard through the chosen analog precoder, and the digital precoder is made for what it
     shows. That frame's error causes interference, so it is counted as further noise.
 
+    With more users than chains, "rzf", "zf" and "mrt" serve on each subcarrier only the users for whom that frame
+    promises the highest weighted sum rate. "wmmse" makes such a choice by itself.
+
     Args:
         sounding: The pilots, and the base station's hardware.
         digital: "rzf", "wmmse", "zf" or "mrt"; see ``functional.multi_user_precoder``.
     """
+
+    power_constraint: str = "subcarrier"
+    """As :attr:`PilotBeamformer.power_constraint`."""
 
     def __init__(self, sounding: Sounding, digital: str = "rzf") -> None:
         super().__init__()
@@ -111,10 +126,16 @@ class MultiUserPilotBeamformer(MultiUserBeamformer):
             analog = self.beams(self.sounding(flat, variance, generator), power, noise, weights)
             analog = _check_beams(self, "precoder", analog, flat, (flat.shape[-1], self.tx.rf_chains))
             heard = add_pilot_noise(functional.effective_channel(flat, analog), analog, variance, generator)
+            disturbance = noise + power * variance
+            if self.digital != "wmmse":
+                heard = heard * users_that_fit(heard, analog, power / disturbance, weights).unsqueeze(-1)
             digital = functional.multi_user_precoder(
-                heard, analog, power, noise + power * variance, weights, scheme=self.digital
+                heard, analog, power, disturbance, weights, **self._digital_settings()
             )
         return self._finish(Design(analog, digital), channel)
+
+    def _digital_settings(self) -> dict[str, Any]:
+        return {"scheme": self.digital, "power_constraint": self.power_constraint}
 
     def beams(self, measurements: Measurements, power: Tensor, noise: Tensor, weights: Tensor) -> Tensor:
         """The analog precoder ``(batch, tx, chains)``.

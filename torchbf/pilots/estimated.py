@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 from torch import Tensor, nn
@@ -12,10 +13,29 @@ from torchbf.functional.sounding import Measurements
 from torchbf.functional.user_beams import user_beams
 from torchbf.pilots.beamformers import MultiUserPilotBeamformer, PilotBeamformer
 from torchbf.pilots.sounding import Sounding
+from torchbf.solvers.multi_user import MultiUserDigital
 
 
-class EstimateAndSolve(PilotBeamformer):
+class _SolversSettings:
+    """The wrapper makes the digital stage anew, so it takes the solver's settings as its own."""
+
+    solver: Any
+
+    @property
+    def power_constraint(self) -> str:
+        """The solver's power constraint, which the digital stage keeps to."""
+        return getattr(self.solver, "power_constraint", "subcarrier")
+
+    @property
+    def backend(self) -> str:
+        """The solver's backend, which holds for the estimator and the digital stage too."""
+        return getattr(self.solver, "backend", "auto")
+
+
+class EstimateAndSolve(_SolversSettings, PilotBeamformer):  # type: ignore[misc]
     """A single-user solver's analog stages, designed on an estimate.
+
+    The digital stages keep to the solver's ``power_constraint``.
 
     Args:
         sounding: The pilots, and the hardware at both ends.
@@ -34,15 +54,18 @@ class EstimateAndSolve(PilotBeamformer):
         return _analog_precoder(self.solver, design), design.analog_combiner
 
 
-class MultiUserEstimateAndSolve(MultiUserPilotBeamformer):
+class MultiUserEstimateAndSolve(_SolversSettings, MultiUserPilotBeamformer):  # type: ignore[misc]
     """A multi-user solver's analog precoder, designed on an estimate.
+
+    The digital stage keeps to the solver's ``power_constraint``, and to its limits on WMMSE's iterations.
 
     Args:
         sounding: The pilots, and the base station's hardware.
         estimator: Such as ``SparseBayesian()``.
         solver: Any multi-user hybrid beamformer for the same hardware. None gives each user one beam, with the phases
             of its estimate's leading eigenvector.
-        digital: "rzf", "wmmse", "zf" or "mrt". It replaces the solver's own digital stage.
+        digital: "rzf", "wmmse", "zf" or "mrt". It replaces the solver's own digital stage, with a warning if the
+            solver was given another linear one.
     """
 
     def __init__(
@@ -52,7 +75,14 @@ class MultiUserEstimateAndSolve(MultiUserPilotBeamformer):
         if solver is not None:
             _check_solver(solver, multi_user=True)
             _check_hardware(solver, tx=self.tx)
+            _warn_if_replaced(solver, digital)
         self.estimator, self.solver = estimator, solver
+
+    def _digital_settings(self) -> dict[str, Any]:
+        settings = super()._digital_settings()
+        if isinstance(self.solver, MultiUserDigital):
+            settings |= {"max_iterations": self.solver.max_iterations, "tolerance": self.solver.tolerance}
+        return settings
 
     def beams(self, measurements: Measurements, power: Tensor, noise: Tensor, weights: Tensor) -> Tensor:
         estimate = self.estimator(measurements)
@@ -77,6 +107,16 @@ def _check_hardware(solver: nn.Module, **ends: Any) -> None:
     for end, frontend in ends.items():
         if (own := getattr(solver, end, frontend)) != frontend:
             raise ValueError(f"the solver has {end}={own}, but the sounding has {frontend}; both use one front end")
+
+
+def _warn_if_replaced(solver: nn.Module, digital: str) -> None:
+    """WMMSE is the solvers' default, so only another scheme shows a wish."""
+    if isinstance(solver, MultiUserDigital) and solver.digital not in ("wmmse", digital):
+        warnings.warn(
+            f"the solver's digital={solver.digital!r} is replaced by digital={digital!r}; "
+            f"give MultiUserEstimateAndSolve digital={solver.digital!r} to keep it",
+            stacklevel=3,
+        )
 
 
 def _analog_precoder(solver: nn.Module, design: Design) -> Tensor:

@@ -19,6 +19,7 @@ from torchbf.tensors import per_sample, squared_magnitude, widen
 _WORKING_ENTRIES = 2**23  # the most coefficients that are held at once; a single user's grid has thousands of atoms
 _TRAINING_SEED = 7_654_321  # far from the small seeds with which test channels are drawn
 _SAMPLES_AT_ONCE = 16
+_FAINT = 0.25  # of the mean energy; random sounding of a quarter of the antennas has no weaker direction
 
 
 class Estimator(nn.Module):
@@ -82,6 +83,11 @@ class Estimator(nn.Module):
 class LeastSquares(Estimator):
     """The channel of least norm that explains the measurements. It assumes nothing about the channel.
 
+    A random sounding with about as many measurements as antennas barely hears some directions, and inverting it would
+    fill the estimate with their noise. So a direction is damped if it is sounded with less than a quarter of the mean
+    energy and also holds more noise than signal. Without such directions, as with orthogonal pilots or without noise,
+    this is the plain pseudo-inverse.
+
     Args:
         taps: Keep only so many of the strongest delay taps; None keeps all.
     """
@@ -90,7 +96,7 @@ class LeastSquares(Estimator):
         return torch.eye(antennas, dtype=like.dtype, device=like.device)
 
     def recover(self, snapshots: Tensor, responses: Tensor) -> Tensor:
-        return recovery.least_squares(snapshots, responses)
+        return recovery.least_squares(snapshots, responses, _FAINT)
 
 
 class LinearMmse(Estimator):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import torch
@@ -18,6 +19,9 @@ from torchbf.functional.sounding import Generators, Measurements, add_pilot_nois
 PATTERNS = ("random", "codebook")
 
 _PHASE_UNIT = 5.0  # radians in a stored unit, so that a learning rate that suits weights also moves the phases
+# Rounded to one bit, the beams towards opposite angles would be the same. An eighth of a turn tells them apart, and
+# slightly less keeps the phases off the borders between the two settings.
+_ONE_BIT_OFFSET = 0.124
 
 
 class Sounding(nn.Module):
@@ -32,7 +36,9 @@ class Sounding(nn.Module):
         frames: Pilot frames before the analog stage is chosen.
         frontend: The base station's hardware.
         antennas: The base station's antennas.
-        pattern: "random" phases, or a "codebook" of DFT beams that are evenly spread over all directions.
+        pattern: "random" phases, or a "codebook" of DFT beams that are spread over all directions. Frames beyond
+            the orthogonal DFT add beams between its own. With a hybrid receiver each frame adds the pair of settings
+            that lies farthest from those before it.
         learned: Train the phases, starting from ``pattern``.
         rx: The hardware of a single hybrid receiver.
         rx_antennas: Its antennas.
@@ -136,19 +142,47 @@ def _random_phases(frames: int, ends: list[tuple[Frontend, int]], seed: int) -> 
 
 
 def _codebook_phases(frames: int, ends: list[tuple[Frontend, int]]) -> list[Tensor]:
-    """With two ends, the frames pair every setting of one with every setting of the other."""
-    if len(ends) == 1:
-        return [_dft_phases(frames, *ends[0])]
-    tx_need, rx_need = (antennas / end.rf_chains for end, antennas in ends)
-    divisors = [count for count in range(1, frames + 1) if frames % count == 0]
-    rx_count = min(divisors, key=lambda count: abs(math.log(count**2 * tx_need / (frames * rx_need))))
-    tx_count = frames // rx_count
-    tx_phases, rx_phases = _dft_phases(tx_count, *ends[0]), _dft_phases(rx_count, *ends[1])
-    return [tx_phases.repeat(rx_count, 1, 1), rx_phases.repeat_interleave(tx_count, 0)]
+    """Each frame fills the widest gap, so that more frames keep the beams of fewer, and with two ends their pairs.
+
+    Where only one fully connected array needs several frames, even spacing does better up to its orthogonal DFT.
+    """
+    sizes = [math.ceil(antennas / end.rf_chains) for end, antennas in ends]
+    if frames <= math.prod(sizes) == max(sizes) and all(end.connection == "full" for end, _ in ends):
+        shifts = torch.arange(frames, dtype=torch.float64)[:, None] / frames * (torch.tensor(sizes) > 1)
+    else:
+        shifts = _fill_gaps(frames, sizes)
+    return [_dft_phases(own, *end) for own, end in zip(shifts.T, ends, strict=True)]
 
 
-def _dft_phases(settings: int, frontend: Frontend, antennas: int) -> Tensor:
-    """Beams that are evenly spaced in the sine of their angle. Each frame and each chain spans all directions."""
-    beams = settings * frontend.rf_chains
-    turns = torch.arange(beams, dtype=torch.float64).reshape(-1, settings).T / beams - 0.5
-    return 2 * math.pi * (turns.unsqueeze(1) * torch.arange(antennas)[:, None]).remainder(1)
+def _fill_gaps(count: int, sizes: list[int]) -> Tensor:
+    """Points ``(count, ends)`` of the unit torus, each as far as it can be from those before it.
+
+    They use up the grid of ``sizes`` points, which holds the orthogonal beams, before that grid is halved.
+    """
+    periods, points = torch.tensor(sizes), torch.zeros(0, len(sizes), dtype=torch.int64)
+
+    def distances(point: Tensor) -> Tensor:
+        steps = (grid - point).abs()
+        return steps.minimum(periods - steps).square().sum(-1)
+
+    while True:
+        grid = torch.cartesian_prod(*map(torch.arange, periods.tolist())).reshape(-1, len(sizes))
+        nearest = functools.reduce(torch.minimum, map(distances, points), periods.square().sum().expand(len(grid)))
+        while len(points) < min(count, len(grid)):
+            points = torch.cat([points, grid[nearest.argmax()][None]])
+            nearest = nearest.minimum(distances(points[-1]))
+        if len(points) == count:
+            return points.double() / periods
+        periods, points = 2 * periods, 2 * points
+
+
+def _dft_phases(shifts: Tensor, frontend: Frontend, antennas: int) -> Tensor:
+    """A frame for each shift, with beams that are evenly spaced in the sine of their angle.
+
+    Fully connected chains share the directions out among them, while each subarray has to pass through them all.
+    """
+    chain = torch.arange(frontend.rf_chains)
+    steps = shifts[:, None] * (1 if frontend.connection == "full" else frontend.rf_chains)
+    turns = (chain + steps) / frontend.rf_chains - 0.5
+    offset = _ONE_BIT_OFFSET if frontend.phase_bits == 1 else 0
+    return 2 * math.pi * (turns.unsqueeze(1) * torch.arange(antennas)[:, None] + offset).remainder(1)

@@ -6,15 +6,20 @@ import torch
 from torch import Tensor
 
 from torchbf.frontend import Frontend
-from torchbf.functional.sounding import Measurements
+from torchbf.functional.sounding import Measurements, pilot_beams
 from torchbf.functional.user_beams import served_users
 from torchbf.pilots.beamformers import MultiUserPilotBeamformer, PilotBeamformer
 from torchbf.pilots.sounding import Sounding
 from torchbf.tensors import squared_magnitude, widen
 
+_SAME_BEAM = 1e-4  # a beam with less than this share of its energy outside another is that beam again
+
 
 class BeamSweep(PilotBeamformer):
     """Each end keeps the sounded beams with the most received power, one for each chain.
+
+    A beam counts for less the more it overlaps those already kept, so a fine codebook does not spend all chains on
+    one direction.
 
     Args:
         sounding: The pilots, usually with ``pattern="codebook"``, and the hardware at both ends.
@@ -31,6 +36,8 @@ class BeamSweep(PilotBeamformer):
 
 class MultiUserBeamSweep(MultiUserPilotBeamformer):
     """Each user gets the sounded beam on which it was heard best, or its next best if that one is taken.
+
+    Beams that overlap a taken one count for less, as in :class:`BeamSweep`.
 
     Args:
         sounding: The pilots, usually with ``pattern="codebook"``, and the base station's hardware.
@@ -54,11 +61,15 @@ def _received_power(measurements: Measurements) -> Tensor:
 def _keep_best(scores: Tensor, matrices: Tensor, frontend: Frontend) -> Tensor:
     """Match chains and sounded beams, the best pair first. No beam is used twice, and subarrays keep to their own.
 
+    Each kept beam multiplies the others' scores by the square of their share of energy outside it. The share itself
+    gives slightly less rate on fine codebooks.
+
     ``scores`` is ``(batch, chains or 1, frames · chains)``, and the result is ``(batch, antennas, chains)``.
     """
     beams = matrices.transpose(1, 2).flatten(0, 1)
     chain, beam = torch.arange(frontend.rf_chains, device=beams.device), torch.arange(len(beams), device=beams.device)
-    same_beam = (beams.detach().unsqueeze(1) == beams.detach()).all(-1)
+    units = pilot_beams(widen(beams.detach()).mT)
+    outside = (1 - squared_magnitude(units.mH @ units)).clamp(min=_SAME_BEAM)
     scores = scores.expand(-1, len(chain), -1)
     if frontend.connection != "full":
         scores = torch.where(chain[:, None] == beam % len(chain), scores, -torch.inf)
@@ -67,7 +78,7 @@ def _keep_best(scores: Tensor, matrices: Tensor, frontend: Frontend) -> Tensor:
         best = scores.flatten(1).argmax(1, keepdim=True)
         settled, taken = chain == best // len(beams), best % len(beams)
         chosen = torch.where(settled, taken, chosen)
-        scores = torch.where(
-            settled.unsqueeze(-1), -torch.inf, torch.where(same_beam[taken], scores.clamp(max=-1), scores)
-        )
+        new = outside[taken]
+        scores = torch.where(new > _SAME_BEAM, scores * new.square(), scores.clamp(max=-1))
+        scores = torch.where(settled.unsqueeze(-1), -torch.inf, scores)
     return beams[chosen].mT

@@ -38,8 +38,9 @@ class _Checked(nn.Module):
     """Whether a channel tensor is refused, because the design reads the paths themselves."""
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        """Every beamformer's ``forward`` gets NumPy arrays as tensors."""
-        return super().__call__(*map(as_tensor, args), **{name: as_tensor(value) for name, value in kwargs.items()})
+        """Every beamformer's ``forward`` gets NumPy arrays as tensors, and its design notes the noise."""
+        args, kwargs = tuple(map(as_tensor, args)), {name: as_tensor(value) for name, value in kwargs.items()}
+        return _noting_noise(super().__call__(*args, **kwargs), args, kwargs)
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         """``torch.compile`` leaves the library's own beamformers as they are, and compiles a user's."""
@@ -94,6 +95,11 @@ class _Checked(nn.Module):
     def extra_repr(self) -> str:
         settings = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         return ", ".join(f"{name}={value!r}" for name, value in settings.items() if name != "training")
+
+
+@uncompiled
+def _noting_noise(design: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    return design.made_for(args[2] if len(args) > 2 else kwargs.get("noise")) if isinstance(design, Design) else design
 
 
 class Beamformer(_Checked):

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import functools
+import inspect
 import math
 import numbers
+import warnings
 from collections.abc import Collection, Iterator, Sequence
 from contextvars import ContextVar
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
@@ -14,6 +18,8 @@ from torch import Tensor
 from torchbf.tensors import has_values, wide_real
 
 POWER_CONSTRAINTS = ("subcarrier", "total")
+
+_Shaped: TypeAlias = tuple[str, tuple[int, ...], str]  # an argument's name, its shape, and its last axes' names
 
 _SAMPLE_NUMBERS: ContextVar[Sequence[int] | None] = ContextVar("sample numbers", default=None)
 
@@ -62,6 +68,82 @@ def check_complex(name: str, value: Tensor, axes: Sequence[str]) -> None:
         )
 
 
+def check_shapes(**arguments: tuple[Any, str]) -> None:
+    """Require arguments that fit one another, since compiled kernels check no bounds. No value is read.
+
+    Each argument comes with the names of its last axes, such as "subcarriers rx tx". Axes of one name must have one
+    size, and the axes before them must broadcast. An axis marked "?", as in "users?", may also have size 1 or be
+    missing. An argument without a shape, such as a number or None, is passed over.
+    """
+    given = [(name, value.shape, axes) for name, (value, axes) in arguments.items() if hasattr(value, "shape")]
+    if torch.compiler.is_compiling():
+        return _check_fit(*given)
+    try:
+        _check_fit_once(*given)
+    except TypeError:  # symbolic sizes have no hash
+        _check_fit(*given)
+
+
+def _check_fit(*given: _Shaped) -> None:
+    sizes: dict[str | int, tuple[int, _Shaped]] = {}  # a batch axis goes by its place from the right
+    for argument in given:
+        name, shape, pattern = argument
+        axes = pattern.split()
+        if len(shape) < len(axes) - pattern.count("?") or 0 in shape[max(0, len(shape) - len(axes)) :]:
+            raise ValueError(f"{name} must be {_axes(pattern)} with none of these axes empty, got {tuple(shape)}")
+        for place, size in enumerate(reversed(shape)):
+            axis = axes[-1 - place] if place < len(axes) else None
+            if size == 1 and (axis is None or axis.endswith("?")):
+                continue
+            known, owner = sizes.setdefault(place - len(axes) if axis is None else axis.rstrip("?"), (size, argument))
+            if size != known:
+                raise ValueError(_misfit(argument, owner, axis))
+
+
+_check_fit_once = functools.lru_cache(maxsize=1024)(_check_fit)
+
+
+def check_link(
+    axes: str,
+    channel: Any,
+    analog: tuple[Tensor | None, Tensor | None],
+    power: float | Tensor,
+    noise: float | Tensor,
+    weights: Tensor | None = None,
+    delays: tuple[Tensor | None, Tensor | None] = (None, None),
+) -> None:
+    """:func:`check_shapes` for a channel with these ``axes``. Analog stages and delays come transmitter first."""
+    each = "users? " if axes.startswith("users") else ""
+    check_shapes(
+        channel=(channel, axes),
+        analog_precoder=(analog[0], "tx chains"),
+        analog_combiner=(analog[1], f"{each}rx rx_chains"),
+        power=(power, ""),
+        noise=(noise, ""),
+        weights=(weights, "users?"),
+        precoder_delays=(delays[0], "lines chains"),
+        combiner_delays=(delays[1], f"{each}rx_lines rx_chains"),
+    )
+
+
+def _misfit(argument: _Shaped, owner: _Shaped, axis: str | None) -> str:
+    first, second = (f"{name} of shape {tuple(shape)}" for name, shape, _ in (argument, owner))
+    if argument[0] == owner[0]:
+        return f"{first} must be {_axes(argument[2])}"
+    fault = "their leading axes do not broadcast" if axis is None else f"they differ in {axis.rstrip('?')}"
+    return f"{first} does not fit {second}: as {_axes(argument[2])} and {_axes(owner[2])}, {fault}"
+
+
+def _axes(pattern: str) -> str:
+    return f"({', '.join(['...', *pattern.replace('?', '').split()])})"
+
+
+def check_at_most(name: str, value: int, limit: int, what: str) -> None:
+    """Require a count from 1 up to ``limit``, the number of ``what`` there are."""
+    if check_count(name, value) > limit:
+        raise ValueError(f"{name}={value} is more than the {limit} {what}")
+
+
 def check_finite(name: str, value: Tensor, sample_axes: int) -> None:
     """Require finite entries. The last ``sample_axes`` axes make one sample."""
     if not has_values(value):
@@ -103,6 +185,14 @@ def broadcast_positive(
                 f"got {tensor[index].item()}{describe_sample(index)}"
             )
     return expanded
+
+
+def warn_caller(message: str) -> None:
+    """Warn at the caller's own line, however many wrappers of ours and of torch lie between."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(("torchbf.", "torch.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def first_index(mask: Tensor) -> tuple[int, ...]:

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import copy
+import functools
+import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchbf.checks import warn_caller
 from torchbf.conversion import as_tensor
 from torchbf.delay_lines import Band, apply_delays, check_delays
 from torchbf.pytrees import pytree
+from torchbf.tensors import Function, has_values, uncompiled
 
 STAGES = ("analog_precoder", "digital_precoder", "analog_combiner", "digital_combiner")
 """The complex tensors of a design."""
@@ -49,6 +54,9 @@ class Design:
     precoder_delays: Tensor | None = None
     combiner_delays: Tensor | None = None
     kind: str | None = field(default=None, kw_only=True)
+
+    # No field, so that designs for any noise are the same to pytrees and to the compiler.
+    _noise: ClassVar[float | Tensor | None] = None
 
     def __post_init__(self) -> None:
         for name in (*STAGES, *DELAYS):
@@ -99,7 +107,26 @@ class Design:
         """Apply ``function`` to every stage and to the delays, which stay real if it makes them complex."""
         mapped: dict[str, Any] = {name: function(stage) for name, stage in self.stages().items()}
         mapped |= {name: mapped[name].real for name in DELAYS if name in mapped and mapped[name].is_complex()}
-        return replace(self, **mapped)
+        return replace(self, **mapped)._with_noise_of(self)
+
+    def made_for(self, noise: float | Tensor | None) -> Design:
+        """The same design, noting the noise that it was made for, so that a metric can warn if it is left out.
+
+        Beamformers and the digital stages do this themselves. None removes the note.
+        """
+        noted = copy.copy(self)
+        vars(noted).pop("_noise", None)
+        if isinstance(noise, Tensor):
+            vars(noted)["_noise"] = noise.detach()
+        elif isinstance(noise, numbers.Real) and noise != 1:
+            vars(noted)["_noise"] = float(noise)
+        return noted
+
+    def _with_noise_of(self, *others: Design) -> Design:
+        if torch.compiler.is_compiling():  # reading the noise would compile anew for each value
+            return self
+        noises = [other._noise for other in others if other._noise is not None]
+        return self.made_for(noises[0]) if noises else self
 
     def to(self, *args: Any, **kwargs: Any) -> Design:
         """Move or cast every stage, as ``Tensor.to`` does."""
@@ -122,14 +149,42 @@ class Design:
         """Index the batch axes."""
         samples = torch.arange(self.batch_shape.numel(), device=self.digital_precoder.device)
         chosen = samples.reshape(self.batch_shape)[index]
-        return self.reshape_batch((len(samples),)).map(lambda stage: stage[chosen])
+        design = self.reshape_batch((len(samples),)).map(lambda stage: stage[chosen])
+        noise = design._noise
+        if isinstance(noise, Tensor) and (noise.shape, noise.device) == (self.batch_shape, chosen.device):
+            return design.made_for(noise.reshape(-1)[chosen])
+        return design
 
     @staticmethod
     def cat(designs: Sequence[Design]) -> Design:
         """Join designs of one architecture along the first batch axis."""
         parts = [design.stages() for design in designs]
         joined: dict[str, Any] = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
-        return replace(designs[0], **joined)
+        return replace(designs[0], **joined)._with_noise_of(*designs)
+
+
+def reminds_of_noise(metric: Function) -> Function:
+    """Have ``metric(channel, design, noise=1.0)`` warn if ``noise`` is left out for a design made for another."""
+
+    @functools.wraps(metric)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        value = metric(*args, **kwargs)
+        if len(args) < 3 and "noise" not in kwargs:
+            _remind(metric.__name__, (args[1] if len(args) > 1 else kwargs["design"])._noise)
+        return value
+
+    return uncompiled(cast(Function, call))
+
+
+def _remind(metric: str, noise: float | Tensor | None) -> None:
+    if isinstance(noise, Tensor):
+        noise = next(iter(noise[noise != 1][:1].tolist()), None) if has_values(noise) else None
+    if noise is None:
+        return
+    warn_caller(
+        f"noise was left out, so {metric} takes it as 1, but the design was made for noise={noise:.4g}; "
+        "pass the same noise here, or noise=1.0 if that is meant"
+    )
 
 
 class DesignArrays(dict[str, np.ndarray]):

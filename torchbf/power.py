@@ -11,7 +11,7 @@ from torch import Tensor
 from torchbf.beamformer import check_frontend
 from torchbf.channels.multipath import Channel, check_channel
 from torchbf.checks import check_count, check_number
-from torchbf.design import Design
+from torchbf.design import Design, reminds_of_noise
 from torchbf.frontend import Frontend
 from torchbf.kinds import KINDS, SINGLE_USER, LinkKind
 from torchbf.kinds.feasibility import check_end
@@ -96,6 +96,7 @@ class PowerModel:
         return {name: count * getattr(self, name) for name, count in counts.items()} | {"phase_shifter": shifters}
 
 
+@reminds_of_noise
 def energy_efficiency(
     channel: Channel,
     design: Design,
@@ -113,7 +114,7 @@ def energy_efficiency(
     Args:
         channel: ``(..., subcarriers, rx, tx)``, or that of the design's kind of link.
         design: Carries the transmit power.
-        noise: A float or ``(...)``.
+        noise: A float or ``(...)``. Leaving it out for a design that was made for another noise gives a warning.
         tx: The transmitter's hardware, which a design does not show in full. None is fully digital.
         rx: The receiver's.
         model: The components' figures; None is ``PowerModel()``.

@@ -68,5 +68,5 @@ def test_sizes_beyond_a_kernel_take_the_torch_path():
 
 def test_a_matrix_that_does_not_fit_the_channel_never_reaches_a_kernel():
     view, analog = (torch.empty(s, dtype=torch.complex64, device="meta") for s in ((2, 3, 4, 7), (2, 6, 2)))
-    with pytest.raises(RuntimeError):
+    with pytest.raises(ValueError, match="differ in antennas"):
         functional.rate_gradient(view, analog, 2)

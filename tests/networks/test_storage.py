@@ -153,7 +153,7 @@ def test_a_pickled_module_is_refused(tmp_path):
 @pytest.mark.parametrize("scale", [1.0, 1e-9])
 def test_shipped_networks_solve_line_of_sight_in_any_units(name, scale):
     channel = ClusteredChannel(32, 8, 4, 1, 1).sample(16, seeded())
-    rate = torchbf.spectral_efficiency(channel, torchbf.pretrained(name)(channel * scale, 0.01, scale**2))
+    rate = torchbf.spectral_efficiency(channel, torchbf.pretrained(name)(channel * scale, 0.01, scale**2), 1.0)
     torch.testing.assert_close(
         rate, torchbf.functional.capacity(channel, 2, 0.01), rtol=1e-3 if name == "graph-full" else 0.05, atol=0
     )

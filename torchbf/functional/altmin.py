@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbf import kernels
-from torchbf.checks import check_choice
+from torchbf.checks import check_choice, check_shapes
 from torchbf.frontend import Frontend
 from torchbf.functional.linalg import orthonormalizer, safe_rsqrt
 from torchbf.functional.phases import project_analog, unit_phase
@@ -48,6 +48,8 @@ def alternating_minimization(
         ``(..., antennas, chains)``, and ``(..., subcarriers, chains, streams)`` at any scale.
     """
     check_choice("variant", variant, ALTMIN_VARIANTS)
+    check_shapes(target=(target, "subcarriers antennas streams"))
+    frontend.check_antennas(target.shape[-2])
     target = widen(target.detach())
     partial = frontend.connection == "partial"
     fit = _fixed_power_fit if partial else _least_squares_fit if variant == "manifold" else _semi_unitary_fit

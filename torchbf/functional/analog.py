@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbf import kernels
-from torchbf.checks import check_complex, check_count, check_number
+from torchbf.checks import check_complex, check_count, check_number, check_shapes
 from torchbf.frontend import Frontend
 from torchbf.functional.linalg import identity_like, shifted_cholesky, shifted_log2det, solve_triangular
 from torchbf.functional.phases import phase_alphabet, phase_codes
@@ -18,6 +18,7 @@ from torchbf.tensors import has_values, widen
 
 def analog_objective(covariance: Tensor, analog: Tensor) -> Tensor:
     """``log2 det(I + Vᴴ F V)`` (eq. 19), with ``γ²/σ²`` folded into ``F``: ``(...)``. Differentiable."""
+    check_shapes(covariance=(covariance, "antennas antennas"), analog=(analog, "antennas chains"))
     wide = widen(analog)
     return shifted_log2det(wide.mH @ widen(covariance) @ wide).to(covariance.dtype.to_real())
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from torch import Tensor
 
 from torchbf.channels.multipath import Channel
+from torchbf.checks import check_link
 from torchbf.design import Design
 from torchbf.functional.ascent.gradient import transmitter_view
 from torchbf.functional.delay_phase import complete_behind_delays
@@ -31,15 +32,15 @@ def complete_design(
     Unlike step 2 of Algorithm 1, the precoder water-fills over what passes the analog combiner. The delays,
     ``(..., lines, chains)``, are those of a :class:`~torchbf.Design`.
     """
+    delays = precoder_delays, combiner_delays
+    check_link("subcarriers rx tx", channel, (analog_precoder, analog_combiner), power, noise, delays=delays)
     if precoder_delays is not None or combiner_delays is not None:
 
         def fully_digital(reduced: Tensor) -> Design:
             chains = identity_like(reduced)
             return complete_effective(reduced, chains, None, num_streams, power, noise, power_constraint, backend)
 
-        return complete_behind_delays(
-            channel, analog_precoder, analog_combiner, precoder_delays, combiner_delays, fully_digital
-        )
+        return complete_behind_delays(channel, analog_precoder, analog_combiner, *delays, fully_digital)
     effective = effective_channel(channel, analog_precoder, backend=backend)
     return complete_effective(
         effective, analog_precoder, analog_combiner, num_streams, power, noise, power_constraint, backend

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchbf import kernels
 from torchbf.channels.multipath import Channel, Multipath, factored
+from torchbf.checks import check_shapes
 from torchbf.tensors import no_autocast, per_sample, uncompiled, widen
 
 _PIECES = 4
@@ -38,6 +39,7 @@ def receive_covariance(channel: Channel, scale: float | Tensor = 1.0, *, backend
 
 
 def _covariance(channel: Channel, scale: float | Tensor, receive: bool, backend: str) -> Tensor:
+    check_shapes(channel=(channel, "subcarriers rx tx"), scale=(scale, ""))
     channel = factored(channel)
     like = channel.gains if isinstance(channel, Multipath) else channel
     amplitude = (per_sample(scale, like, 0) / channel.shape[-3]).sqrt().to(like.dtype.to_real())

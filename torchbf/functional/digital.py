@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchbf import kernels
 from torchbf.channels.multipath import Channel
-from torchbf.checks import POWER_CONSTRAINTS, check_choice, check_count
+from torchbf.checks import POWER_CONSTRAINTS, check_at_most, check_choice, check_link, check_shapes
 from torchbf.design import Design
 from torchbf.functional.linalg import (
     aligning_phases,
@@ -57,7 +57,13 @@ def digital_precoder(
     Returns:
         ``(..., subcarriers, chains, num_streams)``.
     """
-    _check_streams(num_streams, effective.shape[-1], "RF chains")
+    check_shapes(
+        effective=(effective, "subcarriers rx chains"),
+        analog_precoder=(analog_precoder, "tx chains"),
+        power=(power, ""),
+        noise=(noise, ""),
+    )
+    check_at_most("num_streams", num_streams, effective.shape[-1], "RF chains")
     total = check_choice("power_constraint", power_constraint, POWER_CONSTRAINTS) == "total"
     power, noise = per_sample(power, effective, 0), per_sample(noise, effective, 0)
     if twin := kernels.find("digital_precoder", backend, effective, analog_precoder, power, noise):
@@ -85,7 +91,7 @@ def eigen_precoder(
     Returns:
         ``(..., subcarriers, tx, num_streams)``.
     """
-    _check_streams(num_streams, min(channel.shape[-2:]), "antennas")
+    _check_fully_digital(channel, num_streams, power, noise)
     gains, directions = singular_modes(channel, num_streams, backend=backend)
     power = per_sample(power, gains, 0)
     gains = gains * (power / per_sample(noise, gains, 0))[..., None, None]
@@ -106,7 +112,7 @@ def capacity(
 
     The arguments are those of :func:`digital_precoder`. Differentiable.
     """
-    _check_streams(num_streams, min(channel.shape[-2:]), "antennas")
+    _check_fully_digital(channel, num_streams, power, noise)
     gains = mode_gains(channel, num_streams, backend=backend)
     gains = gains * (per_sample(power, gains, 2) / per_sample(noise, gains, 2))
     rates = torch.log1p(gains * allocate_power(gains, power_constraint)).sum(-1) / math.log(2)
@@ -134,6 +140,7 @@ def transmit_stage(
 @uncompiled
 def scale_to_power(design: Design, power: float | Tensor = 1.0) -> Design:
     """Scale the digital precoder to ``power`` on every subcarrier where it is not zero. Differentiable."""
+    check_shapes(digital_precoder=(design.digital_precoder, "subcarriers chains streams"), power=(power, ""))
     used = transmit_power(design.map(widen))
     scale = safe_rsqrt(used, used > 0) * per_sample(power, used, 1).sqrt()
     return replace(
@@ -158,6 +165,9 @@ def mmse_combiner(
     Returns:
         ``(..., subcarriers, chains, streams)``, with ``chains = rx`` at a fully digital receiver.
     """
+    check_shapes(
+        received=(received, "subcarriers rx streams"), analog_combiner=(analog_combiner, "rx chains"), noise=(noise, "")
+    )
     noise = per_sample(noise, received, 0)
     if twin := kernels.find("mmse_combiner", backend, received, analog_combiner, noise):
         return twin(received, analog_combiner, noise)
@@ -173,9 +183,9 @@ def mmse_combiner(
     return (combiner * scale).to(received.dtype)
 
 
-def _check_streams(num_streams: int, limit: int, what: str) -> None:
-    if check_count("num_streams", num_streams) > limit:
-        raise ValueError(f"num_streams={num_streams} is more than the {limit} {what}")
+def _check_fully_digital(channel: Channel, num_streams: int, power: float | Tensor, noise: float | Tensor) -> None:
+    check_link("subcarriers rx tx", channel, (None, None), power, noise)
+    check_at_most("num_streams", num_streams, min(channel.shape[-2:]), "antennas")
 
 
 def _load(directions: Tensor, gains: Tensor, power: Tensor, power_constraint: str) -> Tensor:

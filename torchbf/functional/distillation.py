@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
+from torchbf.checks import check_shapes
 from torchbf.design import Design
 from torchbf.functional.linalg import orthonormal_basis
 from torchbf.tensors import squared_magnitude
@@ -15,6 +16,7 @@ def subspace_distance(student: Tensor, teacher: Tensor) -> Tensor:
     A digital stage can undo any mixing of analog columns, so their span is all that matters. The matrices are
     ``(..., antennas, columns)``, with any numbers of columns. Differentiable in the student.
     """
+    check_shapes(student=(student, "antennas columns"), teacher=(teacher, "antennas teacher_columns"))
     target = orthonormal_basis(teacher.detach().to(student))
     rank = squared_magnitude(target).sum((-2, -1)).round()
     return (rank - squared_magnitude(orthonormal_basis(student).mH @ target).sum((-2, -1))) / rank.clamp(min=1)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbf import kernels
+from torchbf.checks import check_shapes
 from torchbf.frontend import Frontend
 from torchbf.functional.linalg import leading_eigenpairs
 from torchbf.functional.modes import LARGEST_EIGENPROBLEM
@@ -29,6 +30,7 @@ def eigen_phase(covariance: Tensor, frontend: Frontend, *, backend: str = "auto"
     Returns:
         ``(..., antennas, chains)``.
     """
+    check_shapes(covariance=(covariance, "antennas antennas"))
     covariance = covariance.detach()
     frontend.check_antennas(covariance.shape[-1])
     if frontend.connection == "dynamic":

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchbf import kernels
+from torchbf.checks import check_shapes
 from torchbf.functional.phases import unit_phase
 from torchbf.kernels.thresholds import DISTINCT_EPSILONS, RANK_TOLERANCE
 from torchbf.tensors import has_derivative, per_sample, widen
@@ -141,6 +142,7 @@ def orthonormal_basis(
     matrix: Tensor, energy: float | Tensor = 1.0, *, tolerance: float = RANK_TOLERANCE, backend: str = "auto"
 ) -> Tensor:
     """``√energy · matrix @ orthonormalizer(matrix)`` in the matrix's precision, up to a unitary factor."""
+    check_shapes(matrix=(matrix, "rows columns"), energy=(energy, ""))
     energy = per_sample(energy, matrix, 0)
     if twin := kernels.find("orthonormal_basis", backend, matrix, energy, reference=_orthonormal_basis):
         return twin(matrix, energy, tolerance)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -11,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchbf.channels.multipath import Channel, check_channel, check_channel_finite
-from torchbf.checks import broadcast_positive, check_finite
+from torchbf.checks import broadcast_positive, check_finite, check_shapes, warn_caller
 from torchbf.conversion import as_tensor
-from torchbf.design import Design
+from torchbf.design import Design, reminds_of_noise
 from torchbf.functional.linalg import orthonormalizer
 from torchbf.functional.mimo.rates import mimo_rates
 from torchbf.functional.products import apply_digital, precoded_channel
@@ -21,7 +20,7 @@ from torchbf.functional.subspace_rate import subspace_rate, unit_columns
 from torchbf.tensors import has_values, squared_magnitude, uncompiled, widen
 
 
-@uncompiled
+@reminds_of_noise
 def spectral_efficiency(channel: Channel, design: Design, noise: float | Tensor = 1.0) -> Tensor:
     """``mean_k log2 det(I + C[k] H[k] V_t[k] V_t[k]ᴴ H[k]ᴴ / σ²)`` in bit/s/Hz (eq. 6).
 
@@ -32,7 +31,7 @@ def spectral_efficiency(channel: Channel, design: Design, noise: float | Tensor 
     Args:
         channel: ``(..., subcarriers, rx, tx)``. It need not be the channel that the design was made on.
         design: Carries the transmit power.
-        noise: A float or ``(...)``.
+        noise: A float or ``(...)``. Leaving it out for a design that was made for another noise gives a warning.
 
     Returns:
         ``(...)``.
@@ -42,15 +41,14 @@ def spectral_efficiency(channel: Channel, design: Design, noise: float | Tensor 
         raise ValueError("this design serves several users with several antennas each; their rates are user_rates")
     received = _received(channel, design, noise)
     if design.kind not in (None, "single-user"):
-        warnings.warn(
+        warn_caller(
             f"this is a {design.kind} design, and spectral_efficiency scores its users as one receiver, which they "
-            "are not; their rates are user_rates(channel, design, noise)",
-            stacklevel=2,
+            "are not; their rates are user_rates(channel, design, noise)"
         )
     return subspace_rate(received, _combiner(design)).mean(-1).to(channel.dtype.to_real())
 
 
-@uncompiled
+@reminds_of_noise
 def user_rates(channel: Channel, design: Design, noise: float | Tensor = 1.0) -> Tensor:
     """Each user's rate in bit/s/Hz, with the other users' streams as interference.
 
@@ -61,7 +59,7 @@ def user_rates(channel: Channel, design: Design, noise: float | Tensor = 1.0) ->
         channel: ``(..., subcarriers, users, tx)``, or ``(..., users, subcarriers, rx, tx)``. It is taken as the second
             if the design's ``kind`` says so, or if its shapes fit only that.
         design: Its streams are meant for the users in turn.
-        noise: A float or ``(...)``.
+        noise: A float or ``(...)``. Leaving it out for a design that was made for another noise gives a warning.
 
     Returns:
         ``(..., users)``.
@@ -80,7 +78,7 @@ def user_rates(channel: Channel, design: Design, noise: float | Tensor = 1.0) ->
     return link_rates(received).mean(-2).to(channel.dtype.to_real())
 
 
-@uncompiled
+@reminds_of_noise
 def stream_sinr(channel: Channel, design: Design, noise: float | Tensor = 1.0) -> Tensor:
     """Each stream's linear SINR at the combiner's output, with the other streams as interference.
 
@@ -207,3 +205,9 @@ def _check_fit(channel: Channel, design: Design) -> None:
         raise ValueError(
             f"design has batch shape {tuple(design.batch_shape)}, but channel has {tuple(channel.shape[:-3])}"
         )
+    check_shapes(
+        channel=(channel, "subcarriers rx tx"),
+        digital_precoder=(design.digital_precoder, "subcarriers chains streams"),
+        analog_combiner=(design.analog_combiner, "rx rx_chains"),
+        digital_combiner=(design.digital_combiner, "subcarriers rx_chains outputs"),
+    )

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchbf import kernels
 from torchbf.channels.multipath import Channel, Multipath, factored
+from torchbf.checks import check_at_most, check_shapes
 from torchbf.functional.linalg import aligning_phases, eigvalsh, in_parts, leading_eigenpairs, safe_rsqrt
 from torchbf.functional.products import apply_digital
 from torchbf.kernels.thresholds import GAIN_TOLERANCE
@@ -22,7 +23,7 @@ _ENTRIES_AT_ONCE = 2**22
 
 def mode_gains(channel: Channel, count: int, *, backend: str = "auto") -> Tensor:
     """The ``count`` largest squared singular values, falling: float64 ``(..., subcarriers, count)``."""
-    channel = factored(channel)
+    channel = _checked(channel, count)
     core = _core(channel, count)[0] if isinstance(channel, Multipath) else channel
     if twin := kernels.find("mode_gains", backend, core):
         return twin(core, count)
@@ -35,7 +36,7 @@ def singular_modes(channel: Channel, count: int, *, backend: str = "auto") -> tu
 
     A vector whose value is zero up to rounding is arbitrary. Differentiable, up to each vector's phase.
     """
-    channel = factored(channel)
+    channel = _checked(channel, count)
     if channel.ndim != 4 or _twin(channel, backend):
         return _modes(channel, count, backend)
     gains, vectors = zip(*(_modes(part, count, backend) for part in _parts(channel)), strict=True)
@@ -47,7 +48,7 @@ def singular_vectors(channel: Channel, count: int, *, backend: str = "auto") -> 
 
     Their phases are the same on every backend.
     """
-    channel = factored(channel)
+    channel = _checked(channel, count)
     if twin := _twin(channel, backend):
         gains, left, right = twin(channel, count)
     else:
@@ -56,6 +57,12 @@ def singular_vectors(channel: Channel, count: int, *, backend: str = "auto") -> 
         left = left * safe_rsqrt(gains, gains > 0).unsqueeze(-2)
     factors = aligning_phases(right) * (gains > GAIN_TOLERANCE * gains[..., :1]).unsqueeze(-2)
     return left * factors, right * factors
+
+
+def _checked(channel: Channel, count: int) -> Channel:
+    check_shapes(channel=(channel, "rx tx"))
+    check_at_most("count", count, min(channel.shape[-2:]), f"modes of a channel of shape {tuple(channel.shape)}")
+    return factored(channel)
 
 
 def _twin(channel: Channel, backend: str) -> Callable[..., tuple[Tensor, Tensor, Tensor]] | None:

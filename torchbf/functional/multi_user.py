@@ -13,7 +13,15 @@ from torch import Tensor
 
 from torchbf import kernels
 from torchbf.channels.multipath import Channel, dense
-from torchbf.checks import POWER_CONSTRAINTS, check_choice, check_count, check_number, describe_sample, first_index
+from torchbf.checks import (
+    POWER_CONSTRAINTS,
+    check_choice,
+    check_count,
+    check_number,
+    check_shapes,
+    describe_sample,
+    first_index,
+)
 from torchbf.functional.iteration import iterate
 from torchbf.functional.linalg import identity_like, in_parts, orthonormalizer, positive_inverse, safe_rsqrt, safe_sqrt
 from torchbf.functional.metrics import link_rates, signal_and_disturbance
@@ -73,6 +81,13 @@ def multi_user_precoder(
         ValueError: For "zf" with more users to serve than chains. If there are enough chains but the users'
             effective channels are dependent, "zf" warns and uses the pseudo-inverse.
     """
+    check_shapes(
+        effective=(effective, "subcarriers users chains"),
+        analog_precoder=(analog_precoder, "tx chains"),
+        power=(power, ""),
+        noise=(noise, ""),
+        weights=(weights, "users?"),
+    )
     check_choice("scheme", scheme, MULTI_USER_SCHEMES)
     total = check_choice("power_constraint", power_constraint, POWER_CONSTRAINTS) == "total"
     settings = (
@@ -162,6 +177,7 @@ def wmmse_step(gram: Tensor, mixing: Tensor, weights: Tensor, total: bool = Fals
         weights: ``(..., subcarriers, users)``.
         total: Bound only the mean power over subcarriers.
     """
+    check_shapes(gram=(gram, "users users"), mixing=(mixing, "users users"), weights=(weights, "users?"))
     signal, disturbance = signal_and_disturbance(gram @ mixing)
     emphasis = weights * (1 + signal / disturbance)  # β t
     loads = emphasis * signal / (signal + disturbance).square()  # β t |w|²

@@ -10,12 +10,14 @@ from torch import Tensor
 
 from torchbf import kernels
 from torchbf.channels.multipath import Channel, Multipath, factored
+from torchbf.checks import check_shapes
 from torchbf.tensors import uncompiled
 
 
 @uncompiled
 def effective_channel(channel: Channel, analog_precoder: Tensor, *, backend: str = "auto") -> Tensor:
     """``H[k] V_RF`` for ``(..., tx, chains)``: ``(..., subcarriers, rx, chains)``."""
+    check_shapes(channel=(channel, "subcarriers rx tx"), analog_precoder=(analog_precoder, "tx chains"))
     channel = factored(channel)
     if isinstance(channel, Multipath):
         return channel.sum_paths(channel.rx_steering, channel.tx_steering.mH @ analog_precoder)
@@ -29,6 +31,7 @@ def effective_channel(channel: Channel, analog_precoder: Tensor, *, backend: str
 @uncompiled
 def combined_channel(channel: Channel, analog_combiner: Tensor, *, backend: str = "auto") -> Tensor:
     """``W_RFᴴ H[k]`` for ``(..., rx, chains)``: ``(..., subcarriers, chains, tx)``."""
+    check_shapes(channel=(channel, "subcarriers rx tx"), analog_combiner=(analog_combiner, "rx chains"))
     channel = factored(channel)
     if isinstance(channel, Multipath):
         return channel.sum_paths(analog_combiner.mH @ channel.rx_steering, channel.tx_steering.mH)
@@ -40,6 +43,7 @@ def combined_channel(channel: Channel, analog_combiner: Tensor, *, backend: str 
 @uncompiled
 def apply_digital(channel: Channel, digital: Tensor, *, backend: str = "auto") -> Tensor:
     """``H[k] V[k]`` for ``(..., subcarriers, tx, streams)``: ``(..., subcarriers, rx, streams)``."""
+    check_shapes(channel=(channel, "subcarriers? rx tx"), digital=(digital, "subcarriers? tx streams"))
     channel = factored(channel)
     if isinstance(channel, Multipath):
         launched = channel.tx_steering.mH.unsqueeze(-3) @ digital

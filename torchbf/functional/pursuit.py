@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbf.channels.arrays import UniformArray
+from torchbf.checks import check_shapes
 from torchbf.frontend import Frontend
 from torchbf.functional.covariance import receive_covariance
 from torchbf.functional.digital import mmse_combiner
@@ -34,6 +35,7 @@ def pursue_precoder(target: Tensor, dictionary: Tensor, frontend: Frontend) -> t
     Returns:
         ``(..., antennas, chains)``, and the fit ``(..., subcarriers, chains, streams)``.
     """
+    check_shapes(target=(target, "subcarriers antennas streams"), dictionary=(dictionary, "antennas atoms"))
     wide = _side_by_side(widen(target.detach()))
 
     def fit(analog: Tensor) -> Tensor:
@@ -50,6 +52,11 @@ def pursue_combiner(received: Tensor, dictionary: Tensor, frontend: Frontend, no
     ``received`` is ``H[k] V_t[k]``, ``(..., subcarriers, antennas, streams)``. The result is the analog
     combiner, ``(..., antennas, chains)``; the digital one that goes with it is :func:`mmse_combiner`.
     """
+    check_shapes(
+        received=(received, "subcarriers antennas streams"),
+        dictionary=(dictionary, "antennas atoms"),
+        noise=(noise, ""),
+    )
     white = widen(received.detach()) * per_sample(noise, received, 3).rsqrt()
 
     def weighted_residual(chosen: Tensor) -> Tensor:

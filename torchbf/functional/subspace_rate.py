@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbf import kernels
+from torchbf.checks import check_shapes
 from torchbf.functional.linalg import identity_like, orthonormalizer, safe_rsqrt, shifted_log2det
 from torchbf.tensors import squared_magnitude
 
@@ -23,6 +24,7 @@ def subspace_rate(received: Tensor, combiner: Tensor | None) -> Tensor:
     Returns:
         ``(...)``.
     """
+    check_shapes(received=(received, "rx streams"), combiner=(combiner, "rx outputs"))
     if twin := kernels.find_with_gradient("subcarrier_rates", "auto", received, combiner):
         return _CompiledRate.apply(twin, received, combiner, torch.is_grad_enabled())
     return _rate(received, combiner)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchbf import functional
 from torchbf.beamformer import check_frontend
 from torchbf.channels.multipath import Channel
-from torchbf.checks import check_count
+from torchbf.checks import check_count, check_link, check_shapes
 from torchbf.delay_lines import bound_delays
 from torchbf.design import Design
 from torchbf.frontend import Frontend
@@ -164,7 +164,7 @@ class DigitalStage(nn.Module):
                 precoder_delays=tx_delays,
                 combiner_delays=rx_delays,
             )
-        return _hold_power(design, power)
+        return _hold_power(design, power).made_for(noise)
 
 
 class MultiUserDigitalStage(nn.Module):
@@ -184,6 +184,7 @@ class MultiUserDigitalStage(nn.Module):
         precoder_delays: Tensor | None = None,
     ) -> Design:
         precoder, delays = analog_precoder.to(channel.dtype), _as_delays(precoder_delays, channel)
+        check_link("subcarriers users tx", channel, (precoder, None), power, noise, weights, (delays, None))
         with torch.no_grad(), no_autocast(channel.device):
             if delays is None:
                 effective = functional.effective_channel(channel, precoder)
@@ -193,7 +194,7 @@ class MultiUserDigitalStage(nn.Module):
                 design = complete_behind_delays(
                     channel, precoder, None, delays, None, lambda h: MULTI_USER.reference(h, 1, power, noise, weights)
                 )
-        return _hold_power(design, power)
+        return _hold_power(design, power).made_for(noise)
 
 
 class MultiUserMimoDigitalStage(nn.Module):
@@ -228,6 +229,7 @@ class MultiUserMimoDigitalStage(nn.Module):
         delays = _as_delays(precoder_delays, channel), _as_delays(combiner_delays, channel)
         combiner = None if analog_combiner is None else analog_combiner.to(channel.dtype)
         analog = analog_precoder.to(channel.dtype), combiner
+        check_link("users subcarriers rx tx", channel, analog, power, noise, weights, delays)
         budget = self.num_streams, power, noise, weights
         with torch.no_grad(), no_autocast(channel.device):
             if delays[0] is None and delays[1] is None:
@@ -236,7 +238,7 @@ class MultiUserMimoDigitalStage(nn.Module):
                 design = complete_behind_delays(
                     channel, *analog, *delays, lambda h: MULTI_USER_MIMO.reference(h, *budget)
                 )
-        return _hold_power(design, power)
+        return _hold_power(design, power).made_for(noise)
 
 
 def _as_delays(delays: Tensor | None, channel: Channel) -> Tensor | None:
@@ -261,6 +263,7 @@ def _hold_power(design: Design, power: float | Tensor) -> Design:
 @uncompiled
 def covariance_features(covariance: Tensor) -> Tensor:
     """A covariance ``(..., n, n)`` as ``(..., n²)`` real numbers of order 1, whatever the channel's scale."""
+    check_shapes(covariance=(covariance, "antennas antennas"))
     mean = covariance.diagonal(dim1=-2, dim2=-1).real.mean(-1)[..., None, None]
     return ((covariance.real.triu() + covariance.imag.tril(-1)) / torch.where(mean > 0, mean, 1.0)).flatten(-2)
 

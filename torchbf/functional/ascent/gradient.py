@@ -25,6 +25,7 @@ from torchbf.functional.metrics import signal_and_disturbance
 from torchbf.functional.multi_user import weighted_rate, wmmse_mixing
 from torchbf.functional.products import combined_channel, effective_channel
 from torchbf.functional.waterfilling import allocate_power
+from torchbf.kernels.problem import check_problem
 from torchbf.kernels.thresholds import COMBINER_RANK_TOLERANCE, WMMSE_ITERATIONS
 from torchbf.tensors import per_sample, widen
 
@@ -65,6 +66,7 @@ def rate_gradient(
         The rate in bit/s/Hz, float64 ``(...)``, and ``(..., antennas, chains)``.
     """
     total = check_choice("power_constraint", power_constraint, POWER_CONSTRAINTS) == "total"
+    check_problem((view, None, num_streams, 0, total), analog)
     if twin := kernels.find("rate_gradient", backend, view, analog, reference=_rate_gradient):
         return twin(view, analog, num_streams, total)
     if not total and view.shape[:-3] == analog.shape[:-2] and (fused := kernels.gpu_backend(backend, view, analog)):
@@ -88,6 +90,7 @@ def sum_rate_gradient(
     """
     total = check_choice("power_constraint", power_constraint, POWER_CONSTRAINTS) == "total"
     weights = per_sample(weights, view, 0)
+    check_problem((view, weights, 0, iterations, total), analog)
     if twin := kernels.find("sum_rate_gradient", backend, view, analog, weights, reference=_sum_rate_gradient):
         return twin(view, analog, weights, iterations, total)
     return _sum_rate_gradient(view, analog, weights, iterations, total, backend)

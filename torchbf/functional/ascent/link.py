@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbf.channels.multipath import Channel, Multipath, dense
+from torchbf.checks import check_shapes
 from torchbf.delay_lines import Band
 from torchbf.functional.ascent.gradient import receiver_view, transmitter_view
 from torchbf.functional.ascent.objective import Objective
@@ -73,6 +74,9 @@ class Link:
             from torchbf.kinds import MULTI_USER, SINGLE_USER  # which are built on this class
 
             object.__setattr__(self, "kind", SINGLE_USER if self.weights is None else MULTI_USER)
+        check_shapes(
+            channel=(self.channel, " ".join(self.kind.axes)), snr=(self.snr, ""), weights=(self.weights, "users?")
+        )
 
     def sketch(self, subcarriers: int, turn: int = 0) -> Link:
         """The link on at most so many subcarriers, evenly spread. Each ``turn`` takes other ones."""

@@ -11,7 +11,7 @@ from torchbf.functional.ascent.gradient import through_range
 from torchbf.functional.mimo.rates import subcarrier_rates
 from torchbf.functional.mimo.starts import regularised_start
 from torchbf.functional.mimo.wmmse import mimo_wmmse, rate_slope
-from torchbf.kernels.problem import MimoProblem
+from torchbf.kernels.problem import MimoProblem, check_problem
 
 MIMO_ITERATIONS = 2
 """From RZF, these few are enough to steer by. More cost time, and end at no higher rate."""
@@ -47,6 +47,7 @@ class MimoObjective:
         return "torch" if kernels.gpu_backend(self.requested_backend, self.view) else self.requested_backend
 
     def __call__(self, analog: Tensor) -> tuple[Tensor, Tensor]:
+        check_problem(self.flatten(), analog)
         if twin := kernels.find("mimo_gradient", self.backend, self.view, analog, self.weights):
             return twin(self.flatten(), analog)
         with kernels.default_backend(self.requested_backend):

@@ -13,7 +13,7 @@ from torchbf.frontend import Frontend, shared_mask
 from torchbf.functional.ascent.objective import Objective, unflatten
 from torchbf.functional.linalg import safe_rsqrt
 from torchbf.functional.phases import phase_alphabet, phase_codes, project_analog, unit_phase
-from torchbf.kernels.problem import Problem
+from torchbf.kernels.problem import Problem, check_problem
 from torchbf.kernels.thresholds import COLUMN_FLOOR, IMPROVEMENT
 from torchbf.tensors import squared_magnitude, widen
 
@@ -48,10 +48,25 @@ def climb(
     objective: Objective, analog: Tensor, frontend: Frontend, step_sizes: Sequence[float], momentum: float
 ) -> tuple[Tensor, Tensor]:
     """Take an :func:`ascent_step` of each size. Returns the best matrix met, the start included, and its rate."""
+    _check_chains(analog, frontend)
     backend = objective.backend if frontend.is_plain else "torch"
     if twin := kernels.find("climb", backend, objective.view, analog, reference=_climb_flat):
-        return twin(objective.flatten(), analog, frontend, step_sizes, momentum)
+        return twin(_problem(objective, analog), analog, frontend, step_sizes, momentum)
     return _climb(objective, analog, frontend, step_sizes, momentum)
+
+
+def _check_chains(analog: Tensor, frontend: Frontend) -> None:
+    if analog.ndim < 2 or analog.shape[-1] != frontend.rf_chains:
+        raise ValueError(
+            f"analog must be (..., antennas, {frontend.rf_chains}) for {frontend}, got {tuple(analog.shape)}"
+        )
+
+
+def _problem(objective: Objective, analog: Tensor) -> Any:
+    """The objective for a twin, which does not call it, and so would pass by its checks."""
+    problem: Any = objective.flatten()
+    check_problem(problem, analog)
+    return problem
 
 
 def _climb_flat(problem: Problem, *arguments: Any) -> tuple[Tensor, Tensor]:
@@ -84,10 +99,11 @@ def tabu_search(
     """
     if frontend.phase_bits is None:
         raise ValueError("tabu_search needs a frontend with phase_bits")
+    _check_chains(analog, frontend)
     tenure = min(tenure, frontend.num_phase_shifters(analog.shape[-2]) // 4)
     backend = objective.backend if frontend.is_plain else "torch"
     if twin := kernels.find("tabu_search", backend, objective.view, analog, reference=_tabu_search_flat):
-        return twin(objective.flatten(), analog, frontend, moves, tenure)
+        return twin(_problem(objective, analog), analog, frontend, moves, tenure)
     return _tabu_search(objective, analog, frontend, moves, tenure)
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbf import kernels
 from torchbf.channels.multipath import Channel, dense
-from torchbf.checks import POWER_CONSTRAINTS, check_choice, check_complex, check_count, check_number
+from torchbf.checks import POWER_CONSTRAINTS, check_choice, check_complex, check_count, check_link, check_number
 from torchbf.design import Design
 from torchbf.functional.linalg import align_phases, identity_like, leading_eigenpairs, orthonormalizer, positive_inverse
 from torchbf.functional.mimo.block_diagonal import block_diagonal_precoder
@@ -62,6 +62,7 @@ def mimo_design(
     """
     channel = dense(channel)
     check_complex("channel", channel, ("users", "subcarriers", "rx", "tx"))
+    check_link("users subcarriers rx tx", channel, (analog_precoder, analog_combiner), power, noise, weights)
     check_choice("scheme", scheme, MIMO_SCHEMES)
     check_choice("power_constraint", power_constraint, POWER_CONSTRAINTS)
     limits = check_count("max_iterations", max_iterations, 0), check_number("tolerance", tolerance, allow_zero=True)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchbf import kernels
+from torchbf.checks import check_shapes
 from torchbf.functional.iteration import iterate
 from torchbf.functional.linalg import identity_like, inverse_cholesky, positive_inverse, safe_rsqrt, safe_sqrt
 from torchbf.functional.mimo.rates import filters_and_sinr, own_and_foreign, subcarrier_rates
@@ -61,6 +62,11 @@ def mimo_wmmse(
     backend: str = "auto",
 ) -> Tensor:
     """Repeat :func:`mimo_wmmse_step` from a precoder of unit power. A ``tolerance`` of None takes every step."""
+    check_shapes(
+        white=(white, "subcarriers users rows dimensions"),
+        precoder=(precoder, "subcarriers dimensions streams"),
+        weights=(weights, "users"),
+    )
     if twin := kernels.find("mimo_wmmse", backend, white, precoder, weights):
         return twin(white, precoder, weights, total, max_iterations, tolerance)
     return iterate(

@@ -94,7 +94,7 @@ def flags():
     """For each subcommand, every flag or positional argument with its choices."""
     from torchbf.cli import main
 
-    with mock.patch.object(argparse.ArgumentParser, "parse_args", autospec=True, side_effect=SystemExit) as parse:
+    with mock.patch.object(argparse.ArgumentParser, "parse_known_args", autospec=True, side_effect=SystemExit) as parse:
         with contextlib.suppress(SystemExit):
             main([])
         top = parse.call_args.args[0]

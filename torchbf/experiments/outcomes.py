@@ -20,7 +20,8 @@ class Outcome:
     Attributes:
         point: Its settings and methods.
         arrays: ``rates``, ``seconds`` and any further metric, all ``(samples, methods)``. With scheduling there
-            are ``user_rates``, with given channels their ``channel_gain``, and where time is the metric ``timings``.
+            are ``user_rates``, with given channels their ``channel_gain``, and where time is the metric
+            ``repeated_seconds``.
     """
 
     point: Point
@@ -42,7 +43,7 @@ class Outcome:
     def estimate(self, metric: str, method: Method) -> Estimate:
         """A metric over all channels."""
         values = self._observations(metric, method)
-        if metric == "time" and "timings" not in self.arrays:  # it was taken once
+        if metric == "time" and "repeated_seconds" not in self.arrays:  # it was taken once
             return Estimate(float(values.mean()), math.nan, math.nan)
         return of_level(values, self._quantile(metric), METRICS[metric].log)
 
@@ -65,8 +66,8 @@ class Outcome:
 
     def _observations(self, metric: str, method: Method) -> Array:
         """The independent values behind an interval: one for each channel, but for time one for each repeat."""
-        if metric == "time" and "timings" in self.arrays:
-            return METRICS[metric].scale * self.column("timings", method).mean(0)
+        if metric == "time" and "repeated_seconds" in self.arrays:
+            return METRICS[metric].scale * self.column("repeated_seconds", method).mean(0)
         return self.values(metric, method)
 
     def _quantile(self, metric: str) -> float | None:

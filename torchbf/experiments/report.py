@@ -47,7 +47,7 @@ def result_records(outcomes: Sequence[Outcome]) -> list[dict[str, Any]]:
             if outcome.is_carried_by_few(point.settings.metric, method):
                 record["carried_by_few"] = True
             times = _columns("ms_per_channel", outcome.estimate("time", method))
-            records.append(record | (times if "timings" in outcome.arrays else dict([*times.items()][:1])))
+            records.append(record | (times if "repeated_seconds" in outcome.arrays else dict([*times.items()][:1])))
     return records
 
 

@@ -55,10 +55,10 @@ class Stopwatch:
 
 
 def repeatedly(evaluate: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
-    """A chunk's arrays with ``timings``, ``(samples, methods, REPEATS)``, after a round that warms up.
+    """A chunk's arrays with ``repeated_seconds``, ``(samples, methods, REPEATS)``, after a round that warms up.
 
     The methods take turns, so a change in the machine's load meets them all.
     """
     arrays = evaluate()
     timings = torch.stack([evaluate()["seconds"] for _ in range(REPEATS)], -1)
-    return arrays | {"seconds": timings.mean(-1), "timings": timings}
+    return arrays | {"seconds": timings.mean(-1), "repeated_seconds": timings}

@@ -163,7 +163,8 @@ def load_results(path: PathLike) -> Results:
         stages: dict[str, Any] = {name: arrays.pop(name, None) for name in (*STAGES, *DELAYS)}
         # Files without a kind show several users by their rates.
         kind = header.get("kind", "multi-user" if "user_rates" in arrays else None)
-        return Results(Design(**stages, kind=kind), arrays, header["settings"])
+        design = Design(**stages, kind=kind).made_for(header["settings"].get("noise"))
+        return Results(design, arrays, header["settings"])
 
 
 def read_header(path: PathLike, variables: Mapping[str, Variable]) -> dict[str, Any] | None:

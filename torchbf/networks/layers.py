@@ -170,7 +170,7 @@ class DigitalStage(nn.Module):
 class MultiUserDigitalStage(nn.Module):
     """Completes an analog precoder with WMMSE, which is held constant as in :class:`DigitalStage`."""
 
-    link_kind = "multi-user"
+    link_kind, digital_scheme = "multi-user", "wmmse"
 
     @uncompiled
     def forward(

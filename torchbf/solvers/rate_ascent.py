@@ -125,7 +125,7 @@ class MultiUserRateAscent(MultiUserBeamformer):
         backend: "auto" uses compiled kernels where it can; "torch" forces plain tensor operations.
     """
 
-    scans_channel = False
+    scans_channel, digital_scheme = False, "wmmse"
 
     def __init__(
         self, tx: Frontend, *, effort: float = 1.0, power_constraint: str = "subcarrier", backend: str = "auto"

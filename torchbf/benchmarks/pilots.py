@@ -11,6 +11,7 @@ from torch import Tensor, nn
 import torchbf
 from torchbf import ClusteredChannel, Frontend, IndependentUsers, Sounding, pilots
 from torchbf.benchmarks.bench import Bench, Row
+from torchbf.networks import PilotNetwork
 
 _MODEL = IndependentUsers(ClusteredChannel(num_tx=64, num_rx=1, num_subcarriers=16, num_clusters=4), num_users=4)
 _FRONTEND, _POWER, _TAPS = Frontend(4), 10.0, 4
@@ -62,13 +63,23 @@ def pilot_networks(bench: Bench) -> Iterator[Row]:
         joint = max((rate(method), label) for label, method in _classical(frames, None).items())
         best = max(joint, *((rate(method), f"{label} tap by tap") for label, method in per_tap.items()))
         learned, ceiling = rate(network), rate(_KnownBeams(Sounding(frames, _FRONTEND, 64), known))
+        bayesian = per_tap["sparse Bayesian learning"]
+        untrained = rate(PilotNetwork(Sounding(frames, _FRONTEND, 64)).eval()), "random sounding"
+        on_its_pilots = pilots.MultiUserEstimateAndSolve(network.sounding, bayesian.estimator, bayesian.solver)  # type: ignore[arg-type]
         for row, above, (below, label), bound in (
             (f"{name} ÷ the best classical method", learned, best, target),
             ("the same ÷ the best that takes all subcarriers together", learned, joint, None),
+            (
+                "the same ÷ Bayesian learning on the network's pilots",
+                learned,
+                (rate(on_its_pilots), "tap by tap"),
+                None,
+            ),
+            ("the same ÷ the untrained network", learned, untrained, None),
             ("beams from the true channel ÷ the best classical method", ceiling, best, None),
         ):
             yield Row(row, above / below, f"{above:.2f} ÷ {below:.2f} bit/s/Hz, {label}", at_least=bound)
-        bayesian, own = per_tap["sparse Bayesian learning"], seconds(network)
+        own = seconds(network)
         alone = pilots.MultiUserEstimateAndSolve(bayesian.sounding, bayesian.estimator)  # type: ignore[arg-type]
         for row, method, bound in (
             (f"{name}'s time ÷ sparse Bayesian learning's, as above", bayesian, 0.2),

@@ -32,7 +32,7 @@ class _SolversSettings:
         return getattr(self.solver, "backend", "auto")
 
 
-class EstimateAndSolve(_SolversSettings, PilotBeamformer):  # type: ignore[misc]
+class EstimateAndSolve(_SolversSettings, PilotBeamformer):  # type: ignore[override]
     """A single-user solver's analog stages, designed on an estimate.
 
     The digital stages keep to the solver's ``power_constraint``.
@@ -54,7 +54,7 @@ class EstimateAndSolve(_SolversSettings, PilotBeamformer):  # type: ignore[misc]
         return _analog_precoder(self.solver, design), design.analog_combiner
 
 
-class MultiUserEstimateAndSolve(_SolversSettings, MultiUserPilotBeamformer):  # type: ignore[misc]
+class MultiUserEstimateAndSolve(_SolversSettings, MultiUserPilotBeamformer):  # type: ignore[override]
     """A multi-user solver's analog precoder, designed on an estimate.
 
     The digital stage keeps to the solver's ``power_constraint``, and to its limits on WMMSE's iterations.

@@ -11,7 +11,7 @@ import torchbf
 from tests import commands
 from tests.helpers import clustered, seeded
 from torchbf import ClusteredChannel, EigenPhase, Frontend, PowerModel, energy_efficiency, networks
-from torchbf.jobs.scoring import declared_kind
+from torchbf.jobs.running import declared_kind
 
 SIZES = {"num_streams": 1, "num_tx": 8, "num_rx": 4, "effort": 0.03, "width": 4}
 HYBRID = {

@@ -13,7 +13,7 @@ from tests.beamformers import BEAMFORMERS, model_for
 from tests.helpers import DTYPES, assert_same_design, gaussian, seeded, threads
 from torchbf import ClusteredChannel, Multipath
 from torchbf.channels.multipath import dense
-from torchbf.jobs.scoring import declared_kind
+from torchbf.jobs.running import declared_kind
 
 SUBCARRIERS, RX, TX = 5, 4, 10
 DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]

@@ -15,7 +15,7 @@ from tests.helpers import seeded
 from torchbf import kernels, tensors
 from torchbf.benchmarks.counting import OperationCounter
 from torchbf.functional import sounding
-from torchbf.jobs.scoring import declared_kind
+from torchbf.jobs.running import declared_kind
 
 pytestmark = pytest.mark.slow
 

@@ -16,7 +16,7 @@ from tests.helpers import gaussian
 from torchbf import Design, Frontend, MultiUserHybrid, networks
 from torchbf.benchmarks import literal
 from torchbf.experiments.sources import ChannelFile
-from torchbf.jobs.scoring import settle_kind
+from torchbf.jobs.running import settle_kind
 from torchbf.kinds import KINDS, MULTI_USER, SINGLE_USER
 from torchbf_training import BeamformingModule, ChannelData
 

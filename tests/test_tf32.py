@@ -6,7 +6,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.helpers import seeded
 from torchbf import ClusteredChannel, CoordinateDescent, Frontend, spectral_efficiency, transmit_power
-from torchbf.kinds.feasibility import check_power
+from torchbf.budget import PER_SUBCARRIER
 from torchbf.tensors import widen
 
 SOLVER = CoordinateDescent(2, Frontend(4), Frontend(4), max_sweeps=3, backend="torch")
@@ -40,9 +40,9 @@ def test_a_design_within_its_power_is_accepted():
         assert design.precoder.abs().square().sum((-2, -1)).max() > 0.5 * 1.001, (
             "the case must be one that TF32 gets wrong"
         )
-        check_power(SOLVER, design, 0.5)
+        PER_SUBCARRIER.check("it", design, 0.5)
         with pytest.raises(ValueError, match=r"transmits 1\.002 times the power"):
-            check_power(SOLVER, design, 0.499)
+            PER_SUBCARRIER.check("it", design, 0.499)
     assert transmit_power(design.map(widen)).max() == pytest.approx(0.5, rel=1e-5)
 
 

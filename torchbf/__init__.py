@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-from torchbf import functional, kinds, networks, pilots, units
+from torchbf import ascent, functional, hardware, kinds, moved, networks, pilots, units  # noqa: F401
 from torchbf.beamformer import Beamformer, HybridBeamformer, MultiUserBeamformer, MultiUserMimoBeamformer
 from torchbf.channels import (
     Cell,
@@ -21,10 +21,10 @@ from torchbf.channels import (
 from torchbf.design import Design
 from torchbf.frontend import Frontend
 from torchbf.functional import spectral_efficiency, stream_sinr, transmit_power, user_rates
+from torchbf.hardware import PowerModel, energy_efficiency
 from torchbf.io import as_channel, load_channels, load_design, load_results, save_design
 from torchbf.networks import load_model, pretrained, save_model
 from torchbf.pilots import Sounding
-from torchbf.power import PowerModel, energy_efficiency
 from torchbf.solvers import (
     AltMin,
     Asymptotic,
@@ -74,9 +74,11 @@ __all__ = [
     "Sounding",
     "UniformArray",
     "as_channel",
+    "ascent",
     "compare",
     "energy_efficiency",
     "functional",
+    "hardware",
     "kinds",
     "load_channels",
     "load_design",

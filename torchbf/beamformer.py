@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -15,7 +16,7 @@ from torchbf.channels.multipath import Channel, Multipath, check_channel, check_
 from torchbf.checks import broadcast_positive, check_complex, check_count, check_finite, describe_sample, first_index
 from torchbf.conversion import as_tensor
 from torchbf.design import Design
-from torchbf.frontend import Frontend
+from torchbf.frontend import Frontend, check_frontend
 from torchbf.functional.covariance import transmit_covariance
 from torchbf.kinds import KINDS
 from torchbf.tensors import has_values, no_autocast, uncompiled
@@ -46,7 +47,7 @@ class _Checked(nn.Module):
         """``torch.compile`` leaves the library's own beamformers as they are, and compiles a user's."""
         super().__init_subclass__(**kwargs)
         if cls.__module__.startswith("torchbf.") and "solve" in vars(cls):
-            cls.solve = uncompiled(vars(cls)["solve"])  # type: ignore[attr-defined]
+            cls.solve = uncompiled(_on_own_backend(vars(cls)["solve"]))  # type: ignore[attr-defined]
 
     def check_sizes(self, rx: int, tx: int) -> None:
         """Raise if this beamformer cannot serve a channel with ``rx`` rows and ``tx`` columns."""
@@ -74,12 +75,8 @@ class _Checked(nn.Module):
     @contextlib.contextmanager
     def _solving(self, channel: Channel) -> Iterator[None]:
         """Around a solve: autocast is off, ``backend`` holds throughout, and NaN is named by the caller's indices."""
-        backend = getattr(self, "backend", "auto")  # a user's subclass may mean something else by it
         try:
-            with (
-                no_autocast(channel.device),
-                kernels.default_backend(backend if backend in kernels.BACKENDS else "auto"),
-            ):
+            with no_autocast(channel.device), _own_backend(self):
                 yield
         except ValueError:
             self._check_finite(channel)
@@ -95,6 +92,23 @@ class _Checked(nn.Module):
     def extra_repr(self) -> str:
         settings = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         return ", ".join(f"{name}={value!r}" for name, value in settings.items() if name != "training")
+
+
+def _own_backend(module: nn.Module) -> contextlib.AbstractContextManager[None]:
+    backend = getattr(module, "backend", None)
+    known = isinstance(backend, str) and backend in kernels.BACKENDS  # a user's subclass may mean something else by it
+    return kernels.default_backend(str(backend) if known else "auto")
+
+
+def _on_own_backend(solve: Callable[..., Design]) -> Callable[..., Design]:
+    """``solve`` may be called without ``forward``."""
+
+    @functools.wraps(solve)
+    def call(self: nn.Module, *args: Any, **kwargs: Any) -> Design:
+        with _own_backend(self):
+            return solve(self, *args, **kwargs)
+
+    return call
 
 
 @uncompiled
@@ -229,23 +243,16 @@ class MultiUserMimoBeamformer(MultiUserBeamformer):
         check_finite("channel", dense(channel), self.sample_axes)
 
 
-def check_frontend(name: str, frontend: Frontend) -> Frontend:
-    """Return ``frontend``, if it is one."""
-    if not isinstance(frontend, Frontend):
-        raise TypeError(f"{name} must be a Frontend, such as Frontend(4), got {frontend!r}")
-    return frontend
-
-
 def check_streams(num_streams: int, rx: int, tx: int) -> None:
     """Require an antenna for every stream at each end."""
     if num_streams > min(rx, tx):
         raise ValueError(f"num_streams={num_streams} is more than a channel of {rx} rx × {tx} tx antennas has")
 
 
-def scaled_covariance(channel: Channel, tx: Frontend, power: Tensor, noise: Tensor, backend: str = "auto") -> Tensor:
+def scaled_covariance(channel: Channel, tx: Frontend, power: Tensor, noise: Tensor) -> Tensor:
     """``(γ²/σ²) F1`` of eq. (19) for a flat batch, outside the autograd graph. It stands in for the search for NaN."""
     gamma_squared = power / tx.num_phase_shifters(channel.shape[-1])
-    covariance = transmit_covariance(channel.detach(), (gamma_squared / noise).detach(), backend=backend)
+    covariance = transmit_covariance(channel.detach(), (gamma_squared / noise).detach())
     check_covariance(channel, covariance)
     return covariance
 

@@ -17,8 +17,6 @@ from torch import Tensor
 
 from torchbf.tensors import has_values, wide_real
 
-POWER_CONSTRAINTS = ("subcarrier", "total")
-
 _Shaped: TypeAlias = tuple[str, tuple[int, ...], str]  # an argument's name, its shape, and its last axes' names
 
 _SAMPLE_NUMBERS: ContextVar[Sequence[int] | None] = ContextVar("sample numbers", default=None)

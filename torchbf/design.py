@@ -17,7 +17,7 @@ from torchbf.checks import warn_caller
 from torchbf.conversion import as_tensor
 from torchbf.delay_lines import Band, apply_delays, check_delays
 from torchbf.pytrees import pytree
-from torchbf.tensors import Function, has_values, uncompiled
+from torchbf.tensors import Function, has_values, squared_magnitude, uncompiled, widen
 
 STAGES = ("analog_precoder", "digital_precoder", "analog_combiner", "digital_combiner")
 """The complex tensors of a design."""
@@ -161,6 +161,17 @@ class Design:
         parts = [design.stages() for design in designs]
         joined: dict[str, Any] = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
         return replace(designs[0], **joined)._with_noise_of(*designs)
+
+
+@uncompiled
+def transmit_power(design: Design) -> Tensor:
+    """``‖V_RF V_D[k]‖²`` on each subcarrier (eq. 5b), with any delays: ``(..., subcarriers)``."""
+    if design.analog_precoder is None or design.precoder_delays is not None:
+        return squared_magnitude(design.precoder).sum((-2, -1))
+    # The chains' Gram matrix spares forming the precoder, which is far larger.
+    analog, digital = widen(design.analog_precoder), widen(design.digital_precoder).transpose(-3, -2)
+    image = (analog.mH @ analog @ digital.flatten(-2)).unflatten(-1, digital.shape[-2:])
+    return (digital.conj() * image).real.sum((-3, -1)).clamp(min=0).to(design.digital_precoder.dtype.to_real())
 
 
 def reminds_of_noise(metric: Function) -> Function:

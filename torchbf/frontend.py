@@ -5,15 +5,19 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from torchbf.budget import SLACK
 from torchbf.checks import check_choice, check_count, check_number
 from torchbf.tensors import constant, made_once
 
 MAX_PHASE_BITS = 16
-CONNECTIONS = ("full", "partial", "dynamic")
+
+WIRINGS: dict[str, type[Wiring]] = {}
+"""The class behind each ``connection``. Those of ``torchbf.hardware`` enter themselves."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,7 @@ class Frontend:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rf_chains", check_count("rf_chains", self.rf_chains))
-        check_choice("connection", self.connection, CONNECTIONS)
+        check_choice("connection", self.connection, WIRINGS)
         if self.phase_bits is not None:
             object.__setattr__(self, "phase_bits", check_count("phase_bits", self.phase_bits))
             if self.phase_bits > MAX_PHASE_BITS:
@@ -49,7 +53,7 @@ class Frontend:
                 )
         if self.delays is not None:
             object.__setattr__(self, "delays", check_count("delays", self.delays))
-            if self.connection == "dynamic":
+            if not WIRINGS[self.connection].is_fixed:
                 raise ValueError(
                     "a delay line feeds a fixed run of antennas, so delays need connection 'full' or 'partial'"
                 )
@@ -65,22 +69,23 @@ class Frontend:
         )
 
     @property
+    def wiring(self) -> Wiring:
+        """The object that knows what this kind of analog stage can do."""
+        return (WIRINGS[self.connection] if self.delays is None else Wiring.with_delays)(self)
+
+    @property
     def is_plain(self) -> bool:
         """Whether it has phase shifters alone: no switches and no delay lines."""
-        return self.connection != "dynamic" and self.delays is None
+        return self.wiring.extra is None
 
     def plain(self) -> Frontend:
         """The same without delay lines, and with fixed subarrays for dynamic ones. It can do no more than this."""
-        return Frontend(self.rf_chains, "partial" if self.connection == "dynamic" else self.connection, self.phase_bits)
+        return self.wiring.plain()
 
     def check_plain(self, user: str, name: str = "frontend", *, switches: bool = False, delays: bool = False) -> None:
         """Refuse switches and delay lines, except those that ``user`` says it can set."""
-        if self.connection == "dynamic" and not switches:
-            raise ValueError(
-                f"{user} cannot set the switches of {name}'s dynamic subarrays; the rate ascents and EigenPhase can"
-            )
-        if self.delays is not None and not delays:
-            raise ValueError(f"{user} cannot set {name}'s delay lines; the rate ascents and Asymptotic can")
+        if (extra := self.wiring.extra) and not {"switches": switches, "delays": delays}.get(extra[0]):
+            raise ValueError(f"{user} cannot set {extra[1].format(name)}")
 
     def unquantised(self) -> Frontend:
         """The same hardware with phase shifters of unlimited resolution."""
@@ -88,32 +93,21 @@ class Frontend:
 
     def check_antennas(self, antennas: int, name: str = "frontend") -> None:
         """Require at least as many antennas as chains, and one for each line. The error names ``name``."""
-        if self.rf_chains > antennas:
-            raise ValueError(f"{name} has rf_chains={self.rf_chains}, more than its {antennas} antennas")
-        reach = antennas if self.connection == "full" else antennas // self.rf_chains
-        if self.delays is not None and self.delays > reach:
-            raise ValueError(f"{name} has delays={self.delays}, more than the {reach} phase shifters of a chain")
+        self.wiring.check_antennas(antennas, name)
 
     def spans(self, antennas: int) -> list[tuple[int, int]]:
-        """For each chain, the ``(start, stop)`` of its antennas.
-
-        Where the chains do not divide the antennas, the first subarrays are larger by one.
-        """
+        """For each chain, the ``(start, stop)`` of its antennas. It needs fixed wiring."""
         self.check_antennas(antennas)
-        if self.connection == "full":
-            return [(0, antennas)] * self.rf_chains
-        if self.connection == "dynamic":
-            raise ValueError("this needs fixed wiring, and dynamic subarrays have none: each design sets the switches")
-        return _split(0, antennas, self.rf_chains)
+        return self.wiring.spans(antennas)
 
     def runs(self, antennas: int) -> list[tuple[int, int]]:
         """The ``(start, stop)`` of each delay line's antennas: once for all chains, or subarray by subarray."""
-        return [run for span in dict.fromkeys(self.spans(antennas)) for run in _split(*span, self.delays or 1)]
+        return [run for span in dict.fromkeys(self.spans(antennas)) for run in split_evenly(*span, self.delays or 1)]
 
     def num_phase_shifters(self, antennas: int) -> int:
         """The number of non-zero entries in the analog matrix."""
         self.check_antennas(antennas)
-        return antennas * self.rf_chains if self.connection == "full" else antennas
+        return self.wiring.num_phase_shifters(antennas)
 
     def mask(self, antennas: int, device: torch.device | str | None = None) -> Tensor:
         """Boolean ``(antennas, rf_chains)``: true where there is a phase shifter. It needs fixed wiring."""
@@ -121,7 +115,75 @@ class Frontend:
         return shared_mask(self, antennas, torch.empty(0, device=device).device).clone()
 
 
-def _split(start: int, stop: int, parts: int) -> list[tuple[int, int]]:
+class Wiring:
+    """What a kind of analog stage can be set to, and what it is made of. ``torchbf.hardware`` has the kinds."""
+
+    connection: ClassVar[str]
+    """The name by which a :class:`Frontend` asks for it."""
+    with_delays: ClassVar[type[Wiring]]
+    is_fixed: ClassVar[bool] = True
+    """Whether each chain's antennas are the same in every design."""
+    extra: ClassVar[tuple[str, str] | None] = None
+    """What a beamformer must be able to set beside phases, and the words that refuse one that cannot."""
+    reaches_all: bool = False
+    """Whether every chain reaches every antenna."""
+    is_disjoint: bool = False
+    """Whether every antenna belongs to just one chain."""
+
+    def __init_subclass__(cls) -> None:
+        if "connection" in vars(cls):
+            WIRINGS[cls.connection] = cls
+
+    def __init__(self, frontend: Frontend) -> None:
+        self.frontend = frontend
+
+    def spans(self, antennas: int) -> list[tuple[int, int]]:
+        """For each chain, the ``(start, stop)`` of its antennas."""
+        raise NotImplementedError(f"{type(self).__name__} must define spans()")
+
+    def project(self, matrix: Tensor) -> Tensor:
+        """The nearest analog matrix that can be set."""
+        raise NotImplementedError(f"{type(self).__name__} must define project()")
+
+    def nearest_delays(self, analog: Tensor, wanted: Tensor | None = None) -> Tensor | None:
+        """The delays that can be set that are nearest to ``wanted``, or to zero; None where there are no lines."""
+        return None
+
+    def plain(self) -> Frontend:
+        """The hardware of phase shifters alone that this one can stand in for."""
+        return self.frontend
+
+    def num_phase_shifters(self, antennas: int) -> int:
+        """One for each antenna of each chain."""
+        return antennas if self.is_disjoint else sum(stop - start for start, stop in self.spans(antennas))
+
+    def components(self, antennas: int) -> dict[str, int]:
+        """How many there are of the other parts. A chain has a splitter, and so has an antenna that chains share."""
+        return {"switch": 0, "delay_line": 0, "splitter": self.frontend.rf_chains + antennas * (not self.is_disjoint)}
+
+    def check_antennas(self, antennas: int, name: str) -> None:
+        """Refuse too few antennas."""
+        if self.frontend.rf_chains > antennas:
+            raise ValueError(f"{name} has rf_chains={self.frontend.rf_chains}, more than its {antennas} antennas")
+
+    def fault(self, side: str, analog: Tensor | None, delays: Tensor | None) -> str | None:
+        """Why the analog "precoder" or "combiner" of a design cannot be set, or None if it can."""
+        fits = analog is not None and analog.shape[-1] == self.frontend.rf_chains
+        if analog is None or not fits or ((analog - self.project(analog)).abs() > SLACK).any():
+            return f"which its analog_{side} does not keep to"
+        lines = None if delays is None else delays.shape[-2]
+        return None if lines == self.frontend.delays else f"but its {side}_delays set {lines or 'no'} delay lines"
+
+
+def check_frontend(name: str, frontend: Frontend) -> Frontend:
+    """Return ``frontend``, if it is one."""
+    if not isinstance(frontend, Frontend):
+        raise TypeError(f"{name} must be a Frontend, such as Frontend(4), got {frontend!r}")
+    return frontend
+
+
+def split_evenly(start: int, stop: int, parts: int) -> list[tuple[int, int]]:
+    """A range as so many runs. Where they do not divide it, the first are longer by one."""
     size, extra = divmod(stop - start, parts)
     edges = [start + part * size + min(part, extra) for part in range(parts + 1)]
     return [(edges[part], edges[part + 1]) for part in range(parts)]

@@ -73,6 +73,16 @@ def squared_magnitude(tensor: Tensor) -> Tensor:
     return (tensor * tensor.conj()).real
 
 
+def safe_rsqrt(value: Tensor, keep: Tensor) -> Tensor:
+    """``1 / √value`` where ``keep``, and 0 with a zero gradient elsewhere."""
+    return torch.where(keep, value, 1.0).rsqrt() * keep
+
+
+def safe_sqrt(value: Tensor) -> Tensor:
+    """``√value``, with a zero gradient at 0."""
+    return value * safe_rsqrt(value, value > 0)
+
+
 def has_values(tensor: Tensor) -> bool:
     """False for meta and fake tensors and inside ``vmap``, where value checks and early stops are skipped."""
     if tensor.is_meta or isinstance(tensor, FakeTensor):

@@ -12,7 +12,7 @@ import torchbf
 from torchbf.channels.multipath import Channel, dense
 from torchbf.design import Design
 from torchbf.io.files import FileFormatError, PathLike
-from torchbf.jobs.scoring import run_beamformer
+from torchbf.jobs.running import run_beamformer
 from torchbf.networks.recipes import fingerprint, tensor_digest
 
 

@@ -14,14 +14,14 @@ from torch import Tensor, nn
 from torchbf.checks import check_choice, check_count, check_number
 from torchbf.design import Design
 from torchbf.functional import design_distance
-from torchbf.jobs.pilots import sounding_of
+from torchbf.jobs.running import declared_kind, in_own_precision, settle_kind, try_beamformer
 from torchbf.jobs.samples import Samples, require_readers
-from torchbf.jobs.scoring import declared_kind, in_own_precision, likely_kind, settle_kind, takes, try_beamformer
 from torchbf.jobs.trial import Trial, run_trial
 from torchbf.jobs.weights import warn_if_unweighted
 from torchbf.kinds import KINDS, SINGLE_USER, LinkKind
 from torchbf.networks.recipes import add_training_split
 from torchbf.networks.storage import model_record, open_model
+from torchbf.traits import Traits
 
 from .batch import Batch
 from .data import ChannelData
@@ -76,7 +76,7 @@ class BeamformingModule(LightningModule):
         if not network.training:  # as it is after loading; Lightning would leave it so
             network.train()
         self.network, self.kind = network, declared_kind(network)
-        self.multi_user = likely_kind(network) not in (None, SINGLE_USER)
+        self.multi_user = Traits(network).likely_kind not in (None, SINGLE_USER.name)
         self.loss = loss if callable(loss) else check_choice("loss", loss, _LOSSES)
         self.mix_steps = check_count("mix_steps", mix_steps)
         self.learning_rate = check_number("learning_rate", learning_rate)
@@ -85,7 +85,7 @@ class BeamformingModule(LightningModule):
         taught = loss in ("distillation", "mix")
         if teacher is None and (taught or label_cache is not None):
             raise ValueError(f"{f'loss={loss!r}' if taught else 'label_cache'} needs a teacher")
-        if teacher is not None and label_cache is not None and sounding_of(teacher) is not None:
+        if teacher is not None and label_cache is not None and Traits(teacher).sounding is not None:
             raise ValueError("label_cache cannot keep a pilot-limited teacher's designs, which depend on its noise")
         if loss == "network" and not hasattr(network, "forward_with_loss"):
             raise ValueError(f"loss='network' needs a forward_with_loss method, which {type(network).__name__} lacks")
@@ -260,5 +260,5 @@ class BeamformingModule(LightningModule):
 
 def _with_own_loss(samples: Samples, network: Any) -> tuple[Design, Tensor]:
     known, power, weights = in_own_precision(network, samples.known_to(network), samples.power, samples.weights)
-    options = {"weights": weights} if weights is not None and takes(network, "weights") else {}
+    options = {"weights": weights} if weights is not None and Traits(network).takes("weights") else {}
     return network.forward_with_loss(known, power, samples.noise, **options, **samples.options_for(network))

@@ -13,7 +13,7 @@ from torch import nn
 
 from torchbf.experiments.curves import Curve
 from torchbf.experiments.styles import looks_of
-from torchbf.jobs.scoring import evaluating
+from torchbf.jobs.running import evaluating
 from torchbf.jobs.trial import run_trial
 from torchbf.units import db_to_linear
 

@@ -144,12 +144,12 @@ def differences():
 
 def refused():
     """The twins that fail the guard's own trial, in single precision."""
-    from torchbf.functional import analog, multi_user
-    from torchbf.functional.ascent import gradient, steps
+    from torchbf.functional import descent, gradients, multi_user
+    from torchbf.hardware import steps
     from torchbf.kernels import gpu
 
     references = {
-        "coordinate_descent": analog._descend,
+        "coordinate_descent": descent._descend,
         "best_wmmse_mixing": multi_user.best_wmmse_mixing,
         "climb": steps._climb_flat,
         "tabu_search": steps._tabu_search_flat,
@@ -157,7 +157,7 @@ def refused():
     }
     failures = []
     for name in gpu.__all__:
-        reference = references.get(name) or getattr(gradient, f"_{name}")
+        reference = references.get(name) or getattr(gradients, f"_{name}")
         try:
             with quick_interpreter(), kernels.default_backend("torch"):
                 trials.compare(name, getattr(gpu, name), reference, torch.device(DEVICE), torch.complex64)

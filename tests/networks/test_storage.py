@@ -9,7 +9,7 @@ from tests.helpers import assert_same_design, clustered, randomized, seeded
 from torchbf import Cell, ClusteredChannel, CoordinateDescent, Frontend, MultiUserHybrid, networks
 from torchbf.experiments.shipped import shipped_configs
 from torchbf.io.config import read_config
-from torchbf.jobs.scoring import declared_kind
+from torchbf.jobs.running import declared_kind
 from torchbf.networks.recipes import describe
 
 

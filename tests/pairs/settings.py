@@ -5,7 +5,7 @@ import itertools
 import covertable
 
 from torchbf import Frontend
-from torchbf.checks import POWER_CONSTRAINTS
+from torchbf.budget import BUDGETS
 from torchbf.experiments.metrics import METRICS
 from torchbf.kinds import KINDS
 
@@ -22,7 +22,7 @@ SETTINGS = {
     "job": ["compare", "solve", "score", "training"],
     "kind": sorted(KINDS),
     "frontend": [*FRONTENDS],
-    "power_constraint": [*POWER_CONSTRAINTS],
+    "power_constraint": [*BUDGETS],
     "weights": [None, "fixed", "random"],
     "estimates": [False, True],
     "csi_error_db": [None, -8],
@@ -78,7 +78,7 @@ REFUSED = [
     ({"kind": ["single-user"]} | chosen("weights"), ["one receiver", "weights"]),
     ({"kind": ["single-user"]} | chosen("scheduling"), ["single-user", "scheduling"]),
     ({"kind": ["multi-user-mimo"]} | chosen("pilots"), ["antenna", "sounding"]),
-    ({"frontend": ["digital"]} | chosen("pilots"), ["hybrid", "Digital"]),
+    ({"frontend": ["digital"]} | chosen("pilots"), ["hybrid", "pilots"]),
     ({"frontend": ["dynamic"]} | chosen("pilots"), ["dynamic", "pilot"]),
     ({"frontend": ["delays"]} | chosen("pilots"), ["delay lines", "pilot"]),
     (chosen("estimates") | chosen("csi_error_db"), ["estimates", "csi_error_db"]),

@@ -13,7 +13,7 @@ from tests.pairs.settings import APART, FRONTENDS, PLAIN, SETTINGS, SPELLINGS, a
 from tests.release import surface
 from torchbf import Frontend
 from torchbf.experiments.schema import KEYS, MethodOptions, Scheduling
-from torchbf.frontend import CONNECTIONS
+from torchbf.frontend import WIRINGS
 from torchbf.jobs.sources import ChannelFile
 
 ACCEPTED, REFUSED = accepted_cases(), refused_cases()
@@ -56,7 +56,7 @@ def test_every_setting_is_listed():
     offered |= {flag[2:].replace("-", "_") for flag in surface.flags()["solve"] if flag.startswith("--")}
     listed = {*SETTINGS, *" ".join([*SPELLINGS.values(), *APART.values()]).split()}
     assert offered - listed == set()
-    assert {frontend.connection for frontend in FRONTENDS.values() if frontend} == {*CONNECTIONS}
+    assert {frontend.connection for frontend in FRONTENDS.values() if frontend} == {*WIRINGS}
 
 
 # Keeping the paths and reading taps are other forms of the same channels, and jobs must agree.

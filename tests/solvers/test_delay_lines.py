@@ -22,9 +22,9 @@ from torchbf import (
     spectral_efficiency,
     user_rates,
 )
+from torchbf.ascent import RateObjective
 from torchbf.delay_lines import Band
-from torchbf.functional.ascent import RateObjective
-from torchbf.functional.ascent.delays import DelayedObjective
+from torchbf.hardware.delayed_rate import DelayedObjective
 from torchbf.io.files import FileFormatError
 from torchbf.kinds.feasibility import check_end
 

@@ -23,8 +23,8 @@ from torchbf import (
     transmit_power,
     user_rates,
 )
+from torchbf.ascent import Link
 from torchbf.benchmarks import literal
-from torchbf.functional.ascent import Link
 from torchbf.kinds import MULTI_USER_MIMO
 
 pytestmark = pytest.mark.slow
@@ -178,7 +178,7 @@ def test_block_diagonalisation_says_when_it_cannot_exist():
 
 @pytest.mark.parametrize("constraint", CONSTRAINTS)
 def test_gradients_at_both_ends_equal_autograds_at_convergence(constraint, monkeypatch):
-    monkeypatch.setattr("torchbf.functional.ascent.mimo_objective.MIMO_ITERATIONS", 600)
+    monkeypatch.setattr("torchbf.kinds.objectives.MIMO_ITERATIONS", 600)
     channel, v, w = gaussian(1, 3, 2, 4, 7), gaussian(1, 7, 6, seed=1).sgn(), gaussian(1, 3, 4, 2, seed=2).sgn()
     link = Link(channel, torch.ones(1).double(), 1, WEIGHTS[None], constraint, "auto", MULTI_USER_MIMO)
     for objective, analog in ((link.transmitter(w), v), (link.receiver(v), w)):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbf.checks import check_complex, check_finite
-from torchbf.kernels import gpu_backend, is_plain
+from torchbf.kernels import gpu_backend, is_bare_memory
 from torchbf.memory import allocate
 from torchbf.pytrees import pytree
 from torchbf.tensors import has_values, uncompiled, wide_real, widen
@@ -132,7 +132,7 @@ class Multipath:
             self.squinted
             or self.gains.numel() == 0
             or gpu_backend("auto", self.gains)
-            or not all(is_plain(t) and t.is_cpu and not t.requires_grad for t in tensors)
+            or not all(is_bare_memory(t) and t.is_cpu and not t.requires_grad for t in tensors)
         ):
             return 1
         delays = self.delays.detach().reshape(-1, self.delays.shape[-1])

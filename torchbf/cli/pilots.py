@@ -8,9 +8,9 @@ from torch import nn
 
 from torchbf import pilots
 from torchbf.cli.solvers import reject
-from torchbf.frontend import Frontend
-from torchbf.jobs.pilots import PilotSettings, sounding_of
+from torchbf.jobs.pilots import PilotSettings
 from torchbf.kinds import MULTI_USER, SINGLE_USER, LinkKind
+from torchbf.traits import Traits
 
 _ESTIMATORS = {
     "sparse-bayesian": pilots.SparseBayesian,
@@ -35,10 +35,10 @@ def limited(options: argparse.Namespace, solver: nn.Module, rx: int, tx: int, ki
     if options.pilot_frames is None:
         reject(options, ["estimator", "estimator_taps"], "a run without --pilot-frames")
         return solver
-    if hasattr(solver, "sounding"):
+    if (traits := Traits(solver)).sounding is not None:
         raise ValueError(f"--pilot-frames does not apply to {type(solver).__name__}, which has a sounding of its own")
-    frontend, receiver = getattr(solver, "tx", None), getattr(solver, "rx", None)
-    if not isinstance(frontend, Frontend) or kind not in (SINGLE_USER, MULTI_USER):
+    frontend, receiver = traits.tx, traits.rx
+    if frontend is None or kind not in (SINGLE_USER, MULTI_USER):
         raise ValueError("--pilot-frames needs a hybrid beamformer, for one user or for single-antenna users")
     sweeps = options.estimator == _SWEEP
     pattern, rx_antennas = "codebook" if sweeps else "random", None if receiver is None else rx
@@ -64,5 +64,5 @@ def settings(options: argparse.Namespace, beamformer: nn.Module) -> PilotSetting
 
 def describe(beamformer: nn.Module) -> str:
     """The end of the line that describes a beamformer; nothing if it knows the channel."""
-    sounding = sounding_of(beamformer)
+    sounding = Traits(beamformer).sounding
     return "" if sounding is None else f", pilot frames: {sounding.frames}"

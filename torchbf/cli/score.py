@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from torchbf.checks import POWER_CONSTRAINTS
+from torchbf.budget import BUDGETS
 from torchbf.cli import links, reading, solvers
 from torchbf.cli.shared import add_command, add_job_options, memory_bytes, progress_bar
 from torchbf.cli.stored import Settings
 from torchbf.design import Design
-from torchbf.frontend import CONNECTIONS
+from torchbf.frontend import WIRINGS
 from torchbf.io import load_results
 from torchbf.io.design_axes import ORDERS, Conventions
 from torchbf.io.formats import list_variables
@@ -63,9 +63,9 @@ def register(commands: Any) -> None:
     group.add_argument("--bandwidth-hz", type=float, help="its delays are in seconds, on a band this wide")
     group.add_argument("--scale-power", action="store_true", help="scale its precoder to the link budget's power")
     group = parser.add_argument_group("what the design must keep to")
-    group.add_argument("--power-constraint", choices=POWER_CONSTRAINTS, help="default: subcarrier")
+    group.add_argument("--power-constraint", choices=BUDGETS, help="default: subcarrier")
     for prefix, where in (("", "at each end"), ("rx-", "where the receiver differs")):
-        group.add_argument(f"--{prefix}connection", choices=CONNECTIONS, help=where)
+        group.add_argument(f"--{prefix}connection", choices=WIRINGS, help=where)
         group.add_argument(f"--{prefix}phase-bits", type=int, help=where)
 
 

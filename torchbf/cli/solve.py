@@ -14,13 +14,14 @@ from torchbf.channels import Cell, ClusteredChannel
 from torchbf.cli import links, pilots, reading, solvers
 from torchbf.cli.shared import add_command, add_job_options, memory_bytes, progress_bar
 from torchbf.io.results import check_output
-from torchbf.jobs.pilots import sounding_of
 from torchbf.jobs.processes import choose_device, join_processes
-from torchbf.jobs.scoring import likely_kind, settle_kind, takes
+from torchbf.jobs.running import settle_kind
 from torchbf.jobs.solve import SolveJob
 from torchbf.jobs.sources import FileSource, ModelSource, Source
 from torchbf.jobs.splits import Split, held_out
-from torchbf.kinds import MULTI_USER, SINGLE_USER, LinkKind
+from torchbf.jobs.weights import warn_if_unweighted
+from torchbf.kinds import KINDS, MULTI_USER, SINGLE_USER, LinkKind
+from torchbf.traits import Traits
 from torchbf.units import linear_to_db, link_budget
 
 _CELL_SNR_DB = 94.0
@@ -58,7 +59,9 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError("--save-channels needs --output")
     network = None if options.model is None else solvers.open_network(options)
     asked = MULTI_USER if options.multi_user or options.users is not None else None
-    source: Source = _open_source(options, asked or (None if network is None else likely_kind(network)))
+    source: Source = _open_source(
+        options, asked or (None if network is None else KINDS.get(Traits(network).likely_kind or ""))
+    )
     split, models = options.split and Split(options.split), {} if network is None else {options.model: network}
     source = held_out(source, split, models, "--split test")
     data_kind = source.kind or asked
@@ -66,9 +69,14 @@ def run(options: argparse.Namespace) -> None:
     power, noise = link_budget(options.snr_db, options.power_dbm, options.noise_dbm, default_db)
     rx, tx = source.shape[-2:]
     beamformer = solvers.build(options, source.shape, data_kind or SINGLE_USER) if network is None else network
-    if options.file and options.weights != "random" and options.pilot_frames is None and not sounding_of(beamformer):
+    if (
+        options.file
+        and options.weights != "random"
+        and options.pilot_frames is None
+        and not Traits(beamformer).sounding
+    ):
         solvers.reject(options, ["seed"], "a channel file")
-    if getattr(beamformer, "needs_paths", False):
+    if Traits(beamformer).needs_paths:
         if not isinstance(source, ModelSource):
             raise ValueError(f"{type(beamformer).__name__} needs a channel's paths, which a channel file does not hold")
         source.as_paths = True
@@ -77,8 +85,8 @@ def run(options: argparse.Namespace) -> None:
     if kind.num_users(source.shape) == 1 and options.users is None:
         warnings.warn("each sample has one user; --users N groups them", stacklevel=1)
     weights = links.user_weights(options, kind, source.shape)
-    if weights is not None and not takes(beamformer, "weights"):
-        warnings.warn(f"{type(beamformer).__name__} takes no weights, so they only weigh its rates", stacklevel=1)
+    if weights is not None:
+        warn_if_unweighted(type(beamformer).__name__, beamformer)
     link = (source, beamformer, power, noise, options.output, memory, device, kind)
     job = SolveJob(*link, weights, options.seed or 0, options.save_channels, pilots.settings(options, beamformer))
     with join_processes() as group:
@@ -86,7 +94,7 @@ def run(options: argparse.Namespace) -> None:
             print(f"{source}\n{kind.describe(source.shape)}, {str(source.dtype).removeprefix('torch.')}")
             print(f"{solvers.describe(beamformer)}{pilots.describe(beamformer)}; ", end="")
             print(f"power / noise: {linear_to_db(power / noise):.1f} dB", flush=True)
-        getattr(beamformer, "check_sizes", lambda *_: None)(rx, tx)
+        Traits(beamformer).check_sizes(rx, tx)
         started = time.perf_counter()
         with progress_bar("Solving", group.is_leader) as report:
             summary = job.run(group, report, options.restart)

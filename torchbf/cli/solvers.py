@@ -10,8 +10,10 @@ from typing import Any, TypeAlias
 from torch import nn
 
 import torchbf
-from torchbf.frontend import CONNECTIONS, Frontend
+from torchbf.budget import BUDGETS
+from torchbf.frontend import WIRINGS, Frontend
 from torchbf.kinds import MULTI_USER, MULTI_USER_MIMO, SINGLE_USER, LinkKind
+from torchbf.traits import Traits
 
 Hardware: TypeAlias = tuple[Any, ...]
 
@@ -59,14 +61,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--chains", type=int, help="RF chains (default: 4; for users with several antennas, one for each stream)"
     )
-    group.add_argument(
-        "--connection", choices=CONNECTIONS, help="default: full; dynamic needs rate-ascent or eigen-phase"
-    )
+    group.add_argument("--connection", choices=WIRINGS, help="default: full; dynamic needs rate-ascent or eigen-phase")
     group.add_argument("--phase-bits", type=int, help="default: unlimited resolution")
     group.add_argument("--delays", type=int, help="delay lines in each transmit chain, for rate-ascent or asymptotic")
     group.add_argument("--max-delay", type=float, help="their longest delay, in units of 1 / bandwidth")
     group.add_argument("--rx-chains", type=int, help="where the receiver differs")
-    group.add_argument("--rx-connection", choices=CONNECTIONS)
+    group.add_argument("--rx-connection", choices=WIRINGS)
     group.add_argument("--rx-phase-bits", type=int)
     group.add_argument("--rx-delays", type=int, help="default: none, whatever the transmitter has")
     group.add_argument("--rx-max-delay", type=float)
@@ -78,7 +78,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "--digital", choices=("wmmse", "zf", "rzf", "mrt"), help="the multi-user precoder (default wmmse)"
     )
     group.add_argument("--effort", type=float, help="of rate-ascent: more time for more rate (default 1)")
-    group.add_argument("--power-constraint", choices=("subcarrier", "total"), help="default: subcarrier")
+    group.add_argument("--power-constraint", choices=BUDGETS, help="default: subcarrier")
 
 
 def build(options: argparse.Namespace, shape: Sequence[int], kind: LinkKind) -> nn.Module:
@@ -150,11 +150,10 @@ def open_network(options: argparse.Namespace) -> nn.Module:
 
 def describe(beamformer: nn.Module) -> str:
     """The beamformer and its hardware in one line."""
-    words = [type(beamformer).__name__]
-    if hasattr(beamformer, "num_streams"):
-        words.append(f"streams: {beamformer.num_streams}")
-    for end in ("tx", "rx"):
-        if isinstance(frontend := getattr(beamformer, end, None), Frontend):
+    traits = Traits(beamformer)
+    words = [traits.name, *([] if traits.num_streams is None else [f"streams: {traits.num_streams}"])]
+    for end, frontend in traits.ends.items():
+        if frontend is not None:
             bits = f", {frontend.phase_bits}-bit" if frontend.phase_bits else ""
             lines = f", {frontend.delays} delay lines" if frontend.delays else ""
             words.append(f"{end} chains: {frontend.rf_chains} ({frontend.connection}{bits}{lines})")

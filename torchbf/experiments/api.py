@@ -27,7 +27,7 @@ from torchbf.experiments.sweeps import LABELS, is_solver
 from torchbf.io.files import PathLike
 from torchbf.jobs.levels import report_levels
 from torchbf.jobs.processes import choose_device
-from torchbf.jobs.scoring import device_of, evaluating
+from torchbf.jobs.running import device_of, evaluating
 from torchbf.jobs.sources import ChannelFile
 from torchbf.networks.recipes import constructor_arguments
 

@@ -36,14 +36,14 @@ from torchbf.experiments.schema import (
 from torchbf.experiments.sweeps import as_mapping, is_number, is_solver, overridden, panel_changes, swept_paths
 from torchbf.experiments.trained import own_point
 from torchbf.jobs.estimates import EstimateFile, open_estimates
-from torchbf.jobs.pilots import sounding_of
+from torchbf.jobs.running import settle_kind, try_beamformer
 from torchbf.jobs.samples import Samples
-from torchbf.jobs.scoring import settle_kind, try_beamformer
 from torchbf.jobs.sources import ChannelFile, FileSource, ModelSource, Source
 from torchbf.jobs.splits import Selection, Split, held_out
 from torchbf.jobs.tensor_source import TensorSource
 from torchbf.jobs.weights import UserWeights, warn_if_unweighted
 from torchbf.networks import open_model
+from torchbf.traits import Traits
 from torchbf.units import link_budget
 
 _ANTENNAS = ("num_tx", "num_rx", "tx_antennas")
@@ -225,7 +225,7 @@ class _Builder:
         options, beamformer, name, values = entry.options, entry.beamformer, str(entry.options.name), None
         if beamformer is None:
             return []
-        needs_paths = getattr(beamformer.eval(), "needs_paths", False)
+        needs_paths = Traits(beamformer.eval()).needs_paths
         check_inputs(point, needs_paths, options.tx_antennas)
         rx, tx = point.source.shape[-2], options.tx_antennas or point.source.shape[-1]
         if any(path.endswith(_ANTENNAS) for path in (*swept_paths(self.sweep), *map(str, changes))):
@@ -241,7 +241,7 @@ class _Builder:
             self._own_values += values or []
         if own_only if values is None else point.value not in values:
             return []
-        getattr(beamformer, "check_sizes", lambda *_: None)(rx, tx)
+        Traits(beamformer).check_sizes(rx, tx)
         kind = settle_kind(beamformer, point.source.kind, example, point.power, point.noise)
         looks = (options.highlight, _checked_style(options.style))
         method = Method(name, beamformer, options.tx_antennas, options.extra, kind, index, *looks, options.scheduler)
@@ -255,7 +255,7 @@ class _Builder:
 
 def _sized_for(beamformer: nn.Module, rx: int, tx: int) -> nn.Module:
     """A pilot-limited solver whose sounding has followed the swept antennas."""
-    if (sounding := sounding_of(beamformer)) is None or not is_solver(beamformer):
+    if (sounding := Traits(beamformer).sounding) is None or not is_solver(beamformer):
         return beamformer
     sizes = {"antennas": tx, "rx_antennas": rx}
     changes = {f"it.sounding.{name}": n for name, n in sizes.items() if getattr(sounding, name) not in (None, n)}
@@ -270,7 +270,9 @@ def _warn_of_unequal_terms(point: Point) -> None:
             stacklevel=1,
         )
     # Elsewhere the user has chosen the stage, and the remark below the table is enough.
-    if any(sounding_of(method.beamformer) for method in point.methods) and (remark := differing_stages(point.methods)):
+    if any(Traits(method.beamformer).sounding for method in point.methods) and (
+        remark := differing_stages(point.methods)
+    ):
         warnings.warn(f"{remark} The argument digital= chooses a method's stage.", stacklevel=1)
 
 

@@ -9,9 +9,9 @@ from torchbf.checks import check_choice, check_count, check_level
 from torchbf.experiments.metrics import METRICS
 from torchbf.experiments.schema import Method, Point
 from torchbf.functional.modulation import QAM_ORDERS
-from torchbf.jobs.pilots import sounding_of
 from torchbf.jobs.samples import require_readers
 from torchbf.jobs.sources import ModelSource
+from torchbf.traits import Traits
 
 
 def check_point(point: Point) -> None:
@@ -51,7 +51,7 @@ def check_method(point: Point, method: Method) -> None:
         raise ValueError(f"scheduling needs several users and a beamformer for them, and this one is {method.kind}")
     if not 0 < point.users_per_slot <= pool:
         raise ValueError(f"scheduling.users must say how many of the {pool} users are served in a slot")
-    if point.scheduler_of(method) == "greedy" and sounding_of(method.beamformer) is not None:
+    if point.scheduler_of(method) == "greedy" and Traits(method.beamformer).sounding is not None:
         raise ValueError(
             "the greedy scheduler needs the channels of the whole pool, and a method that works from pilots hears "
             "only the users that it serves; give it scheduler: random"

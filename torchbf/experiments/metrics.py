@@ -12,11 +12,11 @@ from torchbf import functional
 from torchbf.checks import check_number
 from torchbf.delay_lines import Band
 from torchbf.experiments.schema import Settings
-from torchbf.frontend import Frontend
 from torchbf.functional.delay_phase import behind_combiner
+from torchbf.hardware import PowerModel
 from torchbf.jobs.trial import Trial
-from torchbf.power import PowerModel
 from torchbf.tensors import squared_magnitude, widen
+from torchbf.traits import Traits
 
 _OFF = 1e-6  # of a stream's equal share of the power; WMMSE lets a stream fade out and never sets it to zero
 
@@ -78,8 +78,8 @@ def _consumed_power(trial: Trial, settings: Settings) -> Tensor:
     """The watts of the hardware that the beamformer declares."""
     ends = []
     for end, analog in (("tx", trial.design.analog_precoder), ("rx", trial.design.analog_combiner)):
-        ends.append(None if analog is None else getattr(trial.beamformer, end, None))
-        if analog is not None and not isinstance(ends[-1], Frontend):
+        ends.append(None if analog is None else Traits(trial.beamformer).ends[end])
+        if analog is not None and ends[-1] is None:
             name = type(trial.beamformer).__name__
             raise ValueError(f"the consumed power of {name} needs its hardware: give it a Frontend as attribute {end}")
     watts = (settings.power_model or PowerModel()).link_power(trial.kind, trial.samples.channel.shape, *ends)

@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 
-from torch import nn
-
 from torchbf.experiments.outcomes import Panel
 from torchbf.experiments.schema import Method
 from torchbf.kinds import MULTI_USER
+from torchbf.traits import Traits
 
 
 def remarks_on(panel: Panel) -> list[str]:
@@ -34,13 +33,7 @@ def differing_stages(methods: Sequence[Method]) -> str:
     """Says so if the methods for single-antenna users end in different digital precoders, and is otherwise empty."""
     names = defaultdict(list)
     for method in methods:
-        if method.kind is MULTI_USER and (stage := _digital_stage(method.beamformer)):
+        if method.kind is MULTI_USER and (stage := Traits(method.beamformer).digital_stage):
             names[stage].append(method.name)
     listed = "; ".join(f"{stage} in {', '.join(users)}" for stage, users in names.items())
     return f"The digital stages differ, and cause part of the differences: {listed}." if len(names) > 1 else ""
-
-
-def _digital_stage(beamformer: nn.Module) -> str | None:
-    """The outermost one that is stated, since a pilot-limited beamformer replaces that of the solver inside it."""
-    stated = (getattr(member, name, None) for member in beamformer.modules() for name in ("digital", "digital_scheme"))
-    return next((stage for stage in stated if isinstance(stage, str)), None)

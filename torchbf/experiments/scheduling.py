@@ -19,6 +19,7 @@ from torchbf.experiments.timing import Stopwatch
 from torchbf.jobs.samples import Samples
 from torchbf.jobs.streams import Stream
 from torchbf.solvers.scheduler import GreedyScheduler
+from torchbf.traits import Traits
 from torchbf.units import db_to_linear
 
 
@@ -122,6 +123,6 @@ def run_slots(stopwatch: Stopwatch, point: Point, start: int, stop: int) -> dict
 
 def _greedy(point: Point, method: Method, samples: Samples) -> Tensor:
     """The scheduler knows what the method knows."""
-    scheduler = GreedyScheduler(point.users_per_slot, method.kind.name, getattr(method.beamformer, "num_streams", 1))
+    scheduler = GreedyScheduler(point.users_per_slot, method.kind.name, Traits(method.beamformer).num_streams or 1)
     known = samples.first_antennas(method.tx_antennas).known_to(method.beamformer)
     return scheduler(known, samples.power, samples.noise, samples.weights).cpu().sort().values

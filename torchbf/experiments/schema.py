@@ -10,12 +10,12 @@ import torch
 from torch import nn
 
 from torchbf.channels import Cell
+from torchbf.hardware import PowerModel
 from torchbf.jobs.pilots import PilotSettings
 from torchbf.jobs.samples import Conditions, Samples, in_fft_order
 from torchbf.jobs.sources import Source
 from torchbf.jobs.weights import UserWeights
 from torchbf.kinds import LinkKind
-from torchbf.power import PowerModel
 
 Scheduler: TypeAlias = Literal["random", "greedy"]
 

@@ -14,9 +14,9 @@ from typing import Any
 from torch import nn
 
 from torchbf.experiments.schema import Sweep
-from torchbf.jobs.pilots import sounding_of
 from torchbf.networks.recipes import constructor_arguments
 from torchbf.pilots import Sounding
+from torchbf.traits import Traits
 
 LABELS = {
     "snr_db": "SNR (dB)",
@@ -88,7 +88,7 @@ def as_mapping(value: Any, where: str) -> Mapping[str, Any]:
 
 def has_weights(module: nn.Module) -> bool:
     """Whether building a module again would lose something. A fixed sounding follows from its arguments."""
-    if isinstance(module, Sounding) or sounding_of(module) is not None:
+    if isinstance(module, Sounding) or Traits(module).sounding is not None:
         return any(True for _ in module.parameters())
     return bool(module.state_dict())
 
@@ -168,7 +168,7 @@ def _takes(method: Mapping[str, Any], keys: list[str]) -> bool:
         return False
     if keys[:1] == ["sounding"]:
         arguments = method.get("init_args") or {} if model is None else model
-        return "sounding" in arguments if isinstance(arguments, Mapping) else sounding_of(arguments) is not None
+        return "sounding" in arguments if isinstance(arguments, Mapping) else Traits(arguments).sounding is not None
     kind = getattr(model, "kind", None) if isinstance(model, _Arguments) else type(model)
     name = str(method.get("class_path")) if model is None else f"{kind.__module__}.{kind.__name__}"  # type: ignore[union-attr]
     return not (keys[:1] in (["tx"], ["rx"]) and name.startswith("torchbf.") and name.endswith("Digital"))

@@ -4,13 +4,12 @@ Matrix axes come last, after any number of batch axes. Functions with a ``backen
 twin: "auto" uses it where it can, and "torch" forces the plain tensor operations that define the function.
 """
 
+from torchbf.design import transmit_power
 from torchbf.functional.altmin import alternating_minimization
-from torchbf.functional.analog import analog_objective, coordinate_descent, coordinate_descent_history
-from torchbf.functional.ascent import Link, RateObjective, ascend, ascent_step, climb, tabu_search
-from torchbf.functional.ascent.gradient import rate_gradient, receiver_view, sum_rate_gradient, transmitter_view
 from torchbf.functional.completion import complete_design
 from torchbf.functional.covariance import receive_covariance, transmit_covariance
 from torchbf.functional.delay_phase import steering_delays
+from torchbf.functional.descent import analog_objective, coordinate_descent, coordinate_descent_history
 from torchbf.functional.digital import (
     capacity,
     digital_precoder,
@@ -21,8 +20,9 @@ from torchbf.functional.digital import (
 )
 from torchbf.functional.distillation import design_distance, subspace_distance
 from torchbf.functional.eigen_phase import eigen_phase
+from torchbf.functional.gradients import rate_gradient, receiver_view, sum_rate_gradient, transmitter_view
 from torchbf.functional.linalg import orthonormal_basis, orthonormalizer
-from torchbf.functional.metrics import spectral_efficiency, stream_sinr, transmit_power, user_rates
+from torchbf.functional.metrics import spectral_efficiency, stream_sinr, user_rates
 from torchbf.functional.mimo.design import mimo_design
 from torchbf.functional.modes import mode_gains, singular_modes, singular_vectors
 from torchbf.functional.modulation import qam_bit_error_rate
@@ -35,19 +35,14 @@ from torchbf.functional.switches import assign_switches, greedy_partition
 from torchbf.functional.waterfilling import water_filling
 
 __all__ = [
-    "Link",
-    "RateObjective",
     "ZeroForcingWarning",
     "alternating_minimization",
     "analog_objective",
     "apply_digital",
-    "ascend",
-    "ascent_step",
     "assign_switches",
     "beam_dictionary",
     "beam_pattern",
     "capacity",
-    "climb",
     "combined_channel",
     "complete_design",
     "coordinate_descent",
@@ -81,7 +76,6 @@ __all__ = [
     "stream_sinr",
     "subspace_distance",
     "sum_rate_gradient",
-    "tabu_search",
     "transmit_covariance",
     "transmit_power",
     "transmit_stage",

@@ -11,15 +11,16 @@ from torch import Tensor
 from torchbf import kernels
 from torchbf.checks import check_choice, check_shapes
 from torchbf.frontend import Frontend
-from torchbf.functional.linalg import orthonormalizer, safe_rsqrt
+from torchbf.functional.linalg import orthonormalizer
 from torchbf.functional.phases import project_analog, unit_phase
-from torchbf.tensors import made_once, none_left, squared_magnitude, widen
+from torchbf.tensors import made_once, none_left, safe_rsqrt, squared_magnitude, widen
 
 ALTMIN_VARIANTS = ("manifold", "phase-extraction")
 
 _CONJUGATE_STEPS = 10
 
 
+@kernels.takes_backend
 def alternating_minimization(
     target: Tensor,
     frontend: Frontend,
@@ -51,7 +52,10 @@ def alternating_minimization(
     check_shapes(target=(target, "subcarriers antennas streams"))
     frontend.check_antennas(target.shape[-2])
     target = widen(target.detach())
-    partial = frontend.connection == "partial"
+    if not ((partial := frontend.wiring.is_disjoint) or frontend.wiring.reaches_all):
+        raise ValueError(
+            f"alternating minimisation needs a fully connected array or separate subarrays, got {frontend}"
+        )
     fit = _fixed_power_fit if partial else _least_squares_fit if variant == "manifold" else _semi_unitary_fit
     unquantised = frontend.unquantised()
     size = (target.shape[-2], frontend.rf_chains)

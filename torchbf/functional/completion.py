@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from torch import Tensor
 
+from torchbf import kernels
 from torchbf.channels.multipath import Channel
 from torchbf.checks import check_link
 from torchbf.design import Design
-from torchbf.functional.ascent.gradient import transmitter_view
 from torchbf.functional.delay_phase import complete_behind_delays
 from torchbf.functional.digital import digital_precoder, mmse_combiner
+from torchbf.functional.gradients import transmitter_view
 from torchbf.functional.linalg import identity_like
 from torchbf.functional.products import apply_digital, effective_channel
 
 
+@kernels.takes_backend
 def complete_design(
     channel: Channel,
     analog_precoder: Tensor,
@@ -38,13 +40,11 @@ def complete_design(
 
         def fully_digital(reduced: Tensor) -> Design:
             chains = identity_like(reduced)
-            return complete_effective(reduced, chains, None, num_streams, power, noise, power_constraint, backend)
+            return complete_effective(reduced, chains, None, num_streams, power, noise, power_constraint)
 
         return complete_behind_delays(channel, analog_precoder, analog_combiner, *delays, fully_digital)
-    effective = effective_channel(channel, analog_precoder, backend=backend)
-    return complete_effective(
-        effective, analog_precoder, analog_combiner, num_streams, power, noise, power_constraint, backend
-    )
+    effective = effective_channel(channel, analog_precoder)
+    return complete_effective(effective, analog_precoder, analog_combiner, num_streams, power, noise, power_constraint)
 
 
 def complete_effective(
@@ -55,16 +55,11 @@ def complete_effective(
     power: float | Tensor,
     noise: float | Tensor,
     power_constraint: str = "subcarrier",
-    backend: str = "auto",
 ) -> Design:
     """:func:`complete_design` from ``H[k] V_RF`` alone, ``(..., subcarriers, rx, chains)``."""
     seen = effective
     if analog_combiner is not None:
-        seen = transmitter_view(effective, analog_combiner, backend=backend)
-    digital = digital_precoder(
-        seen, analog_precoder, num_streams, power, noise, power_constraint=power_constraint, backend=backend
-    )
-    received = apply_digital(effective, digital, backend=backend)
-    return Design(
-        analog_precoder, digital, analog_combiner, mmse_combiner(received, analog_combiner, noise, backend=backend)
-    )
+        seen = transmitter_view(effective, analog_combiner)
+    digital = digital_precoder(seen, analog_precoder, num_streams, power, noise, power_constraint=power_constraint)
+    received = apply_digital(effective, digital)
+    return Design(analog_precoder, digital, analog_combiner, mmse_combiner(received, analog_combiner, noise))

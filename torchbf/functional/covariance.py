@@ -14,6 +14,7 @@ _PIECES = 4
 
 
 @uncompiled
+@kernels.takes_backend
 def transmit_covariance(channel: Channel, scale: float | Tensor = 1.0, *, backend: str = "auto") -> Tensor:
     """``scale · mean_k H[k]ᴴ H[k]``: the paper's ``F1`` (eq. 18). Differentiable.
 
@@ -26,26 +27,27 @@ def transmit_covariance(channel: Channel, scale: float | Tensor = 1.0, *, backen
     Returns:
         ``(..., tx, tx)``.
     """
-    return _covariance(channel, scale, False, backend)
+    return _covariance(channel, scale, False)
 
 
 @uncompiled
+@kernels.takes_backend
 def receive_covariance(channel: Channel, scale: float | Tensor = 1.0, *, backend: str = "auto") -> Tensor:
     """``scale · mean_k H[k] H[k]ᴴ``, ``(..., rx, rx)``: for a precoded channel, ``F2`` (eq. 24).
 
     The arguments are those of :func:`transmit_covariance`. Differentiable.
     """
-    return _covariance(channel, scale, True, backend)
+    return _covariance(channel, scale, True)
 
 
-def _covariance(channel: Channel, scale: float | Tensor, receive: bool, backend: str) -> Tensor:
+def _covariance(channel: Channel, scale: float | Tensor, receive: bool) -> Tensor:
     check_shapes(channel=(channel, "subcarriers rx tx"), scale=(scale, ""))
     channel = factored(channel)
     like = channel.gains if isinstance(channel, Multipath) else channel
     amplitude = (per_sample(scale, like, 0) / channel.shape[-3]).sqrt().to(like.dtype.to_real())
     if isinstance(channel, Multipath):
         return _path_covariance(channel, amplitude, receive)
-    if twin := kernels.find("covariance", backend, channel, amplitude):
+    if twin := kernels.find("covariance", "auto", channel, amplitude):
         return twin(channel, amplitude, receive)
     # Pieces of the band keep the scaled copy small, at a number of operations that no batch size changes.
     with no_autocast(channel.device):

@@ -44,13 +44,6 @@ def steering_delays(steering: Tensor, frontend: Frontend) -> Tensor:
     return bound_delays(shortest_delays(delays, subcarriers).to(steering.dtype.to_real()), frontend.max_delay)
 
 
-def no_delays(analog: Tensor | None, frontend: Frontend | None) -> Tensor | None:
-    """Delays of zero for this analog matrix, or None if the hardware has no lines."""
-    if analog is None or frontend is None or frontend.delays is None:
-        return None
-    return torch.zeros_like(analog[..., : frontend.delays, :].real)
-
-
 def behind_precoder(channel: Channel, analog: Tensor, delays: Tensor | None, band: Band) -> tuple[Tensor, Tensor]:
     """The channel that the transmitter's RF chains see, once their beams are orthonormal on every subcarrier.
 

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchbf import kernels
+from torchbf.budget import PER_SUBCARRIER, PowerBudget, budget_of
 from torchbf.channels.multipath import Channel
-from torchbf.checks import POWER_CONSTRAINTS, check_at_most, check_choice, check_link, check_shapes
+from torchbf.checks import check_at_most, check_link, check_shapes
 from torchbf.design import Design
 from torchbf.functional.linalg import (
     aligning_phases,
@@ -18,18 +18,16 @@ from torchbf.functional.linalg import (
     inverse_cholesky,
     leading_eigenpairs,
     orthonormalizer,
-    safe_rsqrt,
-    safe_sqrt,
 )
-from torchbf.functional.metrics import transmit_power
 from torchbf.functional.modes import mode_gains, singular_modes
 from torchbf.functional.products import apply_digital, effective_channel
 from torchbf.functional.waterfilling import allocate_power
 from torchbf.kernels.thresholds import COMBINER_RANK_TOLERANCE
-from torchbf.tensors import per_sample, uncompiled, widen
+from torchbf.tensors import per_sample, safe_sqrt, uncompiled, widen
 
 
 @uncompiled
+@kernels.takes_backend
 def digital_precoder(
     effective: Tensor,
     analog_precoder: Tensor,
@@ -64,17 +62,18 @@ def digital_precoder(
         noise=(noise, ""),
     )
     check_at_most("num_streams", num_streams, effective.shape[-1], "RF chains")
-    total = check_choice("power_constraint", power_constraint, POWER_CONSTRAINTS) == "total"
+    budget = budget_of(power_constraint)
     power, noise = per_sample(power, effective, 0), per_sample(noise, effective, 0)
     if twin := kernels.find("digital_precoder", backend, effective, analog_precoder, power, noise):
-        return twin(effective, analog_precoder, num_streams, power, noise, total)
-    whitener = orthonormalizer(analog_precoder, backend=backend).unsqueeze(-3)
+        return twin(effective, analog_precoder, num_streams, power, noise, budget.pooled)
+    whitener = orthonormalizer(analog_precoder).unsqueeze(-3)
     white = widen(effective) @ (whitener * (power / noise).sqrt()[..., None, None, None])
-    gains, directions = leading_eigenpairs(white.mH @ white, num_streams, backend=backend)
-    return _load(whitener @ directions, gains, power, power_constraint).to(effective.dtype)
+    gains, directions = leading_eigenpairs(white.mH @ white, num_streams)
+    return _load(whitener @ directions, gains, power, budget).to(effective.dtype)
 
 
 @uncompiled
+@kernels.takes_backend
 def eigen_precoder(
     channel: Channel,
     num_streams: int,
@@ -92,13 +91,14 @@ def eigen_precoder(
         ``(..., subcarriers, tx, num_streams)``.
     """
     _check_fully_digital(channel, num_streams, power, noise)
-    gains, directions = singular_modes(channel, num_streams, backend=backend)
+    gains, directions = singular_modes(channel, num_streams)
     power = per_sample(power, gains, 0)
     gains = gains * (power / per_sample(noise, gains, 0))[..., None, None]
-    return _load(directions, gains, power, power_constraint).to(channel.dtype)
+    return _load(directions, gains, power, budget_of(power_constraint)).to(channel.dtype)
 
 
 @uncompiled
+@kernels.takes_backend
 def capacity(
     channel: Channel,
     num_streams: int,
@@ -113,12 +113,13 @@ def capacity(
     The arguments are those of :func:`digital_precoder`. Differentiable.
     """
     _check_fully_digital(channel, num_streams, power, noise)
-    gains = mode_gains(channel, num_streams, backend=backend)
+    gains = mode_gains(channel, num_streams)
     gains = gains * (per_sample(power, gains, 2) / per_sample(noise, gains, 2))
-    rates = torch.log1p(gains * allocate_power(gains, power_constraint)).sum(-1) / math.log(2)
+    rates = torch.log1p(gains * allocate_power(gains, budget_of(power_constraint))).sum(-1) / math.log(2)
     return rates.mean(-1).to(channel.dtype.to_real())
 
 
+@kernels.takes_backend
 def transmit_stage(
     channel: Channel,
     analog_precoder: Tensor,
@@ -130,25 +131,20 @@ def transmit_stage(
     backend: str = "auto",
 ) -> tuple[Tensor, Tensor]:
     """Step 2 of Algorithm 1: :func:`digital_precoder` for an ideal receiver, and ``H[k] V_t[k]``."""
-    effective = effective_channel(channel, analog_precoder, backend=backend)
-    digital = digital_precoder(
-        effective, analog_precoder, num_streams, power, noise, power_constraint=power_constraint, backend=backend
-    )
-    return digital, apply_digital(effective, digital, backend=backend)
+    effective = effective_channel(channel, analog_precoder)
+    digital = digital_precoder(effective, analog_precoder, num_streams, power, noise, power_constraint=power_constraint)
+    return digital, apply_digital(effective, digital)
 
 
 @uncompiled
 def scale_to_power(design: Design, power: float | Tensor = 1.0) -> Design:
     """Scale the digital precoder to ``power`` on every subcarrier where it is not zero. Differentiable."""
     check_shapes(digital_precoder=(design.digital_precoder, "subcarriers chains streams"), power=(power, ""))
-    used = transmit_power(design.map(widen))
-    scale = safe_rsqrt(used, used > 0) * per_sample(power, used, 1).sqrt()
-    return replace(
-        design, digital_precoder=(design.digital_precoder * scale[..., None, None]).to(design.digital_precoder)
-    )
+    return PER_SUBCARRIER.scale(design, power)
 
 
 @uncompiled
+@kernels.takes_backend
 def mmse_combiner(
     received: Tensor, analog_combiner: Tensor | None = None, noise: float | Tensor = 1.0, *, backend: str = "auto"
 ) -> Tensor:
@@ -174,9 +170,9 @@ def mmse_combiner(
     scale = noise.rsqrt()[..., None, None, None]
     white = widen(received) * scale
     if analog_combiner is not None:
-        whitener = orthonormalizer(analog_combiner, COMBINER_RANK_TOLERANCE, backend=backend)
+        whitener = orthonormalizer(analog_combiner, COMBINER_RANK_TOLERANCE)
         white = (widen(analog_combiner) @ whitener).mH.unsqueeze(-3) @ white
-    factor = inverse_cholesky(white.mH @ white + identity_like(white), backend=backend)
+    factor = inverse_cholesky(white.mH @ white + identity_like(white))
     combiner = white @ factor.mH @ factor
     if analog_combiner is not None:
         combiner = whitener.unsqueeze(-3) @ combiner
@@ -188,9 +184,9 @@ def _check_fully_digital(channel: Channel, num_streams: int, power: float | Tens
     check_at_most("num_streams", num_streams, min(channel.shape[-2:]), "antennas")
 
 
-def _load(directions: Tensor, gains: Tensor, power: Tensor, power_constraint: str) -> Tensor:
+def _load(directions: Tensor, gains: Tensor, power: Tensor, budget: PowerBudget) -> Tensor:
     """Give each direction its water-filling power, and a phase that is the same on every backend."""
-    shares = allocate_power(gains, power_constraint)
+    shares = allocate_power(gains, budget)
     return directions * (
         aligning_phases(directions) * (safe_sqrt(shares) * power.sqrt()[..., None, None]).unsqueeze(-2)
     )

@@ -18,6 +18,7 @@ from torchbf.kernels.thresholds import LOADING_EPSILONS
 from torchbf.tensors import widen
 
 
+@kernels.takes_backend
 def eigen_phase(covariance: Tensor, frontend: Frontend, *, backend: str = "auto") -> Tensor:
     """The phases of the covariance's leading eigenvectors, or of each subarray's first. Not differentiable.
 
@@ -33,36 +34,36 @@ def eigen_phase(covariance: Tensor, frontend: Frontend, *, backend: str = "auto"
     check_shapes(covariance=(covariance, "antennas antennas"))
     covariance = covariance.detach()
     frontend.check_antennas(covariance.shape[-1])
-    if frontend.connection == "dynamic":
-        return _dynamic(covariance, frontend, backend)
-    spans = frontend.spans(covariance.shape[-1])
-    if frontend.connection == "full":
-        vectors = _leading(covariance, frontend.rf_chains, backend)
+    if not frontend.wiring.is_fixed:
+        return _dynamic(covariance, frontend)
+    antennas = covariance.shape[-1]
+    if frontend.wiring.reaches_all:
+        vectors = _leading(covariance, frontend.rf_chains)
     else:
-        firsts = torch.cat([_leading(covariance[..., start:stop, start:stop], 1, backend) for start, stop in spans], -2)
-        vectors = firsts.expand(*firsts.shape[:-1], frontend.rf_chains)
+        own = ((_leading(covariance[..., a:b, a:b], 1), (0, 0, a, antennas - b)) for a, b in frontend.spans(antennas))
+        vectors = torch.cat([torch.nn.functional.pad(*vector) for vector in own], -1)
     return project_analog(vectors.to(covariance.dtype), frontend)
 
 
-def _dynamic(covariance: Tensor, frontend: Frontend, backend: str) -> Tensor:
+def _dynamic(covariance: Tensor, frontend: Frontend) -> Tensor:
     """The phases of each greedily chosen subarray's first eigenvector, which is real at the first of its antennas."""
     wired = greedy_partition(covariance, frontend.rf_chains).mT
-    vectors = _leading(covariance.unsqueeze(-3) * (wired.unsqueeze(-1) & wired.unsqueeze(-2)), 1, backend).squeeze(-1)
+    vectors = _leading(covariance.unsqueeze(-3) * (wired.unsqueeze(-1) & wired.unsqueeze(-2)), 1).squeeze(-1)
     first = vectors.gather(-1, wired.to(torch.uint8).argmax(-1, keepdim=True))
     phases = unit_phase((vectors * first.conj()).to(covariance.dtype), frontend.phase_bits)
     return torch.where(wired, phases, 0.0).mT.contiguous()
 
 
-def _leading(covariance: Tensor, count: int, backend: str) -> Tensor:
+def _leading(covariance: Tensor, count: int) -> Tensor:
     """Eigenvectors that do not depend on rounding or on the routine that found them.
 
     Each has a real first entry. Beyond the rank they would be noise, so the first beam's neighbours stand in.
     """
     antennas, rounding = covariance.shape[-1], LOADING_EPSILONS * torch.finfo(covariance.dtype).eps
-    if antennas <= LARGEST_EIGENPROBLEM and (twin := kernels.find("leading_eigenpairs", backend, covariance)):
+    if antennas <= LARGEST_EIGENPROBLEM and (twin := kernels.find("leading_eigenpairs", "auto", covariance)):
         values, vectors = twin(covariance, count)
     else:
-        values, vectors = leading_eigenpairs(widen(covariance), count, backend=backend)
+        values, vectors = leading_eigenpairs(widen(covariance), count)
     positions = torch.arange(antennas, dtype=values.dtype, device=values.device)
     neighbours = vectors[..., :1] * (2j * math.pi / antennas * positions[:, None] * positions[:count]).exp()
     vectors = torch.where((values > rounding * values[..., :1]).unsqueeze(-2), vectors, neighbours)

@@ -17,7 +17,7 @@ from torchbf import kernels
 from torchbf.checks import check_shapes
 from torchbf.functional.phases import unit_phase
 from torchbf.kernels.thresholds import DISTINCT_EPSILONS, RANK_TOLERANCE
-from torchbf.tensors import has_derivative, per_sample, widen
+from torchbf.tensors import has_derivative, per_sample, safe_rsqrt, widen
 
 MATRICES_AT_ONCE = 8192
 """The most that one ``torch.linalg`` call gets. cuSOLVER is reported to raise near 32,000."""
@@ -35,29 +35,29 @@ def in_parts(decompose: Callable[..., Any], *matrices: Tensor) -> Any:
     return tuple(torch.cat(pieces).unflatten(0, batch) for pieces in zip(*parts, strict=True))
 
 
-def eigh(matrix: Tensor, *, backend: str = "auto") -> tuple[Tensor, Tensor]:
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The rising eigenvalues and the eigenvectors of Hermitian matrices. For gradients, :func:`leading_eigenpairs`."""
-    return (_gpu_twin("eigh", backend, matrix, _eigh) or _eigh)(matrix)
+    return (_gpu_twin("eigh", matrix, _eigh) or _eigh)(matrix)
 
 
-def eigvalsh(matrix: Tensor, *, backend: str = "auto") -> Tensor:
+def eigvalsh(matrix: Tensor) -> Tensor:
     """The rising eigenvalues of Hermitian matrices. Differentiable."""
-    if kernels.gpu_backend(backend, matrix):
-        return _SafeEigh.apply(matrix, backend)[0]
+    if kernels.gpu_backend("auto", matrix):
+        return _SafeEigh.apply(matrix)[0]
     return in_parts(torch.linalg.eigvalsh, matrix)
 
 
-def inverse_cholesky(matrix: Tensor, *, backend: str = "auto") -> Tensor:
+def inverse_cholesky(matrix: Tensor) -> Tensor:
     """``L⁻¹`` for the lower Cholesky factor ``L`` of positive definite matrices. Differentiable."""
-    if kernels.gpu_backend(backend, matrix):
-        return _InverseCholesky.apply(matrix, backend)
+    if kernels.gpu_backend("auto", matrix):
+        return _InverseCholesky.apply(matrix)
     return _inverse_cholesky(matrix)
 
 
-def positive_inverse(matrix: Tensor, *, backend: str = "auto") -> Tensor:
+def positive_inverse(matrix: Tensor) -> Tensor:
     """The inverse of Hermitian positive definite matrices. Differentiable."""
-    if kernels.gpu_backend(backend, matrix):
-        factor = inverse_cholesky(matrix, backend=backend)
+    if kernels.gpu_backend("auto", matrix):
+        factor = inverse_cholesky(matrix)
         return factor.mH @ factor
     return in_parts(lambda part: torch.linalg.inv_ex(part).inverse, matrix)
 
@@ -82,22 +82,12 @@ def shifted_cholesky(gram: Tensor) -> Tensor:
     return cholesky(gram + identity_like(gram))
 
 
-def shifted_log2det(gram: Tensor, *, backend: str = "auto") -> Tensor:
+def shifted_log2det(gram: Tensor) -> Tensor:
     """``log2 det(I + gram)`` for a positive semi-definite ``gram``."""
-    if kernels.gpu_backend(backend, gram):
-        inverse = inverse_cholesky(gram + identity_like(gram), backend=backend)
+    if kernels.gpu_backend("auto", gram):
+        inverse = inverse_cholesky(gram + identity_like(gram))
         return inverse.diagonal(dim1=-2, dim2=-1).real.reciprocal().log2().sum(-1) * 2
     return shifted_cholesky(gram).diagonal(dim1=-2, dim2=-1).real.log().sum(-1) * (2 / math.log(2))
-
-
-def safe_rsqrt(value: Tensor, keep: Tensor) -> Tensor:
-    """``1 / √value`` where ``keep``, and 0 with a zero gradient elsewhere."""
-    return torch.where(keep, value, 1.0).rsqrt() * keep
-
-
-def safe_sqrt(value: Tensor) -> Tensor:
-    """``√value``, with a zero gradient at 0."""
-    return value * safe_rsqrt(value, value > 0)
 
 
 def align_phases(columns: Tensor) -> Tensor:
@@ -112,6 +102,7 @@ def aligning_phases(columns: Tensor) -> Tensor:
     return unit_phase((1j * rows.square()).exp().expand(*columns.shape[:-2], 1, -1) @ columns).conj()
 
 
+@kernels.takes_backend
 def orthonormalizer(matrix: Tensor, tolerance: float = RANK_TOLERANCE, *, backend: str = "auto") -> Tensor:
     """``T`` such that the columns of ``matrix @ T`` are an orthonormal basis of its range, or zero.
 
@@ -128,40 +119,40 @@ def orthonormalizer(matrix: Tensor, tolerance: float = RANK_TOLERANCE, *, backen
     """
     matrix = widen(matrix)
     gram = matrix.mH @ matrix
-    values, vectors = eigh(gram.detach(), backend=backend)
+    values, vectors = eigh(gram.detach())
     keep = values > tolerance * values[..., -1:]
     whitener = vectors * safe_rsqrt(values, keep).unsqueeze(-2)
     if not has_derivative(gram):
         return whitener
     # The factor of this near-identity changes no value. It carries the gradient, which eigh cannot where
     # eigenvalues repeat, as they always do for subarrays.
-    return whitener @ inverse_cholesky(whitener.mH @ gram @ whitener + torch.diag_embed(~keep), backend=backend).mH
+    return whitener @ inverse_cholesky(whitener.mH @ gram @ whitener + torch.diag_embed(~keep)).mH
 
 
+@kernels.takes_backend
 def orthonormal_basis(
     matrix: Tensor, energy: float | Tensor = 1.0, *, tolerance: float = RANK_TOLERANCE, backend: str = "auto"
 ) -> Tensor:
     """``√energy · matrix @ orthonormalizer(matrix)`` in the matrix's precision, up to a unitary factor."""
     check_shapes(matrix=(matrix, "rows columns"), energy=(energy, ""))
     energy = per_sample(energy, matrix, 0)
-    if twin := kernels.find("orthonormal_basis", backend, matrix, energy, reference=_orthonormal_basis):
-        return twin(matrix, energy, tolerance)
-    return _orthonormal_basis(matrix, energy, tolerance, backend)
+    twin = kernels.find("orthonormal_basis", backend, matrix, energy, reference=_orthonormal_basis)
+    return (twin or _orthonormal_basis)(matrix, energy, tolerance)
 
 
-def leading_eigenpairs(matrix: Tensor, count: int, *, backend: str = "auto") -> tuple[Tensor, Tensor]:
+def leading_eigenpairs(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The ``count`` largest eigenvalues of a Hermitian matrix, falling, and their vectors as columns.
 
     Differentiable for functions that ignore the vectors' phases. Rotations within a repeated eigenvalue
     get no gradient, where ``torch.linalg.eigh`` gives NaN.
     """
-    values, vectors = _SafeEigh.apply(matrix, backend) if matrix.requires_grad else eigh(matrix, backend=backend)
+    values, vectors = _SafeEigh.apply(matrix) if matrix.requires_grad else eigh(matrix)
     return values[..., -count:].flip(-1), vectors[..., -count:].flip(-1)
 
 
-def _gpu_twin(name: str, backend: str, matrix: Tensor, reference: Callable[..., Any]) -> Callable[..., Any] | None:
+def _gpu_twin(name: str, matrix: Tensor, reference: Callable[..., Any]) -> Callable[..., Any] | None:
     """The twin of a function that has none on the CPU, where looking for one would import Numba."""
-    return kernels.find(name, backend, matrix, reference=reference) if kernels.gpu_backend(backend, matrix) else None
+    return kernels.find(name, "auto", matrix, reference=reference) if kernels.gpu_backend("auto", matrix) else None
 
 
 def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -172,8 +163,8 @@ def _inverse_cholesky(matrix: Tensor) -> Tensor:
     return solve_triangular(cholesky(matrix), identity_like(matrix), upper=False)
 
 
-def _orthonormal_basis(matrix: Tensor, energy: Tensor, tolerance: float, backend: str = "auto") -> Tensor:
-    basis = widen(matrix) @ orthonormalizer(matrix, tolerance, backend=backend)
+def _orthonormal_basis(matrix: Tensor, energy: Tensor, tolerance: float) -> Tensor:
+    basis = widen(matrix) @ orthonormalizer(matrix, tolerance)
     return (basis * energy.sqrt()[..., None, None]).to(matrix.dtype)
 
 
@@ -181,35 +172,35 @@ class _InverseCholesky(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(matrix: Tensor, backend: str) -> Tensor:
-        return (_gpu_twin("inverse_cholesky", backend, matrix, _inverse_cholesky) or _inverse_cholesky)(matrix)
+    def forward(matrix: Tensor) -> Tensor:
+        return (_gpu_twin("inverse_cholesky", matrix, _inverse_cholesky) or _inverse_cholesky)(matrix)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         ctx.save_for_backward(output)
 
     @staticmethod
-    def backward(ctx: Any, inverse_grad: Tensor) -> tuple[Tensor, None]:
+    def backward(ctx: Any, inverse_grad: Tensor) -> Tensor:
         (inverse,) = ctx.saved_tensors
         inner = inverse_grad @ inverse.mH
         lower = inner.tril(-1)
         inner = lower + lower.mH + torch.diag_embed(inner.diagonal(dim1=-2, dim2=-1).real)
-        return inverse.mH @ inner @ inverse * -0.5, None
+        return inverse.mH @ inner @ inverse * -0.5
 
 
 class _SafeEigh(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(matrix: Tensor, backend: str) -> tuple[Tensor, Tensor]:
-        return eigh(matrix, backend=backend)
+    def forward(matrix: Tensor) -> tuple[Tensor, Tensor]:
+        return eigh(matrix)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
         ctx.save_for_backward(*output)
 
     @staticmethod
-    def backward(ctx: Any, values_grad: Tensor, vectors_grad: Tensor) -> tuple[Tensor, None]:
+    def backward(ctx: Any, values_grad: Tensor, vectors_grad: Tensor) -> Tensor:
         values, vectors = ctx.saved_tensors
         gaps = values.unsqueeze(-2) - values.unsqueeze(-1)
         distinct = (
@@ -217,4 +208,4 @@ class _SafeEigh(torch.autograd.Function):
         )
         rotation = vectors.mH @ vectors_grad
         rotation = (rotation - rotation.mH) * distinct / (2 * torch.where(distinct, gaps, 1.0))
-        return vectors @ (rotation + torch.diag_embed(values_grad)) @ vectors.mH, None
+        return vectors @ (rotation + torch.diag_embed(values_grad)) @ vectors.mH

@@ -17,7 +17,7 @@ from torchbf.functional.linalg import orthonormalizer
 from torchbf.functional.mimo.rates import mimo_rates
 from torchbf.functional.products import apply_digital, precoded_channel
 from torchbf.functional.subspace_rate import subspace_rate, unit_columns
-from torchbf.tensors import has_values, squared_magnitude, uncompiled, widen
+from torchbf.tensors import has_values, squared_magnitude, widen
 
 
 @reminds_of_noise
@@ -111,17 +111,6 @@ def signal_and_disturbance(received: Tensor) -> tuple[Tensor, Tensor]:
     powers = squared_magnitude(received)
     foreign = ~torch.eye(powers.shape[-1], dtype=torch.bool, device=powers.device)
     return powers.diagonal(dim1=-2, dim2=-1), 1 + (powers * foreign).sum(-1)
-
-
-@uncompiled
-def transmit_power(design: Design) -> Tensor:
-    """``‖V_RF V_D[k]‖²`` on each subcarrier (eq. 5b), with any delays: ``(..., subcarriers)``."""
-    if design.analog_precoder is None or design.precoder_delays is not None:
-        return squared_magnitude(design.precoder).sum((-2, -1))
-    # The chains' Gram matrix spares forming the precoder, which is far larger.
-    analog, digital = widen(design.analog_precoder), widen(design.digital_precoder).transpose(-3, -2)
-    image = (analog.mH @ analog @ digital.flatten(-2)).unflatten(-1, digital.shape[-2:])
-    return (digital.conj() * image).real.sum((-3, -1)).clamp(min=0).to(design.digital_precoder.dtype.to_real())
 
 
 def _combiner(design: Design) -> Tensor | None:

@@ -10,10 +10,10 @@ from torch import Tensor
 from torchbf import kernels
 from torchbf.channels.multipath import Channel, Multipath, factored
 from torchbf.checks import check_at_most, check_shapes
-from torchbf.functional.linalg import aligning_phases, eigvalsh, in_parts, leading_eigenpairs, safe_rsqrt
+from torchbf.functional.linalg import aligning_phases, eigvalsh, in_parts, leading_eigenpairs
 from torchbf.functional.products import apply_digital
 from torchbf.kernels.thresholds import GAIN_TOLERANCE
-from torchbf.tensors import widen
+from torchbf.tensors import safe_rsqrt, widen
 
 LARGEST_EIGENPROBLEM = 128
 """The CPU kernel holds eight matrices at once. Larger ones overflow the cache, and go to LAPACK."""
@@ -21,6 +21,7 @@ LARGEST_EIGENPROBLEM = 128
 _ENTRIES_AT_ONCE = 2**22
 
 
+@kernels.takes_backend
 def mode_gains(channel: Channel, count: int, *, backend: str = "auto") -> Tensor:
     """The ``count`` largest squared singular values, falling: float64 ``(..., subcarriers, count)``."""
     channel = _checked(channel, count)
@@ -28,32 +29,34 @@ def mode_gains(channel: Channel, count: int, *, backend: str = "auto") -> Tensor
     if twin := kernels.find("mode_gains", backend, core):
         return twin(core, count)
     core = widen(core if core.shape[-1] <= core.shape[-2] else core.mT)
-    return eigvalsh(core.mH @ core, backend=backend)[..., -count:].flip(-1)
+    return eigvalsh(core.mH @ core)[..., -count:].flip(-1)
 
 
+@kernels.takes_backend
 def singular_modes(channel: Channel, count: int, *, backend: str = "auto") -> tuple[Tensor, Tensor]:
     """:func:`mode_gains`, and the right singular vectors ``(..., subcarriers, tx, count)``.
 
     A vector whose value is zero up to rounding is arbitrary. Differentiable, up to each vector's phase.
     """
     channel = _checked(channel, count)
-    if channel.ndim != 4 or _twin(channel, backend):
-        return _modes(channel, count, backend)
-    gains, vectors = zip(*(_modes(part, count, backend) for part in _parts(channel)), strict=True)
+    if channel.ndim != 4 or _twin(channel):
+        return _modes(channel, count)
+    gains, vectors = zip(*(_modes(part, count) for part in _parts(channel)), strict=True)
     return torch.cat(gains), torch.cat(vectors)
 
 
+@kernels.takes_backend
 def singular_vectors(channel: Channel, count: int, *, backend: str = "auto") -> tuple[Tensor, Tensor]:
     """The leading left and right singular vectors in double precision, zero beyond the channel's rank.
 
     Their phases are the same on every backend.
     """
     channel = _checked(channel, count)
-    if twin := _twin(channel, backend):
+    if twin := _twin(channel):
         gains, left, right = twin(channel, count)
     else:
-        gains, right = singular_modes(channel, count, backend=backend)
-        left = widen(apply_digital(channel, right.to(channel.dtype), backend=backend))
+        gains, right = singular_modes(channel, count)
+        left = widen(apply_digital(channel, right.to(channel.dtype)))
         left = left * safe_rsqrt(gains, gains > 0).unsqueeze(-2)
     factors = aligning_phases(right) * (gains > GAIN_TOLERANCE * gains[..., :1]).unsqueeze(-2)
     return left * factors, right * factors
@@ -65,10 +68,10 @@ def _checked(channel: Channel, count: int) -> Channel:
     return factored(channel)
 
 
-def _twin(channel: Channel, backend: str) -> Callable[..., tuple[Tensor, Tensor, Tensor]] | None:
+def _twin(channel: Channel) -> Callable[..., tuple[Tensor, Tensor, Tensor]] | None:
     if isinstance(channel, Multipath) or min(channel.shape[-2:]) > LARGEST_EIGENPROBLEM:
         return None
-    return kernels.find("singular_triplets", backend, channel)
+    return kernels.find("singular_triplets", "auto", channel)
 
 
 def _parts(channel: Channel) -> Iterator[Channel]:
@@ -80,18 +83,18 @@ def _parts(channel: Channel) -> Iterator[Channel]:
     return (channel[start : start + size] for start in range(0, max(batch, 1), size))
 
 
-def _modes(channel: Channel, count: int, backend: str) -> tuple[Tensor, Tensor]:
+def _modes(channel: Channel, count: int) -> tuple[Tensor, Tensor]:
     if isinstance(channel, Multipath):
         core, tx_basis = _core(channel, count)
-        gains, directions = _modes(core, count, backend)
+        gains, directions = _modes(core, count)
         return gains, tx_basis.unsqueeze(-3) @ directions
-    if twin := _twin(channel, backend):
+    if twin := _twin(channel):
         gains, _, right = twin(channel, count)
         return gains, right
     channel = widen(channel)
     if channel.shape[-1] <= channel.shape[-2]:
-        return leading_eigenpairs(channel.mH @ channel, count, backend=backend)
-    gains, left = leading_eigenpairs(channel @ channel.mH, count, backend=backend)
+        return leading_eigenpairs(channel.mH @ channel, count)
+    gains, left = leading_eigenpairs(channel @ channel.mH, count)
     return gains, channel.mH @ left * safe_rsqrt(gains, gains > 0).unsqueeze(-2)
 
 

@@ -12,24 +12,17 @@ import torch
 from torch import Tensor
 
 from torchbf import kernels
+from torchbf.budget import PowerBudget, budget_of
 from torchbf.channels.multipath import Channel, dense
-from torchbf.checks import (
-    POWER_CONSTRAINTS,
-    check_choice,
-    check_count,
-    check_number,
-    check_shapes,
-    describe_sample,
-    first_index,
-)
+from torchbf.checks import check_choice, check_count, check_number, check_shapes, describe_sample, first_index
 from torchbf.functional.iteration import iterate
-from torchbf.functional.linalg import identity_like, in_parts, orthonormalizer, positive_inverse, safe_rsqrt, safe_sqrt
+from torchbf.functional.linalg import identity_like, in_parts, orthonormalizer, positive_inverse
 from torchbf.functional.metrics import link_rates, signal_and_disturbance
 from torchbf.functional.subsets import best_subset
 from torchbf.functional.waterfilling import allocate_power
 from torchbf.kernels.subsets import ZERO_FORCING_RIDGE
 from torchbf.kernels.thresholds import IMPROVEMENT
-from torchbf.tensors import has_values, per_sample, squared_magnitude, widen
+from torchbf.tensors import has_values, per_sample, safe_rsqrt, safe_sqrt, squared_magnitude, widen
 
 MULTI_USER_SCHEMES = ("wmmse", "zf", "rzf", "mrt")
 
@@ -40,6 +33,7 @@ class ZeroForcingWarning(UserWarning):
     """The users' effective channels are linearly dependent, so interference cannot be nulled."""
 
 
+@kernels.takes_backend
 def multi_user_precoder(
     effective: Tensor,
     analog_precoder: Tensor | None = None,
@@ -89,9 +83,9 @@ def multi_user_precoder(
         weights=(weights, "users?"),
     )
     check_choice("scheme", scheme, MULTI_USER_SCHEMES)
-    total = check_choice("power_constraint", power_constraint, POWER_CONSTRAINTS) == "total"
+    budget = budget_of(power_constraint)
     settings = (
-        total,
+        budget.pooled,
         check_count("max_iterations", max_iterations, 0),
         check_number("tolerance", tolerance, allow_zero=True),
     )
@@ -104,19 +98,18 @@ def multi_user_precoder(
         return twin(effective, analog_precoder, power, noise, weights, *settings)
     white = widen(effective) * (power / noise).sqrt()[..., None, None, None]
     if analog_precoder is not None:
-        whitener = orthonormalizer(analog_precoder, backend=backend).unsqueeze(-3)
+        whitener = orthonormalizer(analog_precoder).unsqueeze(-3)
         white = white @ whitener
     gram = white @ white.mH
-    with kernels.default_backend(backend):
-        if scheme == "wmmse":
-            twin = kernels.find("best_wmmse_mixing", backend, gram, weights, reference=best_wmmse_mixing)
-            mixing = (twin or best_wmmse_mixing)(gram, weights, *settings)
-        elif scheme == "zf":
-            mixing = _zero_forcing(gram, _served(gram, weights), effective.shape[-1], power_constraint, channel)
-        else:
-            mixing = _linear(gram, _served(gram, weights), regularised=scheme == "rzf")
+    if scheme == "wmmse":
+        twin = kernels.find("best_wmmse_mixing", backend, gram, weights, reference=best_wmmse_mixing)
+        mixing = (twin or best_wmmse_mixing)(gram, weights, *settings)
+    elif scheme == "zf":
+        mixing = _zero_forcing(gram, _served(gram, weights), effective.shape[-1], budget, channel)
+    else:
+        mixing = _linear(gram, _served(gram, weights), regularised=scheme == "rzf")
     precoder = white.mH @ mixing
-    precoder = _normalize(precoder, squared_magnitude(precoder).sum((-2, -1)), total)
+    precoder = budget.normalize(precoder, squared_magnitude(precoder).sum((-2, -1)))
     if analog_precoder is not None:
         precoder = whitener @ precoder
     return (precoder * power.sqrt()[..., None, None, None]).to(effective.dtype)
@@ -130,41 +123,41 @@ def best_wmmse_mixing(
     From RZF alone it stalls where users are nearly parallel, since it keeps serving them all. Subcarriers that share
     a ``total`` power are kept or replaced together.
     """
-    served = _served(gram, weights)
+    budget, served = budget_of(total), _served(gram, weights)
     chosen = best_subset(gram, served)
     # Zero forcing is the limit of RZF in which the chosen users' loads are huge.
     loads = safe_rsqrt(ZERO_FORCING_RIDGE * gram.diagonal(dim1=-2, dim2=-1).real, chosen).square()
     shares = chosen / chosen.sum(-1, keepdim=True, dtype=loads.dtype).clamp(min=1)
     start = _with_shares(gram, _regularised_inverse(gram, loads), shares)
-    first = wmmse_mixing(gram, weights, total, max_iterations, tolerance)
-    second = iterate_wmmse(gram, start, served, total, max_iterations, tolerance)
+    first = wmmse_mixing(gram, weights, budget, max_iterations, tolerance)
+    second = iterate_wmmse(gram, start, served, budget, max_iterations, tolerance)
     rates = (link_rates(gram @ torch.stack([first, second])) * served).sum(-1)
-    rates = rates.mean(-1, keepdim=True) if total else rates
+    rates = budget.pool(rates)
     return torch.where((rates[1] > rates[0] * (1 + IMPROVEMENT))[..., None, None], second, first)
 
 
-def wmmse_mixing(gram: Tensor, weights: Tensor, total: bool, max_iterations: int, tolerance: float | None) -> Tensor:
+def wmmse_mixing(
+    gram: Tensor, weights: Tensor, budget: PowerBudget, max_iterations: int, tolerance: float | None
+) -> Tensor:
     """:func:`iterate_wmmse` from RZF."""
     served = _served(gram, weights)
-    return iterate_wmmse(gram, _linear(gram, served, regularised=True), served, total, max_iterations, tolerance)
+    return iterate_wmmse(gram, _linear(gram, served, regularised=True), served, budget, max_iterations, tolerance)
 
 
 def iterate_wmmse(
-    gram: Tensor, mixing: Tensor, weights: Tensor, total: bool, max_iterations: int, tolerance: float | None
+    gram: Tensor, mixing: Tensor, weights: Tensor, budget: PowerBudget, max_iterations: int, tolerance: float | None
 ) -> Tensor:
     """Repeat :func:`wmmse_step`. A ``tolerance`` of None runs every iteration, without waiting for the device."""
-    if total:
-        mixing = _normalize(mixing, _column_powers(gram, mixing).sum(-1), total)
     return iterate(
-        lambda state: wmmse_step(gram, state, weights, total),
+        lambda state: wmmse_step(gram, state, weights, budget),
         lambda state: weighted_rate(gram @ state, weights),
-        mixing,
+        budget.spread(mixing, lambda: _column_powers(gram, mixing).sum(-1)),
         max_iterations,
         tolerance,
     )
 
 
-def wmmse_step(gram: Tensor, mixing: Tensor, weights: Tensor, total: bool = False) -> Tensor:
+def wmmse_step(gram: Tensor, mixing: Tensor, weights: Tensor, total: bool | PowerBudget = False) -> Tensor:
     """Steps 2 to 4 of the paper's WMMSE, which never lower the weighted sum rate. Differentiable.
 
     The multiplier is ``λ = Σ β_n t_n |w_n|²``, the value that the KKT conditions give it at full power, and the
@@ -181,13 +174,12 @@ def wmmse_step(gram: Tensor, mixing: Tensor, weights: Tensor, total: bool = Fals
     signal, disturbance = signal_and_disturbance(gram @ mixing)
     emphasis = weights * (1 + signal / disturbance)  # β t
     loads = emphasis * signal / (signal + disturbance).square()  # β t |w|²
-    multiplier = loads.sum(-1, keepdim=True)
-    if total:
-        multiplier = multiplier.mean(-2, keepdim=True)
+    budget = budget_of(total)
+    multiplier = budget.pool(loads.sum(-1, keepdim=True), -2)
     mixing = _regularised_inverse(gram, loads / torch.where(multiplier > 0, multiplier, 1.0))
     mixing = mixing * safe_sqrt(emphasis).unsqueeze(-2)
     # The paper's update has 1/λ here. It is the same for all that shares a power budget, and so cancels.
-    return _normalize(mixing, _column_powers(gram, mixing).sum(-1), total)
+    return budget.normalize(mixing, _column_powers(gram, mixing).sum(-1))
 
 
 def weighted_rate(received: Tensor, weights: Tensor) -> Tensor:
@@ -211,11 +203,6 @@ def _column_powers(gram: Tensor, mixing: Tensor) -> Tensor:
     return (mixing.conj() * (gram @ mixing)).real.sum(-2)
 
 
-def _normalize(matrix: Tensor, powers: Tensor, total: bool) -> Tensor:
-    powers = powers.mean(-1, keepdim=True) if total else powers
-    return matrix * safe_rsqrt(powers, powers > 0)[..., None, None]
-
-
 def _with_shares(gram: Tensor, mixing: Tensor, shares: Tensor) -> Tensor:
     powers = _column_powers(gram, mixing)
     return mixing * (safe_sqrt(shares) * safe_rsqrt(powers, powers > 0)).unsqueeze(-2)
@@ -229,7 +216,7 @@ def _linear(gram: Tensor, weights: Tensor, regularised: bool) -> Tensor:
     return _with_shares(gram, directions, weights / torch.where(weight_sum > 0, weight_sum, 1.0))
 
 
-def _zero_forcing(gram: Tensor, weights: Tensor, chains: int, power_constraint: str, channel: Channel | None) -> Tensor:
+def _zero_forcing(gram: Tensor, weights: Tensor, chains: int, budget: PowerBudget, channel: Channel | None) -> Tensor:
     served = weights > 0
     counts = served.sum(-1)
     if has_values(gram) and (counts > chains).any():
@@ -254,7 +241,7 @@ def _zero_forcing(gram: Tensor, weights: Tensor, chains: int, power_constraint: 
         )
     directions = _with_shares(gram, scales.unsqueeze(-1) * inverse, served.to(scales.dtype))
     gains = squared_magnitude((gram @ directions).diagonal(dim1=-2, dim2=-1))
-    return directions * safe_sqrt(allocate_power(gains, power_constraint, weights)).unsqueeze(-2)
+    return directions * safe_sqrt(allocate_power(gains, budget, weights)).unsqueeze(-2)
 
 
 def _correlation_inverse(gram: Tensor, served: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -5,8 +5,7 @@ from __future__ import annotations
 from torch import Tensor
 
 from torchbf.channels.arrays import UniformArray
-from torchbf.functional.linalg import safe_rsqrt
-from torchbf.tensors import squared_magnitude
+from torchbf.tensors import safe_rsqrt, squared_magnitude
 
 
 def beam_pattern(

@@ -7,8 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchbf.frontend import Frontend, shared_alphabet, shared_mask
-from torchbf.functional.switches import assign_switches
+from torchbf.frontend import Frontend, shared_alphabet
 from torchbf.tensors import uncompiled
 
 
@@ -41,10 +40,4 @@ def project_analog(matrix: Tensor, frontend: Frontend) -> Tensor:
     """
     if matrix.shape[-1] != frontend.rf_chains:
         raise ValueError(f"matrix has {matrix.shape[-1]} columns for rf_chains={frontend.rf_chains}")
-    phases = unit_phase(matrix, frontend.phase_bits)
-    if frontend.connection == "full":
-        return phases
-    if frontend.connection == "dynamic":
-        frontend.check_antennas(matrix.shape[-2])
-        return torch.where(assign_switches((phases.conj() * matrix).real.detach()), phases, 0.0)
-    return torch.where(shared_mask(frontend, matrix.shape[-2], matrix.device), phases, 0.0)
+    return frontend.wiring.project(matrix)

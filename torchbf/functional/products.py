@@ -15,6 +15,7 @@ from torchbf.tensors import uncompiled
 
 
 @uncompiled
+@kernels.takes_backend
 def effective_channel(channel: Channel, analog_precoder: Tensor, *, backend: str = "auto") -> Tensor:
     """``H[k] V_RF`` for ``(..., tx, chains)``: ``(..., subcarriers, rx, chains)``."""
     check_shapes(channel=(channel, "subcarriers rx tx"), analog_precoder=(analog_precoder, "tx chains"))
@@ -29,6 +30,7 @@ def effective_channel(channel: Channel, analog_precoder: Tensor, *, backend: str
 
 
 @uncompiled
+@kernels.takes_backend
 def combined_channel(channel: Channel, analog_combiner: Tensor, *, backend: str = "auto") -> Tensor:
     """``W_RFᴴ H[k]`` for ``(..., rx, chains)``: ``(..., subcarriers, chains, tx)``."""
     check_shapes(channel=(channel, "subcarriers rx tx"), analog_combiner=(analog_combiner, "rx chains"))
@@ -41,6 +43,7 @@ def combined_channel(channel: Channel, analog_combiner: Tensor, *, backend: str 
 
 
 @uncompiled
+@kernels.takes_backend
 def apply_digital(channel: Channel, digital: Tensor, *, backend: str = "auto") -> Tensor:
     """``H[k] V[k]`` for ``(..., subcarriers, tx, streams)``: ``(..., subcarriers, rx, streams)``."""
     check_shapes(channel=(channel, "subcarriers? rx tx"), digital=(digital, "subcarriers? tx streams"))
@@ -54,13 +57,14 @@ def apply_digital(channel: Channel, digital: Tensor, *, backend: str = "auto") -
     return channel @ digital
 
 
+@kernels.takes_backend
 def precoded_channel(
     channel: Channel, analog_precoder: Tensor | None, digital_precoder: Tensor, *, backend: str = "auto"
 ) -> Tensor:
     """``H[k] V_RF V_D[k]``, what each stream brings to the receiver: ``(..., subcarriers, rx, streams)``."""
     if analog_precoder is not None:
-        channel = effective_channel(channel, analog_precoder, backend=backend)
-    return apply_digital(channel, digital_precoder, backend=backend)
+        channel = effective_channel(channel, analog_precoder)
+    return apply_digital(channel, digital_precoder)
 
 
 class _CompiledProduct(torch.autograd.Function):

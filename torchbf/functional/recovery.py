@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from torchbf import kernels
-from torchbf.functional.linalg import eigh, identity_like, in_parts, orthonormalizer, positive_inverse, safe_rsqrt
+from torchbf.functional.linalg import eigh, identity_like, in_parts, orthonormalizer, positive_inverse
 from torchbf.functional.pursuit import beam_dictionary
-from torchbf.tensors import squared_magnitude, widen
+from torchbf.tensors import safe_rsqrt, squared_magnitude, widen
 
 SBL_UPDATES = ("mackay", "em")
 

@@ -9,9 +9,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchbf.functional.linalg import identity_like, safe_rsqrt
+from torchbf.functional.linalg import identity_like
 from torchbf.kernels.subsets import MOST_USERS_EXHAUSTIVE, ZERO_FORCING_RIDGE
-from torchbf.tensors import squared_magnitude
+from torchbf.tensors import safe_rsqrt, squared_magnitude
 
 
 @torch.no_grad()

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchbf import kernels
 from torchbf.checks import check_shapes
-from torchbf.functional.linalg import identity_like, orthonormalizer, safe_rsqrt, shifted_log2det
-from torchbf.tensors import squared_magnitude
+from torchbf.functional.linalg import identity_like, orthonormalizer, shifted_log2det
+from torchbf.tensors import safe_rsqrt, squared_magnitude
 
 
 def subspace_rate(received: Tensor, combiner: Tensor | None) -> Tensor:

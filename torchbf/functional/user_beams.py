@@ -7,9 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchbf.functional.linalg import safe_rsqrt
 from torchbf.functional.phases import unit_phase
-from torchbf.tensors import squared_magnitude
+from torchbf.tensors import safe_rsqrt, squared_magnitude
 
 _SQUARINGS = 5  # the 32nd power separates eigenvalues that differ by a tenth; closer ones make beams of equal gain
 _EXHAUSTED = 1e-4  # a remainder with less than this share of a user's energy is rounding error

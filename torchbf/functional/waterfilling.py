@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchbf.checks import POWER_CONSTRAINTS, check_choice
+from torchbf.budget import PowerBudget
 from torchbf.kernels.thresholds import GAIN_TOLERANCE
 from torchbf.tensors import on_device
 
@@ -39,9 +39,8 @@ def water_filling(gains: Tensor, power: float | Tensor = 1.0, weights: Tensor | 
     return (level - floors).clamp(min=0) * widths
 
 
-def allocate_power(gains: Tensor, power_constraint: str = "subcarrier", weights: Tensor | None = None) -> Tensor:
-    """Water-fill ``(..., subcarriers, streams)`` with unit power on each subcarrier, or on their mean."""
-    if check_choice("power_constraint", power_constraint, POWER_CONSTRAINTS) == "subcarrier":
-        return water_filling(gains, 1.0, weights)
-    flat_weights = None if weights is None else weights.flatten(-2)
-    return water_filling(gains.flatten(-2), gains.shape[-2], flat_weights).reshape(gains.shape)
+def allocate_power(gains: Tensor, budget: PowerBudget, weights: Tensor | None = None) -> Tensor:
+    """Water-fill ``(..., subcarriers, streams)`` with a budget of unit power."""
+    joined = budget.joined(gains)
+    power = joined.shape[-1] / gains.shape[-1]
+    return water_filling(joined, power, None if weights is None else budget.joined(weights)).reshape(gains.shape)

@@ -10,16 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from torchbf.checks import check_count, check_level
-from torchbf.jobs.scoring import takes
 from torchbf.jobs.streams import Stream
-from torchbf.pilots import Sounding
+from torchbf.traits import Traits
 from torchbf.units import db_to_linear
-
-
-def sounding_of(beamformer: nn.Module) -> Sounding | None:
-    """A pilot-limited beamformer's sounding, and None for any other beamformer."""
-    sounding = getattr(beamformer, "sounding", None)
-    return sounding if isinstance(sounding, Sounding) else None
 
 
 def noise_seeds(seed: int, numbers: Iterable[int], *keys: int) -> Iterator[int]:
@@ -47,13 +40,13 @@ class PilotSettings:
 
     def require_use(self, beamformers: Iterable[nn.Module]) -> None:
         """Refuse settings that none of these beamformers would heed."""
-        if self != PilotSettings() and not any(map(sounding_of, beamformers)):
+        if self != PilotSettings() and not any(Traits(each).sounding for each in beamformers):
             name = "coherence_symbols" if self.snr_db is None else "pilot_snr_db"
             raise ValueError(f"{name} needs a pilot-limited beamformer, such as pilots-2")
 
     def record(self, beamformer: nn.Module, seed: int) -> dict[str, Any]:
         """What decides a pilot-limited beamformer's results, as plain values; nothing for any other."""
-        if (sounding := sounding_of(beamformer)) is None:
+        if (sounding := Traits(beamformer).sounding) is None:
             return {}
         given = {"pilot_snr_db": self.snr_db, "coherence_symbols": self.coherence_symbols}
         return {"pilot_frames": sounding.frames, "pilot_seed": seed} | {k: v for k, v in given.items() if v is not None}
@@ -61,19 +54,19 @@ class PilotSettings:
     def options(self, beamformer: nn.Module, noise: float | Tensor, seeds: Iterable[int] | None) -> dict[str, Any]:
         """The keywords for a beamformer's ``forward``, given one seed for each sample."""
         options: dict[str, Any] = {}
-        if sounding_of(beamformer) is None:
+        if (traits := Traits(beamformer)).sounding is None:
             return options
-        if seeds is not None and takes(beamformer, "generator"):
+        if seeds is not None and traits.takes("generator"):
             options["generator"] = [torch.Generator().manual_seed(int(seed)) for seed in seeds]
         if self.snr_db is not None:
-            if not takes(beamformer, "pilot_power"):
+            if not traits.takes("pilot_power"):
                 raise ValueError(f"a pilot SNR is set, but {type(beamformer).__name__}.forward takes no pilot_power")
             options["pilot_power"] = noise * db_to_linear(self.snr_db)
         return options
 
     def data_share(self, beamformer: nn.Module, shape: Sequence[int]) -> float:
         """The share of the time that is left for data, on channels of this shape. It multiplies the rate."""
-        sounding = sounding_of(beamformer)
+        sounding = Traits(beamformer).sounding
         if sounding is None or self.coherence_symbols is None:
             return 1.0
         return max(0.0, 1 - sounding.symbols(shape[-2]) / self.coherence_symbols)

@@ -11,9 +11,9 @@ from torch import Tensor, nn
 
 from torchbf.frontend import Frontend
 from torchbf.io import Results
-from torchbf.jobs.pilots import sounding_of
 from torchbf.jobs.sources import FileSource, Source
 from torchbf.jobs.splits import Selection
+from torchbf.traits import Traits
 
 _CHANNELS = re.compile(
     r".*: (?P<variable>.+?) \([^()]*\) as '(?P<layout>[^']*)'(?P<conjugate>, conjugated)?"
@@ -26,14 +26,13 @@ _FRONTEND = (
 
 def rating_settings(source: Source, beamformer: nn.Module) -> dict[str, Any]:
     """The plain values that rating a design takes, beside the link budget and the file's arrays."""
-    whole, sounding = source.source if isinstance(source, Selection) else source, sounding_of(beamformer)
-    ends = {end: getattr(beamformer, end, None) for end in ("tx", "rx")}
+    whole, traits = source.source if isinstance(source, Selection) else source, Traits(beamformer)
     return {
         "reading": whole.reading if isinstance(whole, FileSource) else {},
         "split": source.part if isinstance(source, Selection) else None,
-        "power_constraint": getattr(beamformer, "power_constraint", "subcarrier"),
-        **{end: asdict(frontend) if isinstance(frontend, Frontend) else None for end, frontend in ends.items()},
-        **({} if sounding is None else {"pilot_symbols": sounding.symbols(source.shape[-2])}),
+        "power_constraint": traits.budget.name,
+        **{end: frontend and asdict(frontend) for end, frontend in traits.ends.items()},
+        **({} if traits.sounding is None else {"pilot_symbols": traits.sounding.symbols(source.shape[-2])}),
     }
 
 

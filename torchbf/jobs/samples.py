@@ -13,11 +13,12 @@ from torch import Tensor, nn
 from torchbf.channels import noisy_estimate
 from torchbf.channels.multipath import Channel, Multipath, dense
 from torchbf.design import Design
-from torchbf.jobs.pilots import PilotSettings, noise_seeds, sounding_of
-from torchbf.jobs.scoring import Reference, has_delay_lines, run_beamformer
+from torchbf.jobs.pilots import PilotSettings, noise_seeds
+from torchbf.jobs.running import Reference, run_beamformer
 from torchbf.jobs.streams import Stream
 from torchbf.jobs.weights import UserWeights
 from torchbf.kinds import LinkKind
+from torchbf.traits import Traits
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Samples:
         """What a beamformer is given: the estimate, or the paths if it needs them. Pilots sound the truth."""
         if not reads_estimates(beamformer):
             return self.channel
-        if not getattr(beamformer, "needs_paths", False):
+        if not Traits(beamformer).needs_paths:
             return self.channel if self.estimate is None else self.estimate
         if self.paths is None or self.estimate is not None:
             raise ValueError(
@@ -72,7 +73,7 @@ class Samples:
 
     def arranged_for(self, beamformer: nn.Module) -> Samples:
         """A delay line turns the phase in proportion to frequency, so it needs the subcarriers in rising order."""
-        if not (self.fft_order and has_delay_lines(beamformer)):
+        if not (self.fft_order and Traits(beamformer).has_delay_lines):
             return self
         return replace(self._map(lambda channel: torch.fft.fftshift(dense(channel), -3)), fft_order=False)
 
@@ -172,7 +173,7 @@ def in_fft_order(source: object) -> bool:
 
 def reads_estimates(beamformer: nn.Module) -> bool:
     """False for a pilot-limited beamformer, which makes its own, and for the reference, which knows the truth."""
-    return sounding_of(beamformer) is None and not isinstance(beamformer, Reference)
+    return Traits(beamformer).sounding is None and not isinstance(beamformer, Reference)
 
 
 def require_readers(beamformers: Iterable[nn.Module], **settings: object) -> None:

@@ -4,38 +4,31 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchbf.budget import SLACK, TOTAL, budget_of
 from torchbf.design import DELAYS, Design
 from torchbf.frontend import Frontend
-from torchbf.functional import transmit_power
-from torchbf.functional.linalg import safe_rsqrt
 from torchbf.jobs.solve import SolveJob
 from torchbf.jobs.trial import Trial, run_trial
 from torchbf.jobs.weights import UserWeights
 from torchbf.networks.recipes import tensor_digest
-from torchbf.pilots import Sounding
-from torchbf.tensors import widen
-
-_SLACK = 1e-3
 
 
-class SpentPilots(Sounding):
-    """The pilots from which a stored design was made. Only their cost is known, so they sound nothing."""
+@dataclass(frozen=True)
+class SpentPilots:
+    """The pilots from which a stored design was made. Only their cost is known."""
 
-    def __init__(self, frames: int, spent: int) -> None:
-        nn.Module.__init__(self)
-        self.frames, self.spent = frames, spent
+    frames: int
+    spent: int
 
     def symbols(self, rows: int) -> int:
+        """As a ``Sounding`` gives them."""
         return self.spent
-
-    def extra_repr(self) -> str:
-        return f"frames={self.frames}, spent={self.spent}"
 
 
 @dataclass(frozen=True)
@@ -99,17 +92,14 @@ def within_power(design: Design, power: float, power_constraint: str, rescale: b
         power_constraint: "subcarrier", or "total" for the mean over the subcarriers.
         rescale: Scale the digital precoder so that it sends exactly that power.
     """
-    each = transmit_power(design.map(widen)) / power
-    shares = each.mean(-1, keepdim=True) if power_constraint == "total" else each
     if rescale:
-        scale = safe_rsqrt(shares, shares > 0)[..., None, None].to(design.digital_precoder)
-        return replace(design, digital_precoder=design.digital_precoder * scale)
-    most, sample = (value.item() for value in torch.max(shares.amax(-1), 0))
+        return budget_of(power_constraint).scale(design, power)
+    most, sample = (value.item() for value in torch.max(budget_of(power_constraint).share(design, power), 0))
     advice = "--scale-power scales it to that of the link budget"
-    if most > 1 + _SLACK:
-        if each.mean(-1).max() <= 1 + _SLACK:
+    if most > 1 + SLACK:
+        if TOTAL.share(design, power).max() <= 1 + SLACK:
             advice = f"its mean over the band keeps to it, which --power-constraint total allows, or {advice}"
         raise ValueError(f"the design transmits {most:.4g} times the power in sample {sample}; {advice}")
-    if most < 1 - 10 * _SLACK:
+    if most < 1 - 10 * SLACK:
         warnings.warn(f"the design transmits at most {most:.3g} times the power; {advice}", stacklevel=1)
     return design

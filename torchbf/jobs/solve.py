@@ -25,6 +25,7 @@ from torchbf.jobs.trial import Trial, run_trial
 from torchbf.jobs.weights import UserWeights
 from torchbf.kinds import SINGLE_USER, LinkKind
 from torchbf.networks.recipes import fingerprint
+from torchbf.traits import Traits
 
 SUMMARY_ARRAYS = ("rate", "fully_digital_rate", "channel_gain")
 
@@ -145,7 +146,7 @@ class SolveJob:
         """What the output holds for the samples from ``start`` up to ``stop``."""
         trial = self.trial(start, stop)
         channel, weights = dense(trial.samples.channel), trial.samples.weights
-        arrays = design_arrays(trial.design, getattr(self.beamformer, "tx", None), getattr(self.beamformer, "rx", None))
+        arrays = design_arrays(trial.design, *Traits(self.beamformer).ends.values())
         if trial.kind.num_users(channel.shape) is not None:
             arrays["user_rates"] = trial.user_rates
         if weights is not None:

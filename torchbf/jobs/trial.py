@@ -10,10 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from torchbf.design import DELAYS, Design
+from torchbf.jobs.running import Reference, kind_of
 from torchbf.jobs.samples import Samples
-from torchbf.jobs.scoring import Reference, kind_of
 from torchbf.kinds import LinkKind
-from torchbf.kinds.feasibility import check_power
+from torchbf.traits import Traits
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Trial:
     def reference(self) -> Reference:
         """The fully digital beamformer with the same streams and the same power constraint."""
         streams = self.kind.num_streams(self.design, self.samples.channel.shape)
-        return Reference(self.kind, streams, getattr(self.beamformer, "power_constraint", "subcarrier"))
+        return Reference(self.kind, streams, Traits(self.beamformer).budget.name)
 
     def reference_rate(self) -> Tensor:
         """The rate of the :attr:`reference`, which knows the true channels and needs no pilots."""
@@ -86,7 +86,7 @@ def run_trial(
         )
     kind = kind_of(beamformer, design, samples.channel, samples.kind)
     if relaxed:
-        check_power(beamformer, design, samples.power)
+        Traits(beamformer).budget.check(type(beamformer).__name__, design, samples.power)
     else:
         kind.check_feasible(beamformer, design, shape, samples.power)
     return Trial(beamformer, samples, design, kind, samples.pilots.data_share(beamformer, shape))

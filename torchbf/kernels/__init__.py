@@ -10,7 +10,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ from torch import Tensor
 from torchbf.checks import check_choice
 from torchbf.kernels import trials
 from torchbf.kernels.guard import Guard
+from torchbf.tensors import Function, uncompiled
 
 BACKENDS = ("auto", "torch", "triton")
 """With "auto", Numba on the CPU and Triton on CUDA. "triton" forces the GPU's path, unchecked, on any device."""
@@ -41,6 +42,21 @@ def _standing_for_auto(backend: str) -> Iterator[None]:
         _thread.backend = outer
 
 
+def takes_backend(function: Function) -> Function:
+    """Have a function's keyword ``backend`` hold for all that it calls, so that it need not be handed down."""
+
+    @uncompiled
+    def chosen(*args: Any, **kwargs: Any) -> Any:
+        with default_backend(kwargs["backend"]):
+            return function(*args, **kwargs)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        return (function if kwargs.get("backend", "auto") == "auto" else chosen)(*args, **kwargs)
+
+    return cast(Function, call)
+
+
 def find(
     name: str, backend: str, *tensors: Tensor | None, reference: Callable[..., Any] | None = None
 ) -> Callable[..., Any] | None:
@@ -51,7 +67,7 @@ def find(
     """
     check_choice("backend", backend, BACKENDS)
     given = [tensor for tensor in tensors if tensor is not None]
-    if not all(map(is_plain, given)) or not _have_one_precision(given):
+    if not all(map(is_bare_memory, given)) or not _have_one_precision(given):
         return None
     backend = _resolve(backend)
     if backend == "auto" and all(tensor.is_cpu for tensor in given):
@@ -109,7 +125,7 @@ def _have_one_precision(tensors: Sequence[Tensor]) -> bool:
     return len({tensor.dtype for tensor in tensors if tensor.is_complex()}) == 1
 
 
-def is_plain(tensor: Tensor) -> bool:
+def is_bare_memory(tensor: Tensor) -> bool:
     """Whether a tensor is just memory: nothing differentiates, traces or transforms through it."""
     return _is_untraced(tensor) and not (tensor.requires_grad and torch.is_grad_enabled())
 

@@ -3,23 +3,41 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import ClassVar
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from torchbf.channels.multipath import Channel
+from torchbf.checks import check_link
 from torchbf.design import Design
-from torchbf.functional.ascent.link import Link
-from torchbf.functional.ascent.objective import Objective
-from torchbf.functional.ascent.schedule import Stage
-from torchbf.functional.ascent.starts import Starter
-from torchbf.kinds.feasibility import check_hardware, check_power
+from torchbf.functional.delay_phase import complete_behind_delays
+from torchbf.kinds.feasibility import check_hardware
+from torchbf.kinds.objectives import Objective
+from torchbf.kinds.schedule import Schedule
 from torchbf.tensors import widen
+from torchbf.traits import Traits
 
 KINDS: dict[str, LinkKind] = {}
 """Every kind under its name, which is how channel models, designs and beamformers refer to it."""
+
+
+Pair = tuple[Any, Any]
+"""Something of the transmitter and of the receiver, each a tensor or None."""
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The part of a ``Link`` from which a kind makes the objective."""
+
+    channel: Channel
+    snr: Tensor
+    num_streams: int = 0
+    weights: Tensor | None = None
+    power_constraint: str = "subcarrier"
+    backend: str = "auto"
 
 
 class LinkKind(ABC):
@@ -34,10 +52,10 @@ class LinkKind(ABC):
     """What data of this kind is, for the message that refuses a beamformer of another kind."""
     remedy: ClassVar[str]
     """How to settle that mismatch."""
-    starts: ClassVar[list[Starter]]
+    starts: ClassVar[list[Callable[..., Iterator[Any]]]]
     """What the ascent also starts from on this kind of link."""
-    exploration: ClassVar[Stage]
-    """The ascent's main stage, for fully connected phase shifters of unlimited resolution."""
+    exploration: ClassVar[Schedule]
+    """The ascent's main climb, for fully connected phase shifters of unlimited resolution."""
 
     def __init__(self) -> None:
         KINDS[self.name] = self
@@ -93,8 +111,9 @@ class LinkKind(ABC):
             raise ValueError(
                 f"{type(beamformer).__name__} gave {stages}, which is no {self} design for channels {tuple(shape)}"
             )
-        check_power(beamformer, design, power)
-        check_hardware(beamformer, design)
+        traits = Traits(beamformer)
+        traits.budget.check(traits.name, design, power)
+        check_hardware(traits, design)
 
     @abstractmethod
     def user_rates(self, channel: Channel, design: Design, noise: float | Tensor) -> Tensor:
@@ -106,6 +125,37 @@ class LinkKind(ABC):
         """The users' rates, weighted and added up: ``(...)``."""
         rates = self.user_rates(channel, design, noise)
         return (rates if weights is None else rates * weights.to(rates)).sum(-1)
+
+    def ranking_rate(self, channel: Channel, design: Design, noise: Tensor, weights: Tensor | None) -> Tensor:
+        """:meth:`rate` for a flat batch that is checked already, which a kind may compute more cheaply."""
+        return self.rate(channel, design, noise, weights)
+
+    def complete(
+        self,
+        channel: Channel,
+        analog: Pair,
+        num_streams: int,
+        power: float | Tensor,
+        noise: float | Tensor,
+        weights: Tensor | None = None,
+        power_constraint: str = "subcarrier",
+        *,
+        delays: Pair = (None, None),
+    ) -> Design:
+        """The design with the best digital stages behind these analog matrices and delays."""
+        check_link(" ".join(self.axes), channel, analog, power, noise, weights, delays)
+        terms = num_streams, power, noise, weights, power_constraint
+        if delays[0] is None and delays[1] is None:
+            return self._behind_phases(channel, *analog, *terms)
+        return self.between_chains(channel, analog, *terms, delays=delays)
+
+    def between_chains(self, channel: Channel, analog: Pair, *terms: Any, delays: Pair = (None, None)) -> Design:
+        """:meth:`complete` for any hardware, by the :meth:`reference` of the small link between the RF chains."""
+        return complete_behind_delays(channel, *analog, *delays, lambda reduced: self.reference(reduced, *terms))
+
+    def _behind_phases(self, channel: Channel, precoder: Tensor, combiner: Tensor | None, *terms: Any) -> Design:
+        """A kind may know a quicker way where there are no delays. It differs only in each stream's phase."""
+        return self.between_chains(channel, (precoder, combiner), *terms)
 
     @abstractmethod
     def num_streams(self, design: Design, shape: Sequence[int]) -> int:
@@ -141,15 +191,15 @@ class LinkKind(ABC):
         return row_gains(channel).sum(-1)
 
     @abstractmethod
-    def objective(self, link: Link, view: Tensor) -> Objective:
+    def objective(self, link: Terms, view: Tensor) -> Objective:
         """The rate that the ascent climbs, as a function of the analog precoder that works on ``view``."""
 
-    def receiver_objective(self, link: Link, view: Tensor) -> Objective:
+    def receiver_objective(self, link: Terms, view: Tensor) -> Objective:
         """The same as a function of the analog combiner, which works on the reverse link ``view``."""
         return self.objective(link, view)
 
     @abstractmethod
-    def weighted_streams(self, link: Link) -> float | Tensor:
+    def weighted_streams(self, link: Terms) -> float | Tensor:
         """How many streams the objective adds up, each counted by its weight."""
 
 

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor
 
 from torchbf import functional
 from torchbf.channels.multipath import Channel, dense
 from torchbf.design import Design
-from torchbf.functional.ascent.link import Link
-from torchbf.functional.ascent.objective import RateObjective
-from torchbf.functional.ascent.schedule import Stage
-from torchbf.functional.ascent.starts import Starter, user_set_starts
-from torchbf.kinds.base import LinkKind, row_gains
+from torchbf.functional.multi_user import weighted_rate
+from torchbf.kinds.base import LinkKind, Terms, row_gains
+from torchbf.kinds.objectives import SumRateObjective
+from torchbf.kinds.schedule import Schedule
+from torchbf.kinds.starts import Starter, user_set_starts
+from torchbf.tensors import widen
 
 
 class MultiUser(LinkKind):
@@ -29,7 +30,7 @@ class MultiUser(LinkKind):
         "name that axis 'rx' in its layout and give no users="
     )
     starts: ClassVar[list[Starter]] = [user_set_starts]
-    exploration = Stage(rounds=4, steps=16, first_step=1.2, last_step=0.1, momentum=0.65)
+    exploration = Schedule(rounds=4, steps=16, first_step=1.2, last_step=0.1, momentum=0.65)
 
     def stacked(self, channel: Tensor) -> Tensor:
         return channel.transpose(-3, -2).unsqueeze(-2)
@@ -67,13 +68,24 @@ class MultiUser(LinkKind):
         )
         return Design(None, precoder, kind=self.name)
 
+    def _behind_phases(self, channel: Channel, precoder: Tensor, combiner: Tensor | None, *terms: Any) -> Design:
+        effective = functional.effective_channel(channel, precoder)
+        digital = functional.multi_user_precoder(effective, precoder, *terms[1:4], power_constraint=terms[4])
+        return Design(precoder, digital, kind=self.name)
+
+    def ranking_rate(self, channel: Channel, design: Design, noise: Tensor, weights: Tensor | None) -> Tensor:
+        if design.precoder_delays is not None or weights is None:
+            return self.rate(channel, design, noise, weights)
+        received = functional.precoded_channel(channel, design.analog_precoder, design.digital_precoder)
+        return weighted_rate(widen(received) * noise.rsqrt()[:, None, None, None], weights.unsqueeze(-2))
+
     def channel_gain(self, channel: Tensor) -> Tensor:
         return row_gains(channel)
 
-    def objective(self, link: Link, view: Tensor) -> RateObjective:
-        return RateObjective(view, 0, link.weights, link.power_constraint, link.backend)
+    def objective(self, link: Terms, view: Tensor) -> SumRateObjective:
+        return SumRateObjective(view, 0, link.weights, link.power_constraint, link.backend)
 
-    def weighted_streams(self, link: Link) -> Tensor:
+    def weighted_streams(self, link: Terms) -> Tensor:
         assert link.weights is not None
         return link.weights.sum(-1)
 

@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor
 
 from torchbf import functional
 from torchbf.channels.multipath import Channel
 from torchbf.design import Design
-from torchbf.functional.ascent.link import Link
-from torchbf.functional.ascent.mimo_objective import MimoObjective
-from torchbf.functional.ascent.schedule import Stage
-from torchbf.functional.ascent.starts import Starter, user_set_starts
-from torchbf.kinds.base import LinkKind
+from torchbf.kinds.base import LinkKind, Terms
+from torchbf.kinds.objectives import MimoObjective
+from torchbf.kinds.schedule import Schedule
+from torchbf.kinds.starts import Starter, user_set_starts
 
 
 class MultiUserMimo(LinkKind):
@@ -30,7 +29,7 @@ class MultiUserMimo(LinkKind):
         "its own, give neither users= nor multi_user (--users, --multi-user)"
     )
     starts: ClassVar[list[Starter]] = [user_set_starts]
-    exploration = Stage(rounds=5, steps=36, first_step=1.2, last_step=0.05, momentum=0.9)
+    exploration = Schedule(rounds=5, steps=36, first_step=1.2, last_step=0.05, momentum=0.9)
 
     def describe(self, shape: Sequence[int]) -> str:
         return "{:,} slots of {} users, {} subcarriers, {} rx × {} tx antennas".format(*shape)
@@ -57,6 +56,9 @@ class MultiUserMimo(LinkKind):
             channel, None, None, num_streams, power, noise, weights, power_constraint=power_constraint
         )
 
+    def _behind_phases(self, channel: Channel, precoder: Tensor, combiner: Tensor | None, *terms: Any) -> Design:
+        return functional.mimo_design(channel, precoder, combiner, *terms[:4], power_constraint=terms[4])
+
     def stacked(self, channel: Tensor) -> Tensor:
         return channel
 
@@ -69,16 +71,16 @@ class MultiUserMimo(LinkKind):
     def pooled(self, each: Tensor) -> Tensor:
         return each.mean(1)
 
-    def objective(self, link: Link, view: Tensor) -> MimoObjective:
+    def objective(self, link: Terms, view: Tensor) -> MimoObjective:
         assert link.weights is not None
         stacked = view.transpose(-4, -3).flatten(-3, -2)
         return MimoObjective(stacked, link.weights, link.num_streams, False, link.power_constraint, link.backend)
 
-    def receiver_objective(self, link: Link, view: Tensor) -> MimoObjective:
+    def receiver_objective(self, link: Terms, view: Tensor) -> MimoObjective:
         assert link.weights is not None
         return MimoObjective(view, link.weights, link.num_streams, True, link.power_constraint, link.backend)
 
-    def weighted_streams(self, link: Link) -> Tensor:
+    def weighted_streams(self, link: Terms) -> Tensor:
         assert link.weights is not None
         return link.num_streams * link.weights.sum(-1)
 

@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor
 
 from torchbf import functional
 from torchbf.channels.multipath import Channel
 from torchbf.design import Design
-from torchbf.functional.ascent.link import Link
-from torchbf.functional.ascent.objective import RateObjective
-from torchbf.functional.ascent.schedule import Stage
-from torchbf.functional.ascent.starts import Starter
-from torchbf.kinds.base import LinkKind
+from torchbf.kinds.base import LinkKind, Terms
+from torchbf.kinds.objectives import RateObjective
+from torchbf.kinds.schedule import Schedule
+from torchbf.kinds.starts import Starter
 
 
 class SingleUser(LinkKind):
@@ -26,7 +25,7 @@ class SingleUser(LinkKind):
     meaning = "the channel's rows are the antennas of one receiver"
     remedy = "take a single-user beamformer, or serve the users together with users=N (--users N)"
     starts: ClassVar[list[Starter]] = []
-    exploration = Stage(rounds=7, steps=26, first_step=0.8, last_step=0.05, momentum=0.82)
+    exploration = Schedule(rounds=7, steps=26, first_step=0.8, last_step=0.05, momentum=0.82)
 
     def describe(self, shape: Sequence[int]) -> str:
         return "{:,} channels, {} subcarriers, {} rx × {} tx antennas".format(*shape)
@@ -65,10 +64,16 @@ class SingleUser(LinkKind):
         """The capacity, which needs no singular vectors."""
         return functional.capacity(channel, num_streams, power, noise, power_constraint=power_constraint)
 
-    def objective(self, link: Link, view: Tensor) -> RateObjective:
+    def _behind_phases(self, channel: Channel, precoder: Tensor, combiner: Tensor | None, *terms: Any) -> Design:
+        streams, power, noise, _, constraint = terms
+        return functional.complete_design(
+            channel, precoder, combiner, streams, power, noise, power_constraint=constraint
+        )
+
+    def objective(self, link: Terms, view: Tensor) -> RateObjective:
         return RateObjective(view, link.num_streams, None, link.power_constraint, link.backend)
 
-    def weighted_streams(self, link: Link) -> float:
+    def weighted_streams(self, link: Terms) -> float:
         return link.num_streams
 
 

@@ -11,9 +11,9 @@ from torchbf.channels.multipath import Channel
 from torchbf.checks import check_count
 from torchbf.design import Design
 from torchbf.frontend import Frontend
-from torchbf.functional.linalg import identity_like, positive_inverse, safe_rsqrt
+from torchbf.functional.linalg import identity_like, positive_inverse
 from torchbf.networks.layers import AnalogOutput, Dense, DigitalStage
-from torchbf.tensors import squared_magnitude, widen
+from torchbf.tensors import safe_rsqrt, squared_magnitude, widen
 
 _MESSAGES = 3
 _RIDGE = 1e-2

@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchbf import functional
-from torchbf.beamformer import check_frontend
 from torchbf.channels.multipath import Channel
-from torchbf.checks import check_count, check_link, check_shapes
+from torchbf.checks import check_count, check_shapes
 from torchbf.delay_lines import bound_delays
 from torchbf.design import Design
-from torchbf.frontend import Frontend
-from torchbf.functional.delay_phase import complete_behind_delays
-from torchbf.functional.linalg import safe_rsqrt
+from torchbf.frontend import Frontend, check_frontend
 from torchbf.functional.switches import assign_switches
-from torchbf.kinds import MULTI_USER, MULTI_USER_MIMO
-from torchbf.tensors import has_derivative, no_autocast, squared_magnitude, uncompiled
+from torchbf.kinds import MULTI_USER, MULTI_USER_MIMO, SINGLE_USER, LinkKind
+from torchbf.kinds.base import Pair
+from torchbf.tensors import has_derivative, no_autocast, safe_rsqrt, squared_magnitude, uncompiled
 
 
 class UnitModulus(nn.Module):
@@ -67,7 +66,7 @@ class SwitchedOutput(nn.Module):
     def __init__(self, frontend: Frontend) -> None:
         super().__init__()
         self.frontend = check_frontend("frontend", frontend)
-        if frontend.connection != "dynamic":
+        if frontend.wiring.is_fixed:
             raise ValueError(f"frontend must have connection 'dynamic', got {frontend.connection!r}")
 
     @uncompiled
@@ -99,7 +98,7 @@ class AnalogOutput(nn.Sequential):
 
     def __init__(self, frontend: Frontend) -> None:
         bits = check_frontend("frontend", frontend).phase_bits
-        if frontend.connection == "dynamic":
+        if not frontend.wiring.is_fixed:
             super().__init__(SwitchedOutput(frontend))
         else:
             super().__init__(UnitModulus(), *([] if bits is None else [PhaseQuantizer(bits)]), SubarrayMask(frontend))
@@ -150,21 +149,8 @@ class DigitalStage(nn.Module):
         precoder_delays: Tensor | None = None,
         combiner_delays: Tensor | None = None,
     ) -> Design:
-        tx_delays, rx_delays = _as_delays(precoder_delays, channel), _as_delays(combiner_delays, channel)
-        precoder = analog_precoder.to(channel.dtype)
-        combiner = None if analog_combiner is None else analog_combiner.to(channel.dtype)
-        with torch.no_grad(), no_autocast(channel.device):
-            design = functional.complete_design(
-                channel,
-                precoder,
-                combiner,
-                self.num_streams,
-                power,
-                noise,
-                precoder_delays=tx_delays,
-                combiner_delays=rx_delays,
-            )
-        return _hold_power(design, power).made_for(noise)
+        analog, delays = (analog_precoder, analog_combiner), (precoder_delays, combiner_delays)
+        return _complete(SINGLE_USER, channel, analog, delays, self.num_streams, power, noise, None)
 
 
 class MultiUserDigitalStage(nn.Module):
@@ -183,18 +169,9 @@ class MultiUserDigitalStage(nn.Module):
         *,
         precoder_delays: Tensor | None = None,
     ) -> Design:
-        precoder, delays = analog_precoder.to(channel.dtype), _as_delays(precoder_delays, channel)
-        check_link("subcarriers users tx", channel, (precoder, None), power, noise, weights, (delays, None))
-        with torch.no_grad(), no_autocast(channel.device):
-            if delays is None:
-                effective = functional.effective_channel(channel, precoder)
-                digital = functional.multi_user_precoder(effective, precoder, power, noise, weights)
-                design = Design(precoder, digital, kind=self.link_kind)
-            else:
-                design = complete_behind_delays(
-                    channel, precoder, None, delays, None, lambda h: MULTI_USER.reference(h, 1, power, noise, weights)
-                )
-        return _hold_power(design, power).made_for(noise)
+        return _complete(
+            MULTI_USER, channel, (analog_precoder, None), (precoder_delays, None), 1, power, noise, weights
+        )
 
 
 class MultiUserMimoDigitalStage(nn.Module):
@@ -226,24 +203,17 @@ class MultiUserMimoDigitalStage(nn.Module):
         precoder_delays: Tensor | None = None,
         combiner_delays: Tensor | None = None,
     ) -> Design:
-        delays = _as_delays(precoder_delays, channel), _as_delays(combiner_delays, channel)
-        combiner = None if analog_combiner is None else analog_combiner.to(channel.dtype)
-        analog = analog_precoder.to(channel.dtype), combiner
-        check_link("users subcarriers rx tx", channel, analog, power, noise, weights, delays)
-        budget = self.num_streams, power, noise, weights
-        with torch.no_grad(), no_autocast(channel.device):
-            if delays[0] is None and delays[1] is None:
-                design = functional.mimo_design(channel, analog[0], combiner, *budget)
-            else:
-                design = complete_behind_delays(
-                    channel, *analog, *delays, lambda h: MULTI_USER_MIMO.reference(h, *budget)
-                )
-        return _hold_power(design, power).made_for(noise)
+        analog, delays = (analog_precoder, analog_combiner), (precoder_delays, combiner_delays)
+        return _complete(MULTI_USER_MIMO, channel, analog, delays, self.num_streams, power, noise, weights)
 
 
-def _as_delays(delays: Tensor | None, channel: Channel) -> Tensor | None:
-    """Real delays in the channel's precision. Anything else is left for the design's own check."""
-    return delays if delays is None or delays.is_complex() else delays.to(channel.dtype.to_real())
+def _complete(kind: LinkKind, channel: Channel, analog: Pair, delays: Pair, *terms: Any) -> Design:
+    """``kind.complete`` in the channel's precision. Complex delays are left for the design's own check."""
+    precoder, combiner = (None if matrix is None else matrix.to(channel.dtype) for matrix in analog)
+    at_tx, at_rx = (d if d is None or d.is_complex() else d.to(channel.dtype.to_real()) for d in delays)
+    with torch.no_grad(), no_autocast(channel.device):
+        design = kind.complete(channel, (precoder, combiner), *terms, delays=(at_tx, at_rx))
+    return _hold_power(design, terms[1]).made_for(terms[2])
 
 
 def _hold_power(design: Design, power: float | Tensor) -> Design:

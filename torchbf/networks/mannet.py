@@ -13,10 +13,10 @@ from torchbf.channels.multipath import Channel
 from torchbf.checks import check_count
 from torchbf.design import Design
 from torchbf.frontend import Frontend
-from torchbf.functional.linalg import orthonormalizer, safe_rsqrt
+from torchbf.functional.linalg import orthonormalizer
 from torchbf.networks.batch_norm import BatchNorm
 from torchbf.networks.layers import AnalogOutput, DigitalStage
-from torchbf.tensors import squared_magnitude, widen
+from torchbf.tensors import safe_rsqrt, squared_magnitude, widen
 
 _KNEE = 0.5  # the activation is linear between -0.5 and 0.5, and ±1 beyond
 

@@ -9,15 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from torchbf import functional
-from torchbf.beamformer import MultiUserBeamformer, check_frontend
+from torchbf.beamformer import MultiUserBeamformer
 from torchbf.channels.multipath import Channel, dense
 from torchbf.checks import check_choice, check_count, check_number
 from torchbf.design import Design
-from torchbf.frontend import Frontend
-from torchbf.functional.linalg import safe_rsqrt
+from torchbf.frontend import Frontend, check_frontend
 from torchbf.networks.batch_norm import BatchNorm
 from torchbf.networks.layers import AnalogOutput, MultiUserDigitalStage
-from torchbf.tensors import squared_magnitude, widen
+from torchbf.tensors import safe_rsqrt, squared_magnitude, widen
 
 _INPUTS = 3  # a channel entry's real and imaginary parts, and its user's SNR
 

@@ -7,19 +7,21 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torchbf.ascent.turns import SKETCH_SUBCARRIERS, alternate
 from torchbf.checks import check_count
-from torchbf.functional.ascent.gradient import sum_rate_gradient
-from torchbf.functional.ascent.link import Candidate, Link
-from torchbf.functional.ascent.schedule import SKETCH_SUBCARRIERS, Stage, alternate
-from torchbf.functional.linalg import inverse_cholesky, safe_rsqrt
+from torchbf.functional.gradients import sum_rate_gradient
+from torchbf.functional.linalg import inverse_cholesky
 from torchbf.functional.phases import project_analog
 from torchbf.functional.recovery import Responses, as_real_vector, at_unit_power, direction_atoms, divide_by
 from torchbf.functional.sounding import Measurements, strongest_taps
 from torchbf.functional.user_beams import user_beams
+from torchbf.hardware import Ends
+from torchbf.kinds.link import Candidate, Link
+from torchbf.kinds.schedule import Schedule
 from torchbf.networks.layers import AnalogOutput
 from torchbf.pilots.beamformers import MultiUserPilotBeamformer
 from torchbf.pilots.sounding import Sounding
-from torchbf.tensors import squared_magnitude
+from torchbf.tensors import safe_rsqrt, squared_magnitude
 
 _OVERSAMPLING = 2
 _UNTRAINED_SPREAD = 0.12  # the scale of a profile's Laplacian, in radians
@@ -117,10 +119,10 @@ class PilotNetwork(MultiUserPilotBeamformer):
         estimate, snr = (to_subcarriers @ taps).transpose(1, 2), measurements.noise * power / noise
         link = Link(estimate, snr, 0, weights)
         steps = self.steps if self.training else 1.5 * self.steps
-        stage = Stage(rounds=2, steps=math.ceil(steps / 2), first_step=1.0, last_step=0.15, momentum=0.6)
+        stage = Schedule(rounds=2, steps=math.ceil(steps / 2), first_step=1.0, last_step=0.15, momentum=0.6)
         with torch.no_grad():
             origin = Candidate(start.detach(), None, snr)
-            analog = alternate(link, self.tx.unquantised(), None, origin, stage, sketched=True).precoder
+            analog = alternate(link, Ends(self.tx.unquantised(), None), origin, stage, sketched=True).precoder
         if estimate.requires_grad:
             # The ascent ends near a fixed point of its step. Differentiating one step there, instead of them all,
             # tells the estimate how to turn the beams, at a small share of the cost.

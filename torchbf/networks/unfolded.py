@@ -5,19 +5,19 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from torchbf import functional
-from torchbf.beamformer import HybridBeamformer, MultiUserBeamformer, check_frontend
+from torchbf.ascent.scouting import set_up
+from torchbf.beamformer import HybridBeamformer, MultiUserBeamformer
 from torchbf.channels.multipath import Channel
 from torchbf.checks import check_count
 from torchbf.design import Design
-from torchbf.frontend import Frontend
-from torchbf.functional.ascent.delays import with_delays
-from torchbf.functional.ascent.hardware_starts import set_hardware, without_switches
-from torchbf.functional.ascent.link import Candidate, Link
-from torchbf.functional.ascent.objective import Objective
-from torchbf.functional.ascent.starts import attenuated, equalize_users, strongest_beams
+from torchbf.frontend import Frontend, check_frontend
 from torchbf.functional.linalg import eigvalsh
+from torchbf.hardware import Ends, stage_of
+from torchbf.hardware.steps import ascent_step
 from torchbf.kinds import MULTI_USER, SINGLE_USER
+from torchbf.kinds.link import Candidate, Link
+from torchbf.kinds.objectives import Objective
+from torchbf.kinds.starts import attenuated, equalize_users, strongest_beams
 from torchbf.networks.layers import AnalogOutput, Dense, DigitalStage, MultiUserDigitalStage
 
 _UNTRAINED_STEP = 0.3
@@ -49,7 +49,7 @@ class _LearnedSteps(nn.Module):
             if step:
                 _, gradient = objective(analog)
             gradient = _detached_where_singular(gradient, analog, rate)
-            analog, previous = functional.ascent_step(analog, previous, gradient, self.frontend, size, momentum), analog
+            analog, previous = ascent_step(analog, previous, gradient, self.frontend, size, momentum), analog
         return analog
 
 
@@ -102,16 +102,15 @@ class UnfoldedAscent(HybridBeamformer):
     def solve(self, channel: Channel, power: Tensor, noise: Tensor) -> Design:
         link = Link(channel, power / noise, self.num_streams, kind=SINGLE_USER)
         streams = link.kind.weighted_streams(link)
-        free_tx, free_rx = self.tx.unquantised(), self.rx and self.rx.unquantised()
-        precoder, combiner, _, tx_delays, rx_delays = _start(
-            attenuated(link) if self.tx.connection == "partial" else link, link, free_tx, free_rx
-        )
+        ends = Ends(self.tx, self.rx).map(Frontend.unquantised)
+        seen = attenuated(link) if self.tx.wiring.is_fixed and self.tx.wiring.is_disjoint else link
+        precoder, combiner, _, tx_delays, rx_delays = _start(seen, link, ends)
         for turn, tx_turn in enumerate(self.tx_turns):
             part = link.sketch(self.subcarriers, turn)
-            objective = with_delays(part.transmitter(combiner, rx_delays), self.tx, tx_delays, part.band)
+            objective = stage_of(self.tx).behind(part.transmitter(combiner, rx_delays), tx_delays, part.band)
             precoder = tx_turn(objective, precoder, streams)
             if self.rx is not None and self.rx_turns is not None:
-                objective = with_delays(part.receiver(precoder, tx_delays), self.rx, rx_delays, part.band)
+                objective = stage_of(self.rx).behind(part.receiver(precoder, tx_delays), rx_delays, part.band)
                 combiner = self.rx_turns[turn](objective, combiner, streams)
         combiner = None if self.rx_output is None else self.rx_output(combiner)
         return self.digital(
@@ -148,16 +147,16 @@ class MultiUserUnfoldedAscent(MultiUserBeamformer):
         link = Link(channel, power / noise, 1, weights, kind=MULTI_USER)
         part = link.sketch(self.subcarriers)
         with torch.no_grad():
-            start = _start(equalize_users(part), link, self.tx.unquantised(), None)
-        objective = with_delays(part.transmitter(None), self.tx, start.precoder_delays, part.band)
+            start = _start(equalize_users(part), link, Ends(self.tx.unquantised(), None))
+        objective = stage_of(self.tx).behind(part.transmitter(None), start.precoder_delays, part.band)
         precoder = self.output(self.turn(objective, start.precoder, link.kind.weighted_streams(link)))
         return self.digital(channel, precoder, power, noise, weights, precoder_delays=start.precoder_delays)
 
 
-def _start(seen: Link, link: Link, tx: Frontend, rx: Frontend | None) -> Candidate:
+def _start(seen: Link, link: Link, ends: Ends) -> Candidate:
     """The strongest beams of ``seen``, with any switches and delays then set for ``link``. It is not scored."""
-    beams = Candidate(*strongest_beams(seen, without_switches(tx), rx and without_switches(rx)), link.snr)
-    if tx.is_plain and (rx is None or rx.is_plain):
+    beams = Candidate(*strongest_beams(seen, *ends.free()), link.snr)
+    if ends == ends.map(Frontend.plain):
         return beams
     with torch.no_grad():
-        return set_hardware(link, tx, rx, beams)
+        return set_up(link, ends, beams)

@@ -14,6 +14,7 @@ from torchbf.functional.user_beams import user_beams
 from torchbf.pilots.beamformers import MultiUserPilotBeamformer, PilotBeamformer
 from torchbf.pilots.sounding import Sounding
 from torchbf.solvers.multi_user import MultiUserDigital
+from torchbf.traits import Traits
 
 
 class _SolversSettings:
@@ -24,7 +25,7 @@ class _SolversSettings:
     @property
     def power_constraint(self) -> str:
         """The solver's power constraint, which the digital stage keeps to."""
-        return getattr(self.solver, "power_constraint", "subcarrier")
+        return Traits(self.solver).budget.name
 
     @property
     def backend(self) -> str:
@@ -45,7 +46,7 @@ class EstimateAndSolve(_SolversSettings, PilotBeamformer):  # type: ignore[overr
 
     def __init__(self, sounding: Sounding, estimator: nn.Module, solver: nn.Module) -> None:
         _check_solver(solver, multi_user=False)
-        super().__init__(sounding, getattr(solver, "num_streams", 1))
+        super().__init__(sounding, Traits(solver).num_streams or 1)
         _check_hardware(solver, tx=self.tx, rx=self.rx)
         self.estimator, self.solver = estimator, solver
 
@@ -96,10 +97,12 @@ def _check_solver(solver: nn.Module, multi_user: bool) -> None:
     name = type(solver).__name__
     if not isinstance(solver, nn.Module):
         raise TypeError(f"solver must be a beamformer, got {name}")
-    if getattr(solver, "multi_user", multi_user) != multi_user:
+    if (traits := Traits(solver)).kind == "multi-user-mimo":
+        raise ValueError(f"pilots are for one user or for single-antenna users, and {name} is {traits.kind}")
+    if traits.kind not in (None, "multi-user" if multi_user else "single-user"):
         other = "EstimateAndSolve" if multi_user else "MultiUserEstimateAndSolve"
         raise ValueError(f"{name} is {'single' if multi_user else 'multi'}-user, so it goes into {other}")
-    if getattr(solver, "needs_paths", False) or hasattr(solver, "sounding"):
+    if traits.needs_paths or traits.sounding is not None:
         raise ValueError(f"solver must design on a channel tensor, but {name} needs the true paths or pilots")
 
 
@@ -121,5 +124,7 @@ def _warn_if_replaced(solver: nn.Module, digital: str) -> None:
 
 def _analog_precoder(solver: nn.Module, design: Design) -> Tensor:
     if design.analog_precoder is None:
-        raise ValueError(f"solver must be hybrid, but {type(solver).__name__} has no analog precoder")
+        raise ValueError(
+            f"solver must be hybrid, but {type(solver).__name__} has no analog precoder to set from the pilots"
+        )
     return design.analog_precoder

@@ -11,10 +11,10 @@ from torchbf.channels.model import ChannelModel
 from torchbf.channels.multipath import check_channel, check_channel_finite
 from torchbf.checks import check_choice, check_count
 from torchbf.functional import recovery
-from torchbf.functional.linalg import eigh, safe_rsqrt
+from torchbf.functional.linalg import eigh
 from torchbf.functional.sounding import Measurements, strongest_taps
 from torchbf.io import load_channels
-from torchbf.tensors import per_sample, squared_magnitude, widen
+from torchbf.tensors import per_sample, safe_rsqrt, squared_magnitude, widen
 
 _WORKING_ENTRIES = 2**23  # the most coefficients that are held at once; a single user's grid has thousands of atoms
 _TRAINING_SEED = 7_654_321  # far from the small seeds with which test channels are drawn

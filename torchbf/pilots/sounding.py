@@ -8,10 +8,9 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchbf.beamformer import check_frontend
 from torchbf.channels.multipath import Channel
 from torchbf.checks import broadcast_positive, check_choice, check_count
-from torchbf.frontend import Frontend
+from torchbf.frontend import Frontend, check_frontend
 from torchbf.functional.phases import project_analog
 from torchbf.functional.products import effective_channel
 from torchbf.functional.sounding import Generators, Measurements, add_pilot_noise, pilot_beams

@@ -71,7 +71,7 @@ def _keep_best(scores: Tensor, matrices: Tensor, frontend: Frontend) -> Tensor:
     units = pilot_beams(widen(beams.detach()).mT)
     outside = (1 - squared_magnitude(units.mH @ units)).clamp(min=_SAME_BEAM)
     scores = scores.expand(-1, len(chain), -1)
-    if frontend.connection != "full":
+    if not frontend.wiring.reaches_all:
         scores = torch.where(chain[:, None] == beam % len(chain), scores, -torch.inf)
     chosen = torch.zeros(scores.shape[:2], dtype=torch.int64, device=beams.device)
     for _ in range(len(chain)):

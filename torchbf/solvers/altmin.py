@@ -50,10 +50,7 @@ class AltMin(HybridBeamformer):
         self.backend = check_choice("backend", backend, kernels.BACKENDS)
 
     def solve(self, channel: Channel, power: Tensor, noise: Tensor) -> Design:
-        with kernels.default_backend(self.backend):
-            return self._fit(channel.detach(), power, noise)
-
-    def _fit(self, channel: Channel, power: Tensor, noise: Tensor) -> Design:
+        channel = channel.detach()
         left, right = functional.singular_vectors(channel, self.num_streams)
         analog_precoder, digital_precoder = self._factor(right, self.tx)
         design = functional.scale_to_power(Design(analog_precoder, digital_precoder), power).to(channel.dtype)

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchbf import functional, kernels
 from torchbf.beamformer import HybridBeamformer, scaled_covariance
+from torchbf.budget import budget_of
 from torchbf.channels.multipath import Channel
-from torchbf.checks import POWER_CONSTRAINTS, check_choice, check_count, check_number
+from torchbf.checks import check_choice, check_count, check_number
 from torchbf.design import Design
 from torchbf.frontend import Frontend
 
@@ -56,7 +57,7 @@ class CoordinateDescent(HybridBeamformer):
         super().__init__(num_streams, tx, rx)
         self.max_sweeps = check_count("max_sweeps", max_sweeps, minimum=0)
         self.tolerance = check_number("tolerance", tolerance, allow_zero=True)
-        self.power_constraint = check_choice("power_constraint", power_constraint, POWER_CONSTRAINTS)
+        self.power_constraint = budget_of(power_constraint).name
         self.backend = check_choice("backend", backend, kernels.BACKENDS)
 
     def solve(self, channel: Channel, power: Tensor, noise: Tensor, covariance: Tensor | None = None) -> Design:
@@ -74,11 +75,10 @@ class CoordinateDescent(HybridBeamformer):
     def _run(
         self, channel: Channel, power: Tensor, noise: Tensor, covariance: Tensor | None = None
     ) -> tuple[Design, ConvergenceHistory]:
-        backend = self.backend
         num_rx = channel.shape[-2]
 
         if covariance is None:
-            covariance = scaled_covariance(channel, self.tx, power, noise, backend)
+            covariance = scaled_covariance(channel, self.tx, power, noise)
         analog_precoder, tx_history = self._descend(covariance, self.tx)
         del covariance
 
@@ -89,20 +89,19 @@ class CoordinateDescent(HybridBeamformer):
             power,
             noise,
             power_constraint=self.power_constraint,
-            backend=backend,
         )
 
         analog_combiner = rx_history = None
         if self.rx is not None:
             tau = self.rx.num_phase_shifters(num_rx) / self.rx.rf_chains
-            covariance = functional.receive_covariance(received.detach(), 1 / (noise * tau), backend=backend)
+            covariance = functional.receive_covariance(received.detach(), 1 / (noise * tau))
             analog_combiner, rx_history = self._descend(covariance, self.rx)
 
-        digital_combiner = functional.mmse_combiner(received, analog_combiner, noise, backend=backend)
+        digital_combiner = functional.mmse_combiner(received, analog_combiner, noise)
         design = Design(analog_precoder, digital_precoder, analog_combiner, digital_combiner)
         return design, ConvergenceHistory(tx_history, rx_history)
 
     def _descend(self, covariance: Tensor, frontend: Frontend) -> tuple[Tensor, Tensor]:
         return functional.coordinate_descent_history(
-            covariance, frontend, max_sweeps=self.max_sweeps, tolerance=self.tolerance, backend=self.backend
+            covariance, frontend, max_sweeps=self.max_sweeps, tolerance=self.tolerance
         )

@@ -34,16 +34,13 @@ class EigenPhase(HybridBeamformer):
 
     def solve(self, channel: Channel, power: Tensor, noise: Tensor, covariance: Tensor | None = None) -> Design:
         """As every beamformer's. A caller that has the ``scaled_covariance`` already may pass it."""
-        backend = self.backend
         if covariance is None:
-            covariance = scaled_covariance(channel, self.tx, power, noise, backend)
-        analog_precoder = functional.eigen_phase(covariance, self.tx, backend=backend)
-        digital_precoder, received = functional.transmit_stage(
-            channel, analog_precoder, self.num_streams, power, noise, backend=backend
-        )
+            covariance = scaled_covariance(channel, self.tx, power, noise)
+        analog_precoder = functional.eigen_phase(covariance, self.tx)
+        digital_precoder, received = functional.transmit_stage(channel, analog_precoder, self.num_streams, power, noise)
         analog_combiner = None
         if self.rx is not None:
-            covariance = functional.receive_covariance(received.detach(), 1 / noise, backend=backend)
-            analog_combiner = functional.eigen_phase(covariance, self.rx, backend=backend)
-        digital_combiner = functional.mmse_combiner(received, analog_combiner, noise, backend=backend)
+            covariance = functional.receive_covariance(received.detach(), 1 / noise)
+            analog_combiner = functional.eigen_phase(covariance, self.rx)
+        digital_combiner = functional.mmse_combiner(received, analog_combiner, noise)
         return Design(analog_precoder, digital_precoder, analog_combiner, digital_combiner)

@@ -6,8 +6,9 @@ from torch import Tensor
 
 from torchbf import functional, kernels
 from torchbf.beamformer import Beamformer, check_streams
+from torchbf.budget import budget_of
 from torchbf.channels.multipath import Channel
-from torchbf.checks import POWER_CONSTRAINTS, check_choice, check_count
+from torchbf.checks import check_choice, check_count
 from torchbf.design import Design
 
 
@@ -23,7 +24,7 @@ class FullyDigital(Beamformer):
     def __init__(self, num_streams: int, *, power_constraint: str = "subcarrier", backend: str = "auto") -> None:
         super().__init__()
         self.num_streams = check_count("num_streams", num_streams)
-        self.power_constraint = check_choice("power_constraint", power_constraint, POWER_CONSTRAINTS)
+        self.power_constraint = budget_of(power_constraint).name
         self.backend = check_choice("backend", backend, kernels.BACKENDS)
 
     def check_sizes(self, rx: int, tx: int) -> None:
@@ -31,7 +32,7 @@ class FullyDigital(Beamformer):
 
     def solve(self, channel: Channel, power: Tensor, noise: Tensor) -> Design:
         precoder = functional.eigen_precoder(
-            channel, self.num_streams, power, noise, power_constraint=self.power_constraint, backend=self.backend
+            channel, self.num_streams, power, noise, power_constraint=self.power_constraint
         )
-        received = functional.apply_digital(channel, precoder, backend=self.backend)
-        return Design(None, precoder, None, functional.mmse_combiner(received, None, noise, backend=self.backend))
+        received = functional.apply_digital(channel, precoder)
+        return Design(None, precoder, None, functional.mmse_combiner(received, None, noise))

@@ -5,11 +5,12 @@ from __future__ import annotations
 from torch import Tensor
 
 from torchbf import functional, kernels
-from torchbf.beamformer import MultiUserBeamformer, check_frontend, scaled_covariance
+from torchbf.beamformer import MultiUserBeamformer, scaled_covariance
+from torchbf.budget import budget_of
 from torchbf.channels.multipath import Channel, dense
-from torchbf.checks import POWER_CONSTRAINTS, check_choice, check_count, check_number
+from torchbf.checks import check_choice, check_count, check_number
 from torchbf.design import Design
-from torchbf.frontend import Frontend
+from torchbf.frontend import Frontend, check_frontend
 from torchbf.functional.multi_user import MULTI_USER_SCHEMES
 
 
@@ -37,7 +38,7 @@ class MultiUserDigital(MultiUserBeamformer):
         self.digital = check_choice("digital", digital, MULTI_USER_SCHEMES)
         self.max_iterations = check_count("max_iterations", max_iterations, minimum=0)
         self.tolerance = check_number("tolerance", tolerance, allow_zero=True)
-        self.power_constraint = check_choice("power_constraint", power_constraint, POWER_CONSTRAINTS)
+        self.power_constraint = budget_of(power_constraint).name
         self.backend = check_choice("backend", backend, kernels.BACKENDS)
 
     def solve(self, channel: Channel, power: Tensor, noise: Tensor, weights: Tensor) -> Design:
@@ -107,6 +108,6 @@ class MultiUserHybrid(MultiUserDigital):
         self.tx.check_antennas(tx, "tx")
 
     def solve(self, channel: Channel, power: Tensor, noise: Tensor, weights: Tensor) -> Design:
-        covariance = scaled_covariance(channel, self.tx, power, noise, self.backend)
-        analog = functional.coordinate_descent(covariance, self.tx, max_sweeps=self.max_sweeps, backend=self.backend)
+        covariance = scaled_covariance(channel, self.tx, power, noise)
+        analog = functional.coordinate_descent(covariance, self.tx, max_sweeps=self.max_sweeps)
         return self.behind(analog, channel, power, noise, weights)

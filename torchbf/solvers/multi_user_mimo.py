@@ -6,8 +6,9 @@ from torch import Tensor
 
 from torchbf import functional, kernels
 from torchbf.beamformer import MultiUserMimoBeamformer
+from torchbf.budget import budget_of
 from torchbf.channels.multipath import Channel, dense
-from torchbf.checks import POWER_CONSTRAINTS, check_choice, check_count, check_number
+from torchbf.checks import check_choice, check_count, check_number
 from torchbf.design import Design
 from torchbf.frontend import Frontend
 from torchbf.functional.mimo.block_diagonal import dft_combiners, equal_gain_precoder
@@ -38,7 +39,7 @@ class MultiUserMimoDigital(MultiUserMimoBeamformer):
         super().__init__(num_streams)
         self.max_iterations = check_count("max_iterations", max_iterations, minimum=0)
         self.tolerance = check_number("tolerance", tolerance, allow_zero=True)
-        self.power_constraint = check_choice("power_constraint", power_constraint, POWER_CONSTRAINTS)
+        self.power_constraint = budget_of(power_constraint).name
         self.backend = check_choice("backend", backend, kernels.BACKENDS)
 
     def solve(self, channel: Channel, power: Tensor, noise: Tensor, weights: Tensor) -> Design:
@@ -53,7 +54,6 @@ class MultiUserMimoDigital(MultiUserMimoBeamformer):
             power_constraint=self.power_constraint,
             max_iterations=self.max_iterations,
             tolerance=self.tolerance,
-            backend=self.backend,
         )
 
 
@@ -86,7 +86,7 @@ class BlockDiagonalization(MultiUserMimoBeamformer):
         for name, frontend in (("tx", tx), ("rx", rx)):
             if frontend is not None:
                 frontend.check_plain(type(self).__name__, name)
-        self.power_constraint = check_choice("power_constraint", power_constraint, POWER_CONSTRAINTS)
+        self.power_constraint = budget_of(power_constraint).name
 
     def solve(self, channel: Channel, power: Tensor, noise: Tensor, weights: Tensor, scheme: str = "bd") -> Design:
         channel = dense(channel).detach()

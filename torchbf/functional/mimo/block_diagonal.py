@@ -8,23 +8,24 @@ import warnings
 import torch
 from torch import Tensor
 
+from torchbf.budget import PowerBudget
 from torchbf.checks import describe_sample, first_index
 from torchbf.frontend import Frontend
 from torchbf.functional.covariance import receive_covariance
-from torchbf.functional.linalg import identity_like, inverse_cholesky, leading_eigenpairs, safe_rsqrt, safe_sqrt
+from torchbf.functional.linalg import identity_like, inverse_cholesky, leading_eigenpairs
 from torchbf.functional.modes import singular_modes
 from torchbf.functional.multi_user import ZeroForcingWarning
 from torchbf.functional.phases import project_analog, unit_phase
 from torchbf.functional.products import combined_channel
 from torchbf.functional.waterfilling import allocate_power
 from torchbf.kernels.subsets import ZERO_FORCING_RIDGE
-from torchbf.tensors import has_values, squared_magnitude, wide_real, widen
+from torchbf.tensors import has_values, safe_rsqrt, safe_sqrt, squared_magnitude, wide_real, widen
 
 _NULLED = 1e-10  # a mode with less than this share of its user's energy is rounding error
 
 
 def block_diagonal_precoder(
-    white: Tensor, streams: int, weights: Tensor, power_constraint: str, *, strict: bool = False
+    white: Tensor, streams: int, weights: Tensor, budget: PowerBudget, *, strict: bool = False
 ) -> Tensor:
     """Send each user's streams in the null space of all other users' rows, with weighted water-filling.
 
@@ -47,7 +48,7 @@ def block_diagonal_precoder(
     gains = (shares * usable * energy[..., 0]).flatten(-2)
     stream_weights = (weights[..., None, :, None] * usable).flatten(-2)
     directions = (vectors.mH @ private * safe_rsqrt(shares, usable).unsqueeze(-1)).flatten(-3, -2).mH
-    return directions * safe_sqrt(allocate_power(gains, power_constraint, stream_weights)).unsqueeze(-2)
+    return directions * safe_sqrt(allocate_power(gains, budget, stream_weights)).unsqueeze(-2)
 
 
 def _check_room(unit: Tensor, usable: Tensor, served: Tensor) -> None:

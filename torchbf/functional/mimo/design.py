@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchbf import kernels
+from torchbf.budget import PowerBudget, budget_of
 from torchbf.channels.multipath import Channel, dense
-from torchbf.checks import POWER_CONSTRAINTS, check_choice, check_complex, check_count, check_link, check_number
+from torchbf.checks import check_choice, check_complex, check_count, check_link, check_number
 from torchbf.design import Design
 from torchbf.functional.linalg import align_phases, identity_like, leading_eigenpairs, orthonormalizer, positive_inverse
 from torchbf.functional.mimo.block_diagonal import block_diagonal_precoder
@@ -24,6 +25,7 @@ _SCOUTING_ITERATIONS = 20
 
 
 @torch.no_grad()
+@kernels.takes_backend
 def mimo_design(
     channel: Channel,
     analog_precoder: Tensor | None,
@@ -64,21 +66,20 @@ def mimo_design(
     check_complex("channel", channel, ("users", "subcarriers", "rx", "tx"))
     check_link("users subcarriers rx tx", channel, (analog_precoder, analog_combiner), power, noise, weights)
     check_choice("scheme", scheme, MIMO_SCHEMES)
-    check_choice("power_constraint", power_constraint, POWER_CONSTRAINTS)
+    budget = budget_of(power_constraint)
     limits = check_count("max_iterations", max_iterations, 0), check_number("tolerance", tolerance, allow_zero=True)
     power, noise = per_sample(power, channel, 3), per_sample(noise, channel, 3)
     weights = per_sample(1.0 if weights is None else weights, channel, 0).expand(channel.shape[:-3])
-    with kernels.default_backend(backend):
-        white, tx_whitener, rx_whitener = _whiten(channel, analog_precoder, analog_combiner)
-        white = (white * (power / noise).sqrt().unsqueeze(-1)).transpose(-4, -3)
-        streams = min(check_count("num_streams", num_streams), *white.shape[-2:])
-        if scheme == "wmmse":
-            precoder = _best_wmmse(white, streams, weights, power_constraint, *limits, backend)
-        else:
-            precoder = block_diagonal_precoder(white, streams, weights, power_constraint, strict=scheme == "bd")
-        precoders = _decoupled(white, precoder, tx_whitener)
-        filters, sinr = filters_and_sinr(white @ _side_by_side(precoders).unsqueeze(-3))
-        combiners = (filters @ positive_inverse(sinr + identity_like(sinr))).transpose(-4, -3)
+    white, tx_whitener, rx_whitener = _whiten(channel, analog_precoder, analog_combiner)
+    white = (white * (power / noise).sqrt().unsqueeze(-1)).transpose(-4, -3)
+    streams = min(check_count("num_streams", num_streams), *white.shape[-2:])
+    if scheme == "wmmse":
+        precoder = _best_wmmse(white, streams, weights, budget, *limits)
+    else:
+        precoder = block_diagonal_precoder(white, streams, weights, budget, strict=scheme == "bd")
+    precoders = _decoupled(white, precoder, tx_whitener)
+    filters, sinr = filters_and_sinr(white @ _side_by_side(precoders).unsqueeze(-3))
+    combiners = (filters @ positive_inverse(sinr + identity_like(sinr))).transpose(-4, -3)
     precoder, combiners = _side_by_side(_padded(precoders, num_streams)), _padded(combiners, num_streams)
     precoder = precoder if tx_whitener is None else tx_whitener.unsqueeze(-3) @ precoder
     combiners = combiners if rx_whitener is None else rx_whitener.unsqueeze(-3) @ combiners
@@ -103,17 +104,16 @@ def _whiten(
 
 
 def _best_wmmse(
-    white: Tensor, streams: int, weights: Tensor, constraint: str, max_iterations: int, tolerance: float, backend: str
+    white: Tensor, streams: int, weights: Tensor, budget: PowerBudget, max_iterations: int, tolerance: float
 ) -> Tensor:
     """Take a few iterations from every start, and go on from each subcarrier's best."""
-    total, starts = constraint == "total", wmmse_starts(white, streams, weights, constraint, backend)
-    scouts = mimo_wmmse(white, starts, weights, total, min(max_iterations, _SCOUTING_ITERATIONS), None, backend)
-    rates = subcarrier_rates(white, scouts, weights)
-    rates = rates.mean(-1, keepdim=True) if total else rates
+    starts = wmmse_starts(white, streams, weights, budget)
+    scouts = mimo_wmmse(white, starts, weights, budget, min(max_iterations, _SCOUTING_ITERATIONS), None)
+    rates = budget.pool(subcarrier_rates(white, scouts, weights))
     # The first start that is best up to rounding wins, so that equal ones do not swap.
     winner = (rates * (1 + IMPROVEMENT) >= rates.amax(0)).to(torch.uint8).argmax(0, keepdim=True)
     leader = scouts.take_along_dim(winner[..., None, None], 0).squeeze(0)
-    return mimo_wmmse(white, leader, weights, total, max_iterations, tolerance, backend)
+    return mimo_wmmse(white, leader, weights, budget, max_iterations, tolerance)
 
 
 def _decoupled(white: Tensor, precoder: Tensor, tx_whitener: Tensor | None) -> Tensor:

@@ -5,24 +5,25 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchbf.functional.linalg import leading_eigenpairs, safe_rsqrt
+from torchbf.budget import PowerBudget
+from torchbf.functional.linalg import leading_eigenpairs
 from torchbf.functional.mimo.block_diagonal import block_diagonal_precoder
 from torchbf.functional.mimo.wmmse import at_unit_power
 from torchbf.functional.multi_user import multi_user_precoder, wmmse_mixing
 from torchbf.kernels.thresholds import GAIN_TOLERANCE
-from torchbf.tensors import squared_magnitude
+from torchbf.tensors import safe_rsqrt, squared_magnitude
 
 _STREAM_ITERATIONS = 20
 _FLOOR = 1e-6  # of a user's own channel counts as left over, so that rounding never chooses its modes
 
 
-def regularised_start(white: Tensor, streams: int, weights: Tensor, total: bool) -> Tensor:
+def regularised_start(white: Tensor, streams: int, weights: Tensor, budget: PowerBudget) -> Tensor:
     """RZF on each user's strongest modes."""
     rows = leading_modes(white, white @ white.mH, streams).flatten(-3, -2)
-    return at_unit_power(rows.mH @ wmmse_mixing(rows @ rows.mH, _per_stream(weights, streams), total, 0, None), total)
+    return at_unit_power(rows.mH @ wmmse_mixing(rows @ rows.mH, _per_stream(weights, streams), budget, 0, None), budget)
 
 
-def wmmse_starts(white: Tensor, streams: int, weights: Tensor, power_constraint: str, backend: str) -> Tensor:
+def wmmse_starts(white: Tensor, streams: int, weights: Tensor, budget: PowerBudget) -> Tensor:
     """Four starts, stacked along a new first axis.
 
     RZF suits weak and distinct users, and block diagonalisation strong ones. The other two leave out streams that are
@@ -34,12 +35,11 @@ def wmmse_starts(white: Tensor, streams: int, weights: Tensor, power_constraint:
     selective = multi_user_precoder(
         modes.flatten(-3, -2),
         weights=_per_stream(weights, streams),
-        power_constraint=power_constraint,
+        power_constraint=budget.name,
         max_iterations=_STREAM_ITERATIONS,
-        backend=backend,
     )
-    regularised = regularised_start(white, streams, weights, power_constraint == "total")
-    return torch.stack([regularised, *selective, block_diagonal_precoder(white, streams, weights, power_constraint)])
+    regularised = regularised_start(white, streams, weights, budget)
+    return torch.stack([regularised, *selective, block_diagonal_precoder(white, streams, weights, budget)])
 
 
 def _per_stream(weights: Tensor, streams: int) -> Tensor:

@@ -7,11 +7,12 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchbf import kernels
+from torchbf.budget import PowerBudget
 from torchbf.checks import check_shapes
 from torchbf.functional.iteration import iterate
-from torchbf.functional.linalg import identity_like, inverse_cholesky, positive_inverse, safe_rsqrt, safe_sqrt
+from torchbf.functional.linalg import identity_like, inverse_cholesky, positive_inverse
 from torchbf.functional.mimo.rates import filters_and_sinr, own_and_foreign, subcarrier_rates
-from torchbf.tensors import squared_magnitude
+from torchbf.tensors import safe_rsqrt, safe_sqrt, squared_magnitude
 
 
 class _Receivers(NamedTuple):
@@ -31,35 +32,31 @@ def _receivers(white: Tensor, precoder: Tensor, weights: Tensor) -> _Receivers:
     return _Receivers(inverse_root @ filters.mH, inverse_root, inverse_root @ precision, received)
 
 
-def at_unit_power(precoder: Tensor, total: bool) -> Tensor:
-    """Scale a precoder to unit power on each subcarrier, or on their mean if ``total``. Zero stays zero."""
-    powers = squared_magnitude(precoder).sum((-2, -1), keepdim=True)
-    powers = powers.mean(-3, keepdim=True) if total else powers
-    return precoder * safe_rsqrt(powers, powers > 0)
+def at_unit_power(precoder: Tensor, budget: PowerBudget) -> Tensor:
+    """A precoder ``(..., subcarriers, rows, streams)``, scaled to a budget of unit power."""
+    return budget.normalize(precoder, squared_magnitude(precoder).sum((-2, -1)))
 
 
-def mimo_wmmse_step(white: Tensor, precoder: Tensor, weights: Tensor, total: bool) -> Tensor:
+def mimo_wmmse_step(white: Tensor, precoder: Tensor, weights: Tensor, budget: PowerBudget) -> Tensor:
     """Update the receivers, the weights and the precoder once, which never lowers the weighted sum rate.
 
     As in ``wmmse_step``, which this is for one antenna a user, the multiplier has its value at full power.
     """
     receivers = _receivers(white, precoder, weights)
-    multiplier = squared_magnitude(receivers.filters).sum((-3, -2, -1))
-    multiplier = multiplier.mean(-1, keepdim=True) if total else multiplier
+    multiplier = budget.pool(squared_magnitude(receivers.filters).sum((-3, -2, -1)))
     rows = (receivers.filters @ white).flatten(-3, -2) * safe_rsqrt(multiplier, multiplier > 0)[..., None, None]
     gram = rows @ rows.mH
     directions = (positive_inverse(gram + identity_like(gram)) @ rows).unflatten(-2, receivers.root.shape[-3:-1])
-    return at_unit_power((receivers.root.mH @ directions).flatten(-3, -2).mH, total)
+    return at_unit_power((receivers.root.mH @ directions).flatten(-3, -2).mH, budget)
 
 
 def mimo_wmmse(
     white: Tensor,
     precoder: Tensor,
     weights: Tensor,
-    total: bool,
+    budget: PowerBudget,
     max_iterations: int,
     tolerance: float | None,
-    backend: str = "auto",
 ) -> Tensor:
     """Repeat :func:`mimo_wmmse_step` from a precoder of unit power. A ``tolerance`` of None takes every step."""
     check_shapes(
@@ -67,10 +64,10 @@ def mimo_wmmse(
         precoder=(precoder, "subcarriers dimensions streams"),
         weights=(weights, "users"),
     )
-    if twin := kernels.find("mimo_wmmse", backend, white, precoder, weights):
-        return twin(white, precoder, weights, total, max_iterations, tolerance)
+    if twin := kernels.find("mimo_wmmse", "auto", white, precoder, weights):
+        return twin(white, precoder, weights, budget.pooled, max_iterations, tolerance)
     return iterate(
-        lambda state: mimo_wmmse_step(white, state, weights, total),
+        lambda state: mimo_wmmse_step(white, state, weights, budget),
         lambda state: subcarrier_rates(white, state, weights).mean(-1),
         precoder,
         max_iterations,

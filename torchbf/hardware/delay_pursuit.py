@@ -15,9 +15,8 @@ from torch.nn.functional import max_pool1d, pad
 
 from torchbf.delay_lines import Band, apply_delays, bound_delays, line_indices, shortest_delays
 from torchbf.frontend import Frontend
-from torchbf.functional.linalg import safe_rsqrt
 from torchbf.functional.phases import unit_phase
-from torchbf.tensors import squared_magnitude
+from torchbf.tensors import safe_rsqrt, squared_magnitude
 
 _PASSES = 3
 _GRID = 2  # delays tried in each unit of 1 / bandwidth; a parabola through the best three finds the rest

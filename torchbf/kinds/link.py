@@ -4,22 +4,25 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbf.channels.multipath import Channel, Multipath, dense
+from torchbf.channels.multipath import Multipath, dense
 from torchbf.checks import check_shapes
 from torchbf.delay_lines import Band
-from torchbf.functional.ascent.gradient import receiver_view, transmitter_view
-from torchbf.functional.ascent.objective import Objective
-from torchbf.functional.ascent.steps import beats
 from torchbf.functional.delay_phase import behind_combiner, behind_precoder
+from torchbf.functional.gradients import receiver_view, transmitter_view
 from torchbf.functional.linalg import identity_like
+from torchbf.kernels.thresholds import IMPROVEMENT
+from torchbf.kinds.base import KINDS, LinkKind, Terms
+from torchbf.kinds.objectives import Objective
 
-if TYPE_CHECKING:
-    from torchbf.kinds import LinkKind
+
+def beats(rate: Tensor, other: Tensor) -> Tensor:
+    """Whether ``rate`` is above ``other`` by more than rounding."""
+    return rate > other * (1 + IMPROVEMENT)
 
 
 class Candidate(NamedTuple):
@@ -44,7 +47,7 @@ class Candidate(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Link:
+class Link(Terms):
     """A flat batch of channels and the rate to climb on them.
 
     Attributes:
@@ -58,12 +61,6 @@ class Link:
         band: Which subcarriers ``channel`` holds. Left out, it is all of them.
     """
 
-    channel: Channel
-    snr: Tensor
-    num_streams: int = 0
-    weights: Tensor | None = None
-    power_constraint: str = "subcarrier"
-    backend: str = "auto"
     kind: LinkKind = None  # type: ignore[assignment]
     band: Band = None  # type: ignore[assignment]
 
@@ -71,9 +68,7 @@ class Link:
         if self.band is None:
             object.__setattr__(self, "band", Band.whole(self.channel.shape[-3]))
         if self.kind is None:
-            from torchbf.kinds import MULTI_USER, SINGLE_USER  # which are built on this class
-
-            object.__setattr__(self, "kind", SINGLE_USER if self.weights is None else MULTI_USER)
+            object.__setattr__(self, "kind", KINDS["single-user" if self.weights is None else "multi-user"])
         check_shapes(
             channel=(self.channel, " ".join(self.kind.axes)), snr=(self.snr, ""), weights=(self.weights, "users?")
         )

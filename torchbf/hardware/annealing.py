@@ -15,12 +15,12 @@ import torch
 from torch import Tensor
 
 from torchbf.frontend import Frontend
-from torchbf.functional.ascent.objective import Objective
-from torchbf.functional.ascent.steps import keep_better
-from torchbf.functional.linalg import leading_eigenpairs, orthonormal_basis, safe_rsqrt
+from torchbf.functional.linalg import leading_eigenpairs, orthonormal_basis
 from torchbf.functional.phases import unit_phase
 from torchbf.functional.switches import assign_switches
-from torchbf.tensors import wide_real, widen
+from torchbf.hardware.steps import keep_better
+from torchbf.kinds.objectives import Objective
+from torchbf.tensors import safe_rsqrt, wide_real, widen
 
 _SUBARRAY_GAIN = 0.5  # about the share of a fully connected beam's power that subarrays keep
 _MODE_TOLERANCE = 1e-5
@@ -42,14 +42,14 @@ _COLDEST = 0.045
 
 def switches_from_beams(objective: Objective, beams: Tensor, frontend: Frontend) -> tuple[Tensor, Tensor]:
     """Dynamic subarrays that serve what fully connected ``beams`` ``(..., antennas, chains)`` do, and their rate."""
-    covariance = _weighted_covariance(objective, orthonormal_basis(beams, _SUBARRAY_GAIN, backend=objective.backend))
+    covariance = _weighted_covariance(objective, orthonormal_basis(beams, _SUBARRAY_GAIN))
     outcomes = _anneal(covariance, beams / frontend.rf_chains, frontend, 0, _FIRST)
     return functools.reduce(keep_better, ((analog, objective(analog)[0]) for analog in outcomes))
 
 
 def reswitch(objective: Objective, analog: Tensor, frontend: Frontend, turn: int) -> tuple[Tensor, Tensor]:
     """The best of feasible ``analog`` and its reannealed forms, and its rate. Each ``turn`` disturbs it differently."""
-    covariance = _weighted_covariance(objective, orthonormal_basis(analog, backend=objective.backend))
+    covariance = _weighted_covariance(objective, orthonormal_basis(analog))
     outcomes = _anneal(covariance, analog, frontend, turn + 1, _AGAIN)
     return functools.reduce(keep_better, ((each, objective(each)[0]) for each in (analog, *outcomes)))
 

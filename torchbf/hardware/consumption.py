@@ -8,11 +8,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchbf.beamformer import check_frontend
 from torchbf.channels.multipath import Channel, check_channel
 from torchbf.checks import check_count, check_number
 from torchbf.design import Design, reminds_of_noise
-from torchbf.frontend import Frontend
+from torchbf.frontend import Frontend, check_frontend
 from torchbf.kinds import KINDS, SINGLE_USER, LinkKind
 from torchbf.kinds.feasibility import check_end
 
@@ -85,12 +84,7 @@ class PowerModel:
         counts = {amplifier: antennas, "rf_chain": chains, converter: 2 * chains, "baseband": 1}
         if frontend is None:
             return {name: count * getattr(self, name) for name, count in counts.items()}
-        lines = chains * (frontend.delays or 0)
-        counts |= {
-            "switch": antennas * (frontend.connection == "dynamic"),
-            "delay_line": lines,
-            "splitter": chains + lines + antennas * (frontend.connection == "full"),
-        }
+        counts |= frontend.wiring.components(antennas)
         figures = self.phase_shifter if isinstance(self.phase_shifter, Sequence) else (self.phase_shifter,)
         shifters = frontend.num_phase_shifters(antennas) * figures[: frontend.phase_bits][-1]
         return {name: count * getattr(self, name) for name, count in counts.items()} | {"phase_shifter": shifters}

@@ -18,8 +18,8 @@ import torch
 from torch import Tensor
 
 from torchbf import kernels
+from torchbf.budget import PowerBudget, budget_of
 from torchbf.channels.multipath import Channel
-from torchbf.checks import POWER_CONSTRAINTS, check_choice
 from torchbf.functional.linalg import leading_eigenpairs, orthonormal_basis, orthonormalizer
 from torchbf.functional.metrics import signal_and_disturbance
 from torchbf.functional.multi_user import weighted_rate, wmmse_mixing
@@ -30,6 +30,7 @@ from torchbf.kernels.thresholds import COMBINER_RANK_TOLERANCE, WMMSE_ITERATIONS
 from torchbf.tensors import per_sample, widen
 
 
+@kernels.takes_backend
 def transmitter_view(
     channel: Channel, analog_combiner: Tensor, snr: float | Tensor = 1.0, *, backend: str = "auto"
 ) -> Tensor:
@@ -38,17 +39,19 @@ def transmitter_view(
     Returns:
         ``(..., subcarriers, rx chains, tx)``.
     """
-    basis = orthonormal_basis(analog_combiner, snr, tolerance=COMBINER_RANK_TOLERANCE, backend=backend)
-    return combined_channel(channel, basis, backend=backend)
+    basis = orthonormal_basis(analog_combiner, snr, tolerance=COMBINER_RANK_TOLERANCE)
+    return combined_channel(channel, basis)
 
 
+@kernels.takes_backend
 def receiver_view(
     channel: Channel, analog_precoder: Tensor, snr: float | Tensor = 1.0, *, backend: str = "auto"
 ) -> Tensor:
     """The reverse link, on which the combiner is a precoder with the same rate: ``(..., K, tx chains, rx)``."""
-    return effective_channel(channel, orthonormal_basis(analog_precoder, snr, backend=backend), backend=backend).mH
+    return effective_channel(channel, orthonormal_basis(analog_precoder, snr)).mH
 
 
+@kernels.takes_backend
 def rate_gradient(
     view: Tensor, analog: Tensor, num_streams: int, *, power_constraint: str = "subcarrier", backend: str = "auto"
 ) -> tuple[Tensor, Tensor]:
@@ -65,15 +68,16 @@ def rate_gradient(
     Returns:
         The rate in bit/s/Hz, float64 ``(...)``, and ``(..., antennas, chains)``.
     """
-    total = check_choice("power_constraint", power_constraint, POWER_CONSTRAINTS) == "total"
+    total = budget_of(power_constraint).pooled
     check_problem((view, None, num_streams, 0, total), analog)
     if twin := kernels.find("rate_gradient", backend, view, analog, reference=_rate_gradient):
         return twin(view, analog, num_streams, total)
     if not total and view.shape[:-3] == analog.shape[:-2] and (fused := kernels.gpu_backend(backend, view, analog)):
         return _FusedRateGradient.apply(view, analog, num_streams, fused)
-    return _rate_gradient(view, analog, num_streams, total, backend)
+    return _rate_gradient(view, analog, num_streams, total)
 
 
+@kernels.takes_backend
 def sum_rate_gradient(
     view: Tensor,
     analog: Tensor,
@@ -88,19 +92,16 @@ def sum_rate_gradient(
     The gradient is exact once WMMSE has converged. ``view`` is ``(..., subcarriers, users, antennas)`` and
     ``weights`` is ``(..., users)``; the rest is as in :func:`rate_gradient`.
     """
-    total = check_choice("power_constraint", power_constraint, POWER_CONSTRAINTS) == "total"
+    total = budget_of(power_constraint).pooled
     weights = per_sample(weights, view, 0)
     check_problem((view, weights, 0, iterations, total), analog)
     if twin := kernels.find("sum_rate_gradient", backend, view, analog, weights, reference=_sum_rate_gradient):
         return twin(view, analog, weights, iterations, total)
-    return _sum_rate_gradient(view, analog, weights, iterations, total, backend)
+    return _sum_rate_gradient(view, analog, weights, iterations, total)
 
 
-def _rate_gradient(
-    view: Tensor, analog: Tensor, num_streams: int, total: bool, backend: str = "auto"
-) -> tuple[Tensor, Tensor]:
-    with kernels.default_backend(backend):
-        return through_range(view, analog, lambda white: rate_sensitivity(white, num_streams, total))
+def _rate_gradient(view: Tensor, analog: Tensor, num_streams: int, total: bool) -> tuple[Tensor, Tensor]:
+    return through_range(view, analog, lambda white: rate_sensitivity(white, num_streams, budget_of(total)))
 
 
 def _rate_gradient_backward(
@@ -137,25 +138,24 @@ class _FusedRateGradient(torch.autograd.Function):
 
 
 def _sum_rate_gradient(
-    view: Tensor, analog: Tensor, weights: Tensor, iterations: int, total: bool, backend: str = "auto"
+    view: Tensor, analog: Tensor, weights: Tensor, iterations: int, total: bool
 ) -> tuple[Tensor, Tensor]:
-    with kernels.default_backend(backend):
-        return through_range(view, analog, lambda white: sum_rate_sensitivity(white, weights, iterations, total))
+    return through_range(view, analog, lambda white: sum_rate_sensitivity(white, weights, iterations, budget_of(total)))
 
 
-def rate_sensitivity(white: Tensor, num_streams: int, total: bool) -> tuple[Tensor, Tensor]:
+def rate_sensitivity(white: Tensor, num_streams: int, budget: PowerBudget) -> tuple[Tensor, Tensor]:
     """The single-user rate of ``E``, ``(..., subcarriers, rows, chains)``, and ``S`` in nats."""
     gains, directions = leading_eigenpairs(white.mH @ white, num_streams)
-    shares = allocate_power(gains, "total" if total else "subcarrier")
+    shares = allocate_power(gains, budget)
     slopes = shares / (1 + shares * gains)
     rate = torch.log1p(shares * gains).sum(-1).mean(-1) / math.log(2)
     return rate, white @ ((directions * slopes.unsqueeze(-2)) @ directions.mH)
 
 
-def sum_rate_sensitivity(white: Tensor, weights: Tensor, iterations: int, total: bool) -> tuple[Tensor, Tensor]:
+def sum_rate_sensitivity(white: Tensor, weights: Tensor, iterations: int, budget: PowerBudget) -> tuple[Tensor, Tensor]:
     """As :func:`rate_sensitivity`, for the weighted sum rate."""
     gram = white @ white.mH
-    mixing = wmmse_mixing(gram, weights, total, iterations, None)
+    mixing = wmmse_mixing(gram, weights, budget, iterations, None)
     received = gram @ mixing
     signal, disturbance = signal_and_disturbance(received)
     own = torch.eye(gram.shape[-1], dtype=torch.bool, device=gram.device)

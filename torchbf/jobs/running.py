@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,36 +11,13 @@ from torch import Tensor, nn
 
 from torchbf.channels.multipath import Channel, dense
 from torchbf.design import Design
-from torchbf.frontend import Frontend
-from torchbf.kinds import KINDS, MULTI_USER, SINGLE_USER, LinkKind
-
-
-def takes(beamformer: nn.Module, argument: str) -> bool:
-    """Whether a beamformer's ``forward`` has this argument."""
-    return argument in inspect.signature(beamformer.forward).parameters
-
-
-def has_delay_lines(beamformer: nn.Module) -> bool:
-    """Whether a beamformer, or a layer inside it, holds a front end with delay lines."""
-    held = (value for member in beamformer.modules() for value in vars(member).values())
-    return getattr(beamformer, "has_delay_lines", False) or any(
-        isinstance(value, Frontend) and value.delays is not None for value in held
-    )
+from torchbf.kinds import KINDS, SINGLE_USER, LinkKind
+from torchbf.traits import Traits
 
 
 def declared_kind(beamformer: nn.Module) -> LinkKind | None:
-    """The kind that a beamformer states, by ``link_kind``, by ``multi_user`` or by taking the users' ``weights``."""
-    if (name := getattr(beamformer, "link_kind", None)) is not None:
-        return KINDS[name]
-    if hasattr(beamformer, "multi_user"):
-        return MULTI_USER if beamformer.multi_user else SINGLE_USER
-    return MULTI_USER if takes(beamformer, "weights") else None
-
-
-def likely_kind(beamformer: nn.Module) -> LinkKind | None:
-    """The declared kind, or else that of a stage inside: a guess by which to draw channels, not to score them."""
-    stages = (KINDS[name] for member in beamformer.modules() if (name := getattr(member, "link_kind", None)))
-    return declared_kind(beamformer) or next(stages, None)
+    """The kind of link that a beamformer states."""
+    return None if (name := Traits(beamformer).kind) is None else KINDS[name]
 
 
 def kind_of(beamformer: nn.Module, design: Design, channel: Channel, data_kind: LinkKind | None = None) -> LinkKind:
@@ -138,7 +114,7 @@ def run_beamformer(
     """
     name = type(beamformer).__name__
     *arguments, weights = in_own_precision(beamformer, channel, power, noise, weights)
-    if weights is not None and takes(beamformer, "weights"):
+    if weights is not None and Traits(beamformer).takes("weights"):
         options["weights"] = weights
     try:
         design = beamformer(*arguments, **options)

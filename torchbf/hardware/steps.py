@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torchbf import kernels
 from torchbf.frontend import Frontend, shared_mask
-from torchbf.functional.ascent.objective import Objective, unflatten
-from torchbf.functional.linalg import safe_rsqrt
 from torchbf.functional.phases import phase_alphabet, phase_codes, project_analog, unit_phase
 from torchbf.kernels.problem import Problem, check_problem
-from torchbf.kernels.thresholds import COLUMN_FLOOR, IMPROVEMENT
-from torchbf.tensors import squared_magnitude, widen
+from torchbf.kernels.thresholds import COLUMN_FLOOR
+from torchbf.kinds.link import beats
+from torchbf.kinds.objectives import Objective, unflatten
+from torchbf.tensors import safe_rsqrt, squared_magnitude, widen
 
 
 def ascent_step(
@@ -137,11 +137,6 @@ def keep_better(holder: tuple[Tensor, Tensor], challenger: tuple[Tensor, Tensor]
     """For each sample, the better of two ``(analog, rate)`` pairs. Rounding error does not unseat the holder."""
     wins = beats(challenger[1], holder[1])
     return torch.where(wins[..., None, None], challenger[0], holder[0]), torch.where(wins, challenger[1], holder[1])
-
-
-def beats(rate: Tensor, other: Tensor) -> Tensor:
-    """Whether ``rate`` is above ``other`` by more than rounding."""
-    return rate > other * (1 + IMPROVEMENT)
 
 
 def _wiring(analog: Tensor, frontend: Frontend) -> Tensor:

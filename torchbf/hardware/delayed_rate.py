@@ -16,9 +16,9 @@ from torch.nn.functional import pad
 
 from torchbf.delay_lines import Band, bound_delays, shortest_delays
 from torchbf.frontend import Frontend
-from torchbf.functional.ascent.objective import Objective
-from torchbf.functional.ascent.steps import climb
 from torchbf.functional.linalg import identity_like, inverse_cholesky
+from torchbf.hardware.steps import climb
+from torchbf.kinds.objectives import Objective
 from torchbf.tensors import constant, widen
 
 _RIDGE = 1e-5  # of a column's energy: it keeps coinciding columns apart, and is well above single precision's error
@@ -86,11 +86,6 @@ class DelayedObjective:
         raise NotImplementedError("no compiled twin takes delay lines")
 
 
-def with_delays(objective: Objective, frontend: Frontend, delays: Tensor | None, band: Band) -> Objective:
-    """The objective behind these delays; itself if there are none."""
-    return objective if delays is None else DelayedObjective(objective, frontend, delays, band)
-
-
 class _FreeDelays:
     """The rate of a matrix that has, below the phase shifters, one more phase for each line: its change of delay."""
 
@@ -125,7 +120,7 @@ class _FreeDelays:
 def climb_delays(
     objective: DelayedObjective, analog: Tensor, frontend: Frontend, step_sizes: Sequence[float], momentum: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """:func:`~torchbf.functional.ascent.climb` on phases and delays together. Returns both, and their rate."""
+    """:func:`~torchbf.ascent.climb` on phases and delays together. Returns both, and their rate."""
     free = _FreeDelays(objective, frontend)
     start = torch.cat([analog, torch.ones_like(objective.delays, dtype=analog.dtype)], -2)
     joint, rate = climb(free, start, frontend, step_sizes, momentum)

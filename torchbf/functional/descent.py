@@ -23,6 +23,7 @@ def analog_objective(covariance: Tensor, analog: Tensor) -> Tensor:
     return shifted_log2det(wide.mH @ widen(covariance) @ wide).to(covariance.dtype.to_real())
 
 
+@kernels.takes_backend
 def coordinate_descent(
     covariance: Tensor, frontend: Frontend, *, max_sweeps: int = 100, tolerance: float = 1e-4, backend: str = "auto"
 ) -> Tensor:
@@ -42,11 +43,10 @@ def coordinate_descent(
     Returns:
         ``(..., antennas, chains)``.
     """
-    return coordinate_descent_history(
-        covariance, frontend, max_sweeps=max_sweeps, tolerance=tolerance, backend=backend
-    )[0]
+    return coordinate_descent_history(covariance, frontend, max_sweeps=max_sweeps, tolerance=tolerance)[0]
 
 
+@kernels.takes_backend
 def coordinate_descent_history(
     covariance: Tensor, frontend: Frontend, *, max_sweeps: int = 100, tolerance: float = 1e-4, backend: str = "auto"
 ) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,4 @@
-"""Cheap analog matrices to climb from.
-
-A front end adds its starts to ``FRONTEND_STARTS``, and a kind of link to its own ``starts``.
-"""
+"""Cheap analog matrices to climb from."""
 
 from __future__ import annotations
 
@@ -13,16 +10,15 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from torchbf import kernels
 from torchbf.frontend import Frontend
-from torchbf.functional.analog import coordinate_descent
-from torchbf.functional.ascent.link import Link
 from torchbf.functional.covariance import receive_covariance, transmit_covariance
-from torchbf.functional.linalg import align_phases, safe_rsqrt
+from torchbf.functional.descent import coordinate_descent
+from torchbf.functional.linalg import align_phases
 from torchbf.functional.modes import singular_vectors
 from torchbf.functional.phases import unit_phase
 from torchbf.functional.products import effective_channel
-from torchbf.tensors import wide_real
+from torchbf.kinds.link import Link
+from torchbf.tensors import safe_rsqrt, wide_real
 
 Start: TypeAlias = tuple[Tensor, Tensor | None]
 """An analog precoder and an analog combiner."""
@@ -30,25 +26,25 @@ Start: TypeAlias = tuple[Tensor, Tensor | None]
 Starter: TypeAlias = Callable[[Link, Frontend, Frontend | None, float], Iterator[Start]]
 """Yields starts for a sketch of the link, the unquantised hardware of both ends, and the effort; or none."""
 
-_SWEEPS = 3
+FRONTEND_STARTS: list[Starter] = []
+"""Further starts for any hardware of phase shifters alone. A kind of link has its own ``starts`` too."""
+
+QUICK_SWEEPS = 3
 _HEADROOM = 1.5  # keeps the two phases apart even where all entries are of one size
 _DITHER = 0.1  # radians
-_SINGLE_SUBCARRIER_STARTS = 3
 
 
 def strongest_beams(link: Link, tx: Frontend, rx: Frontend | None) -> Start:
     """A quick start: a few sweeps of coordinate descent at each end, the receiver's behind the precoder."""
-    channel, kind, backend = link.channel.detach(), link.kind, link.backend
+    channel, kind = link.channel.detach(), link.kind
     scale = kind.spread(link.snr) / tx.num_phase_shifters(channel.shape[-1])
-    covariance = kind.pooled(transmit_covariance(channel, scale, backend=backend))
-    precoder = coordinate_descent(covariance, tx, max_sweeps=_SWEEPS, backend=backend)
+    covariance = kind.pooled(transmit_covariance(channel, scale))
+    precoder = coordinate_descent(covariance, tx, max_sweeps=QUICK_SWEEPS)
     if rx is None:
         return precoder, None
-    effective = effective_channel(channel, kind.spread(precoder), backend=backend)
-    covariance = receive_covariance(
-        effective, scale * rx.rf_chains / rx.num_phase_shifters(channel.shape[-2]), backend=backend
-    )
-    return precoder, coordinate_descent(covariance, rx, max_sweeps=_SWEEPS, backend=backend)
+    effective = effective_channel(channel, kind.spread(precoder))
+    covariance = receive_covariance(effective, scale * rx.rf_chains / rx.num_phase_shifters(channel.shape[-2]))
+    return precoder, coordinate_descent(covariance, rx, max_sweeps=QUICK_SWEEPS)
 
 
 def exact_beams(link: Link, tx: Frontend, rx: Frontend | None) -> Iterator[Start]:
@@ -63,8 +59,7 @@ def exact_beams(link: Link, tx: Frontend, rx: Frontend | None) -> Iterator[Start
     # As the subcarriers of one sample, the batch fills the lanes of the compiled decomposition.
     middle = link.sketch(1).normalized().transpose(0, 1)
     if middle.numel():
-        with kernels.default_backend(link.backend):
-            left, right = (vectors[0].to(middle.dtype) for vectors in singular_vectors(middle, link.num_streams))
+        left, right = (vectors[0].to(middle.dtype) for vectors in singular_vectors(middle, link.num_streams))
         yield _as_two_phases(right, tx), None if rx is None else _as_two_phases(left, rx)
 
 
@@ -135,18 +130,3 @@ def amplified(link: Link) -> Link:
 def user_set_starts(sketch: Link, tx: Frontend, rx: Frontend | None, effort: float) -> Iterator[Start]:
     """The strongest beams for each of the :func:`user_sets`."""
     return (strongest_beams(link, tx, rx) for link in user_sets(sketch))
-
-
-def subarray_starts(sketch: Link, tx: Frontend, rx: Frontend | None, effort: float) -> Iterator[Start]:
-    """Starts that assign clusters to subarrays differently: over the band, then on single subcarriers.
-
-    Which subarray serves which cluster is a discrete choice that steps do not revisit.
-    """
-    if all(end is None or end.connection != "partial" for end in (tx, rx)):
-        return
-    yield strongest_beams(attenuated(sketch), tx, rx)
-    for turn in range(min(round(_SINGLE_SUBCARRIER_STARTS * effort), sketch.channel.shape[-3] - 1)):
-        yield strongest_beams(attenuated(sketch).sketch(1, turn), tx, rx)
-
-
-FRONTEND_STARTS: list[Starter] = [subarray_starts]

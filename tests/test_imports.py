@@ -9,7 +9,7 @@ import pytest
 from tests.helpers import ROOT
 
 LAYERS = [
-    ["checks", "tensors", "memory", "units", "conversion", "pytrees", "delay_lines", "design"],
+    ["checks", "tensors", "memory", "units", "conversion", "pytrees", "delay_lines", "design", "version"],
     ["budget", "frontend", "traits"],
     ["kernels"],
     ["channels"],
@@ -19,9 +19,10 @@ LAYERS = [
     ["ascent"],
     ["beamformer", "moved"],
     ["solvers", "networks", "pilots", "io"],
-    ["__init__"],
     ["jobs"],
-    ["experiments", "benchmarks"],
+    ["experiments"],
+    ["__init__"],
+    ["benchmarks"],
     ["cli", "training", "__main__"],
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}

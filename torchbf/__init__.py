@@ -41,8 +41,9 @@ from torchbf.solvers import (
     OrthogonalMatchingPursuit,
     RateAscent,
 )
+from torchbf.version import VERSION
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "AltMin",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -20,9 +20,6 @@ from torchbf.units import db_to_linear
 from .batch import Batch
 from .boards import Board
 from .data import ChannelData
-
-if TYPE_CHECKING:
-    from .module import BeamformingModule
 
 _SNR_OFFSETS_DB = (-15, -10, -5, 0, 5, 10, 15)
 _CURVE_SAMPLES = 32
@@ -41,7 +38,7 @@ class ComparisonReport(Callback):
         self._beamformers: dict[str, nn.Module] = {}
         self._rates: dict[str, float] = {}
         self._board: Board | None = None
-        self._module: BeamformingModule
+        self._module: Any
         self._data: ChannelData
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:

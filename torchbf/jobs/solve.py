@@ -11,7 +11,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-import torchbf
 from torchbf.channels.multipath import dense
 from torchbf.io.results import Column, check_output, design_arrays, write_columns
 from torchbf.io.variables import Array
@@ -26,6 +25,7 @@ from torchbf.jobs.weights import UserWeights
 from torchbf.kinds import SINGLE_USER, LinkKind
 from torchbf.networks.recipes import fingerprint
 from torchbf.traits import Traits
+from torchbf.version import VERSION
 
 SUMMARY_ARRAYS = ("rate", "fully_digital_rate", "channel_gain")
 
@@ -113,7 +113,7 @@ class SolveJob:
 
     def settings(self) -> dict[str, Any]:
         """What the output says about the run."""
-        described = {"torchbf": torchbf.__version__, "channels": str(self.source)}
+        described = {"torchbf": VERSION, "channels": str(self.source)}
         described["beamformer"] = f"{type(self.beamformer).__name__}({self.beamformer.extra_repr()})"
         return described | self._budget() | rating_settings(self.source, self.beamformer)
 

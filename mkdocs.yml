@@ -61,4 +61,4 @@ nav:
       - reference/channels.md
       - reference/training.md
       - files.md
-      - architecture.md
+      - extending.md

@@ -32,7 +32,7 @@ def clustered(samples=3, subcarriers=5, rx=7, tx=11, seed=0, dtype=torch.complex
 
 
 def reference_file(name):
-    """A channel file from another tool. These are too large to ship; see docs/architecture.md."""
+    """A channel file from another tool. These are too large to ship; see CONTRIBUTING.md."""
     path = Path(os.environ.get("TORCHBF_TEST_DATA", ROOT.parent / "shared" / "data")) / name
     if not path.exists():
         pytest.skip(f"{name} is not available")

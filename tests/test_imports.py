@@ -20,9 +20,7 @@ LAYERS = [
     ["beamformer", "moved"],
     ["solvers", "networks", "pilots", "io"],
     ["jobs"],
-    ["experiments"],
-    ["__init__"],
-    ["benchmarks"],
+    ["experiments", "benchmarks", "__init__"],
     ["cli", "training", "__main__"],
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}

@@ -20,7 +20,6 @@ class Traits:
         rx: The receiver's.
         num_streams: For each user, if it states them.
         needs_paths: Whether it designs on a Multipath, and not on a tensor.
-        sounding: A pilot-limited beamformer's pilots, with their ``frames`` and ``symbols``; else None.
     """
 
     def __init__(self, beamformer: nn.Module) -> None:
@@ -29,8 +28,6 @@ class Traits:
         self.tx, self.rx = (end if isinstance(end, Frontend) else None for end in ends)
         self.num_streams: int | None = getattr(beamformer, "num_streams", None)
         self.needs_paths: bool = getattr(beamformer, "needs_paths", False)
-        sounding = getattr(beamformer, "sounding", None)
-        self.sounding: Any = sounding if hasattr(sounding, "symbols") else None
 
     @property
     def ends(self) -> dict[str, Frontend | None]:
@@ -38,9 +35,15 @@ class Traits:
         return {"tx": self.tx, "rx": self.rx}
 
     @property
+    def sounding(self) -> Any:
+        """The pilots of a pilot-limited beamformer, or of one inside it, with ``frames`` and ``symbols``; or None."""
+        stated = (getattr(member, "sounding", None) for member in self.beamformer.modules())
+        return next((sounding for sounding in stated if hasattr(sounding, "symbols")), None)
+
+    @property
     def budget(self) -> PowerBudget:
-        """That of its ``power_constraint``."""
-        return budget_of(getattr(self.beamformer, "power_constraint", None) or "subcarrier")
+        """That of its ``power_constraint``, or else that of a solver inside it."""
+        return budget_of(self._outermost("power_constraint") or "subcarrier")
 
     @property
     def kind(self) -> str | None:

@@ -13,6 +13,7 @@ from tests.beamformers import BEAMFORMERS, model_for
 from tests.helpers import BACKENDS, gaussian, seeded
 from torchbf import Design, Frontend, functional, kernels, networks, pilots
 from torchbf.checks import check_shapes
+from torchbf.frontend import Wiring
 from torchbf.kinds import MULTI_USER_MIMO
 
 SIZES = {"b": 3, "k": 5, "r": 4, "t": 8, "c": 2, "s": 2, "u": 2, "l": 2, "a": 9}
@@ -254,7 +255,8 @@ def named_by(value):
 def ours(values):
     """The library's functions and classes among these values. An instance stands for its class."""
     found = {inspect.unwrap(v) if inspect.isfunction(v) else v if inspect.isclass(v) else type(v) for v in values}
-    return {value for value in found if value.__module__.startswith("torchbf")}
+    # A front end leads to the search's steps too, but only the search calls those.
+    return {value for value in found if value.__module__.startswith("torchbf")} - {Wiring}
 
 
 def reaches_a_kernel(start):

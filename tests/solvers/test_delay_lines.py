@@ -156,7 +156,7 @@ def test_a_warm_start_keeps_its_delays():
     cold, warm = (RateAscent(2, FULL, effort=0)(paths, start=given) for given in (None, start))
     assert (cold.precoder_delays == 0).all()
     assert (spectral_efficiency(paths, warm) >= spectral_efficiency(paths, start) - 1e-9).all()
-    with pytest.raises(ValueError, match=r"start\.precoder_delays has shape \(3, 4, 2\)"):
+    with pytest.raises(ValueError, match=r"start\.precoder_delays must have shape \(3, 8, 2\), got \(3, 4, 2\)"):
         RateAscent(2, Frontend(2, delays=8))(paths, start=start)
 
 

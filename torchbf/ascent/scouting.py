@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterable
+from typing import Any
+
+import torch
 
 from torchbf.ascent.turns import SKETCH_SUBCARRIERS, alternate, rescore
 from torchbf.frontend import Frontend
 from torchbf.hardware import Ends, stage_of
+from torchbf.kernels.thresholds import IMPROVEMENT
 from torchbf.kinds.link import Candidate, Link
-from torchbf.kinds.schedule import Schedule
 from torchbf.kinds.starts import FRONTEND_STARTS, Start, amplified, strongest_beams
-
-_SCOUT = Schedule(rounds=2, steps=6, first_step=1.2, last_step=0.2, momentum=0.6)
 
 
 def best_start(link: Link, ends: Ends, first: Candidate, effort: float) -> Candidate:
@@ -36,10 +37,23 @@ def best_start(link: Link, ends: Ends, first: Candidate, effort: float) -> Candi
 
 
 def _scout(sketch: Link, ends: Ends, first: Candidate, starts: Iterable[Start], effort: float) -> Candidate:
-    """Take a few steps from every start, and keep the one that leads."""
-    candidates = (Candidate(*start, first.rate) for start in (first[:2], *starts))
-    scouted = (alternate(sketch, ends, candidate, _SCOUT.scaled(effort)) for candidate in candidates)
-    return functools.reduce(Candidate.or_better, scouted)
+    """Take a few steps from every start, and drop the weak ones after each of the kind's heats."""
+    field = [Candidate(*start, first.rate) for start in (first[:2], *starts)]
+    for schedule, places in sketch.kind.heats:
+        field = _leaders([alternate(sketch, ends, entrant, schedule.scaled(effort)) for entrant in field], places)
+    return field[0]
+
+
+def _leaders(field: list[Candidate], places: int) -> list[Candidate]:
+    """Each sample's best candidates. Of those that differ only by rounding, the earlier stays."""
+    if places == 1:
+        return [functools.reduce(Candidate.or_better, field)]
+    rates = torch.stack([entrant.rate for entrant in field])
+    grades = (rates / rates.amax(0).clamp(min=torch.finfo(rates.dtype).tiny) / IMPROVEMENT).round()
+    order = grades.argsort(dim=0, descending=True, stable=True)
+    samples = torch.arange(rates.shape[1], device=rates.device)
+    stacked: list[Any] = [None if parts[0] is None else torch.stack(parts) for parts in zip(*field, strict=True)]
+    return [Candidate(*(part if part is None else part[row, samples] for part in stacked)) for row in order[:places]]
 
 
 def set_up(link: Link, ends: Ends, beams: Candidate) -> Candidate:

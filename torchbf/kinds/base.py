@@ -54,6 +54,8 @@ class LinkKind(ABC):
     """How to settle that mismatch."""
     starts: ClassVar[list[Callable[..., Iterator[Any]]]]
     """What the ascent also starts from on this kind of link."""
+    heats: ClassVar[tuple[tuple[Schedule, int], ...]] = ((Schedule(2, 6, 1.2, 0.2, 0.6), 1),)
+    """The short climbs by which the starts are weeded out, each with the number that go on. The last keeps one."""
     exploration: ClassVar[Schedule]
     """The ascent's main climb, for fully connected phase shifters of unlimited resolution."""
 

@@ -14,7 +14,7 @@ from torchbf.design import Design
 from torchbf.kinds.base import LinkKind, Terms
 from torchbf.kinds.objectives import MimoObjective
 from torchbf.kinds.schedule import Schedule
-from torchbf.kinds.starts import Starter, user_set_starts
+from torchbf.kinds.starts import Starter, scattered_starts, user_set_starts
 
 
 class MultiUserMimo(LinkKind):
@@ -28,8 +28,13 @@ class MultiUserMimo(LinkKind):
         "take a beamformer for such users, such as MultiUserMimoAscent; or, to treat each user of a file as a link of "
         "its own, give neither users= nor multi_user (--users, --multi-user)"
     )
-    starts: ClassVar[list[Starter]] = [user_set_starts]
-    exploration = Schedule(rounds=5, steps=36, first_step=1.2, last_step=0.05, momentum=0.9)
+    starts: ClassVar[list[Starter]] = [user_set_starts, scattered_starts]
+    heats = (
+        (Schedule(rounds=2, steps=5, first_step=1.0, last_step=0.5, momentum=0.8), 6),
+        (Schedule(rounds=2, steps=10, first_step=0.8, last_step=0.25, momentum=0.88), 2),
+        (Schedule(rounds=2, steps=16, first_step=0.6, last_step=0.12, momentum=0.9), 1),
+    )
+    exploration = Schedule(rounds=4, steps=20, first_step=0.5, last_step=0.04, momentum=0.88)
 
     def describe(self, shape: Sequence[int]) -> str:
         return "{:,} slots of {} users, {} subcarriers, {} rx × {} tx antennas".format(*shape)

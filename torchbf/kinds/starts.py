@@ -15,7 +15,7 @@ from torchbf.functional.covariance import receive_covariance, transmit_covarianc
 from torchbf.functional.descent import coordinate_descent
 from torchbf.functional.linalg import align_phases
 from torchbf.functional.modes import singular_vectors
-from torchbf.functional.phases import unit_phase
+from torchbf.functional.phases import project_analog, unit_phase
 from torchbf.functional.products import effective_channel
 from torchbf.kinds.link import Link
 from torchbf.tensors import safe_rsqrt, wide_real
@@ -31,6 +31,7 @@ FRONTEND_STARTS: list[Starter] = []
 
 QUICK_SWEEPS = 3
 _HEADROOM = 1.5  # keeps the two phases apart even where all entries are of one size
+_SCATTERED_STARTS = 14
 _DITHER = 0.1  # radians
 
 
@@ -130,3 +131,26 @@ def amplified(link: Link) -> Link:
 def user_set_starts(sketch: Link, tx: Frontend, rx: Frontend | None, effort: float) -> Iterator[Start]:
     """The strongest beams for each of the :func:`user_sets`."""
     return (strongest_beams(link, tx, rx) for link in user_sets(sketch))
+
+
+def scattered_starts(sketch: Link, tx: Frontend, rx: Frontend | None, effort: float) -> Iterator[Start]:
+    """For users with several antennas: irregular combiners, matched once to a subcarrier, with matched precoders.
+
+    Which clusters each user listens to is a discrete choice that steps do not revisit. Beams that are strongest for
+    each user alone make that choice alike every time, so these starts are left rough on purpose.
+    """
+    if rx is None or sketch.weights is None:  # a fully digital receiver listens to all of them
+        return
+    channel = sketch.normalized()
+    users, subcarriers, antennas = channel.shape[1:4]
+    count, chains = users * antennas * rx.rf_chains, torch.arange(tx.rf_chains, device=channel.device)
+    idle = (sketch.weights * sketch.kind.channel_gain(channel) <= 0).tile(rx.rf_chains).to(torch.uint8)
+    order, served = idle.argsort(dim=-1, stable=True), (1 - idle).sum(-1, keepdim=True).clamp(min=1)
+    for turn in range(round(_SCATTERED_STARTS * math.sqrt(effort))):
+        index = torch.arange(turn * count, (turn + 1) * count, dtype=wide_real(channel.device), device=channel.device)
+        combiner = (1j * index.square()).exp().reshape(users, antennas, -1).to(channel.dtype)
+        one = channel[:, :, turn % subcarriers]
+        combiner = project_analog(one @ unit_phase(one.mH @ combiner), rx)
+        beams = (combiner.mH @ one).transpose(1, 2).flatten(1, 2)  # the users take turns
+        chosen = order.gather(1, (chains + turn) % served)
+        yield project_analog(beams.take_along_dim(chosen.unsqueeze(-1), 1).mH, tx), combiner

@@ -95,6 +95,7 @@ class TrainingCLI(LightningCLI):
 
     def before_instantiate_classes(self) -> None:
         config = self.config[self.config.subcommand]
+        fitting = self.config.subcommand == "fit"
         self.parser.add_instantiator(construct, nn.Module)
         if config.device is not None:
             device = choose_device(config.device)
@@ -102,7 +103,7 @@ class TrainingCLI(LightningCLI):
             if ":" in config.device and device.type != "cpu":
                 config.trainer.devices = [device.index]
         last = Path(config.trainer.default_root_dir) / "last.ckpt"
-        if config.ckpt_path == "best" or (config.ckpt_path is None and self.config.subcommand != "fit"):
+        if config.ckpt_path == "best" or (config.ckpt_path is None and not fitting):
             if (best := best_checkpoint(last.parent)) is not None:
                 config.ckpt_path = str(best)
                 print(f"Taking the best epoch, {best}")
@@ -111,21 +112,17 @@ class TrainingCLI(LightningCLI):
                     f"{last.parent} has no best checkpoint; train with a ModelCheckpoint that has "
                     "monitor: val/rate and mode: max, or use --ckpt_path last"
                 )
-        if config.ckpt_path == "last" and self.config.subcommand == "fit" and not last.exists():
+        if config.ckpt_path == "last" and fitting and not last.exists():
             warnings.warn(f"{last} does not exist, so training starts anew", stacklevel=1)
             config.ckpt_path = None
-        elif config.ckpt_path == "last" or (config.ckpt_path is None and self.config.subcommand != "fit"):
+        elif config.ckpt_path == "last" or (config.ckpt_path is None and not fitting):
             config.ckpt_path = str(last)
         elif config.ckpt_path is None and last.exists():
             raise FileExistsError(
                 f"{last} exists; resume with --ckpt_path last, or choose another --trainer.default_root_dir"
             )
         if config.ckpt_path is not None:
-            check_checkpoint(
-                config.ckpt_path,
-                _settings(self._parser(self.config.subcommand), config),
-                self.config.subcommand == "fit",
-            )
+            check_checkpoint(config.ckpt_path, _settings(self._parser(self.config.subcommand), config), fitting)
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         settings = self._get(self.config_init, "trainer")

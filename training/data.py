@@ -23,9 +23,8 @@ from torchbf.jobs.estimates import EstimateFile, open_estimates
 from torchbf.jobs.levels import report_levels
 from torchbf.jobs.pilots import PilotSettings, noise_seeds
 from torchbf.jobs.processes import check_accelerator
-from torchbf.jobs.samples import in_fft_order
 from torchbf.jobs.sources import ChannelFile, FileSource, ModelSource, seeded_generator
-from torchbf.jobs.splits import split_record, split_samples
+from torchbf.jobs.splits import HELD_OUT_SAMPLES, split_record, split_samples
 from torchbf.jobs.streams import Stream
 from torchbf.jobs.weights import UserWeights
 from torchbf.kinds import MULTI_USER, SINGLE_USER
@@ -71,7 +70,7 @@ class ChannelData(LightningDataModule):
         batch_size: int = 32,
         epoch_samples: int = 1600,
         fresh: bool = True,
-        held_out_samples: int = 128,
+        held_out_samples: int = HELD_OUT_SAMPLES,
         num_workers: int = 0,
         seed: int = 0,
         pilot_snr_db: float | None = None,
@@ -206,7 +205,6 @@ class _Samples(Dataset[Batch]):
     weights: UserWeights | None
 
     def __getitem__(self, numbers: list[int]) -> Batch:
-        # The tag keeps these draws apart from those of `solve` and `compare` at the same seed.
         generators = [seeded_generator(*self.keys, number, Stream.TRAINING) for number in numbers]
         truth: Channel
         if self.source is not None:
@@ -222,7 +220,8 @@ class _Samples(Dataset[Batch]):
         seeds = tuple(noise_seeds(self.keys[0], numbers, self.keys[1], Stream.TRAINING))
         weights = None if self.weights is None else self.weights.of(numbers, *self.keys, Stream.TRAINING).to(power)
         more: dict[str, Any] = {"pilot_seeds": seeds, "pilot_snr_db": self.pilots.snr_db, "weights": weights}
-        more |= {"coherence_symbols": self.pilots.coherence_symbols, "fft_order": in_fft_order(self.source)}
+        fft_order = self.source is not None and self.source.in_fft_order
+        more |= {"coherence_symbols": self.pilots.coherence_symbols, "fft_order": fft_order}
         if self.csi_error_db is None:
             estimate = None if self.estimates is None else self._read(self.estimates, numbers)
             return Batch(truth, estimate, power, truth if isinstance(truth, Multipath) else None, kind, **more)

@@ -9,7 +9,6 @@ from typing import Any
 
 from torchbf.cli.shared import add_command, add_job_options, memory_bytes, progress_bar
 from torchbf.experiments.shipped import find_config, shipped_configs
-from torchbf.jobs.levels import report_levels
 from torchbf.jobs.processes import choose_device, join_processes
 
 
@@ -65,6 +64,5 @@ def _run(outputs: dict[Path, Path], options: argparse.Namespace) -> None:
                 result = run_comparison(comparison, outputs[path], device, memory, group, report, options.restart)
             if result is not None:
                 print(f"\n{result}")
-                if (gains := result.outcomes[0].arrays.get("channel_gain")) is not None:
-                    report_levels(gains, [point.power / point.noise for point in comparison.points])
+                result.outcomes[0].report_levels(comparison.points)
                 print(f"Done in {time.perf_counter() - started:.0f} s; saved in {outputs[path]}\n", flush=True)

@@ -7,7 +7,7 @@ import argparse
 from torch import nn
 
 from torchbf import pilots
-from torchbf.cli.solvers import reject
+from torchbf.cli.solvers import given, reject
 from torchbf.jobs.pilots import PilotSettings
 from torchbf.kinds import MULTI_USER, SINGLE_USER, LinkKind
 from torchbf.traits import Traits
@@ -36,14 +36,14 @@ def limited(options: argparse.Namespace, solver: nn.Module, rx: int, tx: int, ki
         reject(options, ["estimator", "estimator_taps"], "a run without --pilot-frames")
         return solver
     if (traits := Traits(solver)).sounding is not None:
-        raise ValueError(f"--pilot-frames does not apply to {type(solver).__name__}, which has a sounding of its own")
+        raise ValueError(f"--pilot-frames does not apply to {traits.name}, which has a sounding of its own")
     frontend, receiver = traits.tx, traits.rx
     if frontend is None or kind not in (SINGLE_USER, MULTI_USER):
         raise ValueError("--pilot-frames needs a hybrid beamformer, for one user or for single-antenna users")
     sweeps = options.estimator == _SWEEP
     pattern, rx_antennas = "codebook" if sweeps else "random", None if receiver is None else rx
     sounding = pilots.Sounding(options.pilot_frames, frontend, tx, pattern, rx=receiver, rx_antennas=rx_antennas)
-    digital = {} if options.digital is None else {"digital": options.digital}
+    digital = given(options, ["digital"])
     if sweeps:
         reject(options, ["solver", "model", "estimator_taps", "power_constraint"], f"--estimator {_SWEEP}")
         if kind is MULTI_USER:

@@ -7,15 +7,14 @@ from pathlib import Path
 
 import torch
 
+from torchbf.cli.solvers import given
 from torchbf.io import PRESETS
 from torchbf.io.folders import would_read
+from torchbf.io.options import OPTIONS
 from torchbf.jobs.sources import ChannelFile
 
-FILE_ONLY = ("layout", "variable", "uplink", "conjugate", "subcarriers", "centered", "drop_blocked", "group_seed")
+FILE_ONLY = tuple(name for name in OPTIONS if name not in ("users", "multi_user"))
 """The options that mean nothing without a file. Each is None unless it is given."""
-
-OPTIONS = (*FILE_ONLY, "users", "multi_user")
-"""All that make up a ``ChannelFile``."""
 
 PRECISIONS = {"single": torch.complex64, "double": torch.complex128, None: None}
 
@@ -43,9 +42,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 def channel_file(options: argparse.Namespace) -> ChannelFile:
     """The files that ``options.file`` names, and how they are to be read."""
     paths = [options.file] if isinstance(options.file, str) else options.file
-    given = {name: getattr(options, name) for name in OPTIONS}
-    chosen = {name: value for name, value in given.items() if value is not None}
-    return ChannelFile(paths[0] if len(paths) == 1 else tuple(paths), **chosen)
+    return ChannelFile(paths[0] if len(paths) == 1 else tuple(paths), **given(options, OPTIONS))
 
 
 def check_apart(file: ChannelFile, output: Path) -> None:

@@ -24,7 +24,6 @@ from torchbf.io.results import check_output, read_header
 from torchbf.io.variables import Array
 from torchbf.jobs.processes import ProcessGroup, choose_device
 from torchbf.jobs.records import Record
-from torchbf.jobs.samples import in_fft_order
 from torchbf.jobs.score import GivenDesign, ScoreJob, within_power
 from torchbf.kinds import KINDS, MULTI_USER, SINGLE_USER
 from torchbf.units import linear_to_db
@@ -83,7 +82,8 @@ def run(options: argparse.Namespace) -> None:
     if design is None:
         order, rows = options.design_order or own_order, bool(options.row_vectors)
         conventions = Conventions(order, options.frequency_flat, rows, options.bandwidth_hz)
-        design, notes = load_plain_design(options.design, source.shape, _named(options), conventions, power)
+        named = solvers.given(options, NAMES)
+        design, notes = load_plain_design(options.design, source.shape, named, conventions, power)
     elif (count := len(design.digital_precoder)) != source.shape[0]:
         raise ValueError(f"{options.design} holds designs for {count:,} channels, and there are {source.shape[0]:,}")
     kind = source.kind or (MULTI_USER if options.multi_user else KINDS.get(design.kind or "", SINGLE_USER))
@@ -93,7 +93,7 @@ def run(options: argparse.Namespace) -> None:
     design = within_power(dataclasses.replace(design, kind=kind.name), power, constraint, options.scale_power)
     (spent, pilots), weights = settings.pilots(), settings.weights(kind, source.shape)
     given = GivenDesign(design, settings.frontend(design, "tx"), settings.frontend(design, "rx"), constraint, spent)
-    if given.has_delay_lines and in_fft_order(source):
+    if given.has_delay_lines and source.in_fft_order:
         notes.append("it has delay lines, so its subcarriers are taken to rise in frequency, as with --centered")
         if record.open_readings:
             warnings.warn(
@@ -112,17 +112,13 @@ def run(options: argparse.Namespace) -> None:
     print("The design is feasible" + (f"; saved {options.output}" if options.output else ""))
 
 
-def _named(options: argparse.Namespace) -> dict[str, str]:
-    return {stage: getattr(options, stage) for stage in NAMES if getattr(options, stage) is not None}
-
-
 def _read_ours(options: argparse.Namespace) -> tuple[Design | None, Record, str | None]:
     """The design, record and axis order of a file of our own. With named arrays, it is read as any other file."""
     variables = {variable.name: variable for variable in list_variables(options.design)}
     if read_header(options.design, variables) is None:
         return None, Record(), None
     order = ORDERS[variables["header"].from_matlab]
-    if _named(options):
+    if solvers.given(options, NAMES):
         return None, Record(), order
     solvers.reject(options, _CONVENTIONS, "a design that torchbf saved")
     results = load_results(options.design)

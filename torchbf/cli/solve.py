@@ -59,26 +59,20 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError("--save-channels needs --output")
     network = None if options.model is None else solvers.open_network(options)
     asked = MULTI_USER if options.multi_user or options.users is not None else None
-    source: Source = _open_source(
-        options, asked or (None if network is None else KINDS.get(Traits(network).likely_kind or ""))
-    )
+    expected = asked or (None if network is None else KINDS.get(Traits(network).likely_kind or ""))
     split, models = options.split and Split(options.split), {} if network is None else {options.model: network}
-    source = held_out(source, split, models, "--split test")
+    source = held_out(_open_source(options, expected), split, models, "--split test")
     data_kind = source.kind or asked
-    default_db = _CELL_SNR_DB if isinstance(getattr(source, "model", None), Cell) else 0.0
+    default_db = _CELL_SNR_DB if source.cell is not None else 0.0
     power, noise = link_budget(options.snr_db, options.power_dbm, options.noise_dbm, default_db)
     rx, tx = source.shape[-2:]
     beamformer = solvers.build(options, source.shape, data_kind or SINGLE_USER) if network is None else network
-    if (
-        options.file
-        and options.weights != "random"
-        and options.pilot_frames is None
-        and not Traits(beamformer).sounding
-    ):
+    traits = Traits(beamformer)
+    if options.file and options.weights != "random" and options.pilot_frames is None and not traits.sounding:
         solvers.reject(options, ["seed"], "a channel file")
-    if Traits(beamformer).needs_paths:
+    if traits.needs_paths:
         if not isinstance(source, ModelSource):
-            raise ValueError(f"{type(beamformer).__name__} needs a channel's paths, which a channel file does not hold")
+            raise ValueError(f"{traits.name} needs a channel's paths, which a channel file does not hold")
         source.as_paths = True
     kind = settle_kind(beamformer, data_kind, lambda: source.read(0, 1), power, noise)
     beamformer = pilots.limited(options, beamformer, rx, tx, kind)
@@ -104,16 +98,14 @@ def run(options: argparse.Namespace) -> None:
         print(f"Done in {time.perf_counter() - started:.1f} s; {saved}")
 
 
-def _open_source(options: argparse.Namespace, kind: LinkKind | None) -> FileSource | ModelSource:
+def _open_source(options: argparse.Namespace, kind: LinkKind | None) -> Source:
     dtype = reading.PRECISIONS[options.precision]
     if options.file:
         solvers.reject(options, ["samples", *_MODEL_SIZES], "a channel file")
         return FileSource(reading.channel_file(options), dtype)
     solvers.reject(options, reading.FILE_ONLY, "drawn channels; give a file")
     has_users = kind not in (None, SINGLE_USER)
-    given = {name: getattr(options, name) for name in _MODEL_SIZES} | {"num_users": options.users}
-    model = (Cell if has_users else ClusteredChannel)(
-        **{name: size for name, size in given.items() if size is not None}
-    )
+    sizes = solvers.given(options, _MODEL_SIZES) | ({} if options.users is None else {"num_users": options.users})
+    model = (Cell if has_users else ClusteredChannel)(**sizes)
     samples = 256 if options.samples is None else options.samples
     return ModelSource(model, samples, options.seed or 0, dtype=dtype or torch.complex64)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 from torch import nn
@@ -92,8 +92,7 @@ def build(options: argparse.Namespace, shape: Sequence[int], kind: LinkKind) -> 
             reject(options, [option], f"--solver {name}")
     if name == "fully-digital":
         reject(options, _HARDWARE[1:], "--solver fully-digital")
-    tuning = {key: getattr(options, key) for key in _TUNING if getattr(options, key) is not None}
-    return solvers[name](*hardware(options, shape), **tuning)
+    return solvers[name](*hardware(options, shape), **given(options, _TUNING))
 
 
 def _single_user(options: argparse.Namespace, shape: Sequence[int]) -> Hardware:
@@ -160,11 +159,15 @@ def describe(beamformer: nn.Module) -> str:
     return ", ".join(words)
 
 
-def reject(options: argparse.Namespace, names: Any, context: str) -> None:
+def given(options: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Those of these options that the command line sets."""
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
+
+
+def reject(options: argparse.Namespace, names: Iterable[str], context: str) -> None:
     """An option that would be ignored is an error."""
-    for name in names:
-        if getattr(options, name) is not None:
-            raise ValueError(f"--{name.replace('_', '-')} does not apply to {context}")
+    for name in given(options, names):
+        raise ValueError(f"--{name.replace('_', '-')} does not apply to {context}")
 
 
 def _first(value: Any, default: Any) -> Any:

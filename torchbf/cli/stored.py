@@ -16,6 +16,7 @@ from torchbf.design import Design
 from torchbf.frontend import Frontend
 from torchbf.io import PRESETS
 from torchbf.io.folders import is_one_file
+from torchbf.io.options import OPTIONS
 from torchbf.io.results import saved_channel_reading
 from torchbf.jobs.pilots import PilotSettings
 from torchbf.jobs.records import Record
@@ -27,7 +28,7 @@ from torchbf.kinds import LinkKind
 from torchbf.units import linear_to_db, link_budget
 
 _SELECTING = ("users", "group_seed", "drop_blocked", "split")
-_GROUPS = {"reading": (*reading.OPTIONS, "split", "precision")}
+_GROUPS = {"reading": (*OPTIONS, "split", "precision")}
 _IGNORABLE = (*_GROUPS, *_GROUPS["reading"], "weights", "coherence_symbols", "hardware")
 
 
@@ -78,7 +79,7 @@ class Settings:
             return _part(FileSource(dataclasses.replace(file, **saved), dtype), self.split)
         if self._options.layout is not None and "tap" not in self._options.layout.lower():
             stored = {name: value for name, value in stored.items() if name not in ("subcarriers", "centered")}
-        chosen = {name: value for name in reading.OPTIONS if (value := self.choose(name, stored)) is not None}
+        chosen = {name: value for name in OPTIONS if (value := self.choose(name, stored)) is not None}
         self.split, indices = self.choose("split"), self._record.arrays.get("channel_indices")
         # An early file does not state its seed, so a given one may or may not be the same.
         reseeded = "group_seed" in chosen and "group_seed" not in stored
@@ -96,8 +97,7 @@ class Settings:
             return False
 
         source = open_one(next(filter(fits, files), files[0]) if len(files) > 1 else files[0])
-        taken = getattr(source, "indices", None)
-        if anew and indices is not None and taken is not None and not torch.equal(taken, indices):
+        if anew and indices is not None and (taken := source.indices) is not None and not torch.equal(taken, indices):
             warnings.warn(
                 "these options select other users or samples than the design was made for; leave out --users, "
                 "--group-seed, --drop-blocked and --split to take those of its file",

@@ -25,7 +25,7 @@ from torchbf.experiments.result import ComparisonResult
 from torchbf.experiments.schema import KEYS
 from torchbf.experiments.sweeps import LABELS, is_solver
 from torchbf.io.files import PathLike
-from torchbf.jobs.levels import report_levels
+from torchbf.io.options import OPTIONS
 from torchbf.jobs.processes import choose_device
 from torchbf.jobs.running import device_of, evaluating
 from torchbf.jobs.sources import ChannelFile
@@ -34,7 +34,6 @@ from torchbf.networks.recipes import constructor_arguments
 Model: TypeAlias = nn.Module | PathLike
 Channels: TypeAlias = ChannelModel | Tensor | np.ndarray | Multipath | PathLike | ChannelFile
 
-_FILE_KEYS = [field.name for field in dataclasses.fields(ChannelFile) if field.name != "path"]
 _SETTING_KEYS = [key for key in KEYS if key not in ("channel", "file", "methods", "quick")]
 
 
@@ -77,8 +76,8 @@ def compare(
     """
     if not isinstance(methods, Mapping) or not methods:
         raise TypeError("methods must be a dictionary of beamformers by name, such as {'digital': FullyDigital(2)}")
-    check_keys(settings, [*_SETTING_KEYS, *_FILE_KEYS], "compare")
-    reading = {key: settings.pop(key) for key in _FILE_KEYS if key in settings}
+    check_keys(settings, [*_SETTING_KEYS, *OPTIONS], "compare")
+    reading = {key: settings.pop(key) for key in OPTIONS if key in settings}
     swept = None if sweep is None else _long_form(sweep)
     values = None if swept is None else swept["values"]
     if highlight is not None:
@@ -108,8 +107,7 @@ def compare(
         directory = None if output is None else Path(output)
         result = run_comparison(comparison, directory, choose_device(str(chosen)), budget, restart=restart)
     assert result is not None
-    if (gains := result.outcomes[0].arrays.get("channel_gain")) is not None:
-        report_levels(gains, [point.power / point.noise for point in comparison.points], say=lambda _: None)
+    result.outcomes[0].report_levels(comparison.points, say=lambda _: None)
     return result
 
 

@@ -243,8 +243,9 @@ class _Builder:
             return []
         Traits(beamformer).check_sizes(rx, tx)
         kind = settle_kind(beamformer, point.source.kind, example, point.power, point.noise)
-        looks = (options.highlight, _checked_style(options.style))
-        method = Method(name, beamformer, options.tx_antennas, options.extra, kind, index, *looks, options.scheduler)
+        _check_style(options.style)
+        keys: dict[str, Any] = vars(options) | {"name": name}
+        method = Method(**keys, beamformer=beamformer, kind=kind, index=index)
         check_method(point, method)
         if point.settings.weights is not None:
             UserWeights.checked(point.settings.weights, kind, point.source.shape)
@@ -276,9 +277,8 @@ def _warn_of_unequal_terms(point: Point) -> None:
         warnings.warn(f"{remark} The argument digital= chooses a method's stage.", stacklevel=1)
 
 
-def _checked_style(style: Style | None) -> Style | None:
+def _check_style(style: Style | None) -> None:
     if style is not None:
         if style.color is not None and not is_color_like(style.color):
             raise ValueError(f"style.color must be a name or a code such as '#0072b2', got {style.color!r}")
         Line2D([], [], marker=style.marker, linestyle=style.linestyle)  # type: ignore[arg-type]
-    return style

@@ -4,20 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from torchbf.channels import Cell
 from torchbf.checks import check_choice, check_count, check_level
 from torchbf.experiments.metrics import METRICS
 from torchbf.experiments.schema import Method, Point
 from torchbf.functional.modulation import QAM_ORDERS
 from torchbf.jobs.samples import require_readers
-from torchbf.jobs.sources import ModelSource
 from torchbf.traits import Traits
 
 
 def check_point(point: Point) -> None:
     """Check the settings that hold for all methods."""
-    settings, model = point.settings, getattr(point.source, "model", None)
-    if isinstance(model, Cell) and settings.snr_db is None and settings.power_dbm is None:
+    settings = point.settings
+    if point.source.cell is not None and settings.snr_db is None and settings.power_dbm is None:
         raise ValueError("a Cell has path loss, so config needs snr_db (the paper's is 94), or power_dbm and noise_dbm")
     if settings.paths:
         _require_paths(point, "paths: true")
@@ -45,8 +43,8 @@ def check_method(point: Point, method: Method) -> None:
         if method.scheduler is not None:
             raise ValueError("a scheduler needs a scheduling section, such as scheduling: {slots: 100}")
         return
-    model = getattr(point.source, "model", None)
-    pool = model.population if isinstance(model, Cell) else method.kind.num_users(point.source.shape)
+    cell = point.source.cell
+    pool = method.kind.num_users(point.source.shape) if cell is None else cell.population
     if pool is None:
         raise ValueError(f"scheduling needs several users and a beamformer for them, and this one is {method.kind}")
     if not 0 < point.users_per_slot <= pool:
@@ -78,7 +76,7 @@ def check_heeded(points: Sequence[Point]) -> None:
 
 
 def _require_paths(point: Point, subject: str) -> None:
-    if not (isinstance(point.source, ModelSource) or getattr(point.source, "has_paths", False)):
+    if not point.source.has_paths:
         raise ValueError(f"{subject} needs the paths of a channel model, which a file or a tensor does not hold")
     for name, value in (("csi_error_db", point.settings.csi_error_db), ("scheduling", point.scheduling)):
         if value is not None:

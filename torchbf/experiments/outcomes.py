@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from torchbf.experiments.metrics import METRICS, axis_label
 from torchbf.experiments.schema import Method, Point
 from torchbf.experiments.statistics import Estimate, carried_by_few, of_level, paired_difference
 from torchbf.io.variables import Array
+from torchbf.jobs.levels import report_levels
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,11 @@ class Outcome:
         """A metric in words, with its unit."""
         point = self.point
         return axis_label(metric, point.settings, point.methods[0].kind.rate_name, point.is_weighted)
+
+    def report_levels(self, points: Sequence[Point], say: Callable[[str], None] = print) -> None:
+        """Say how strong given channels are at these points' link budgets. A model's draws are passed over."""
+        if (gains := self.arrays.get("channel_gain")) is not None:
+            report_levels(gains, [point.power / point.noise for point in points], say)
 
     def _observations(self, metric: str, method: Method) -> Array:
         """The independent values behind an interval: one for each channel, but for time one for each repeat."""

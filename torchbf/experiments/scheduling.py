@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbf.channels import Cell, ProportionalFair
+from torchbf.channels import ProportionalFair
 from torchbf.channels.model import uniform
 from torchbf.channels.multipath import dense
 from torchbf.experiments.metrics import measures
@@ -54,9 +54,9 @@ class _Pools:
         )
         level = point.scheduling.reference_snr_db
         snr = point.power / point.noise if level is None else db_to_linear(level)
-        cell = getattr(point.source, "model", None)
-        self.cells = [cell.populate(1, g) for g in self.generators] if isinstance(cell, Cell) else []
-        if isinstance(cell, Cell):
+        cell = point.source.cell
+        self.cells = [cell.populate(1, g) for g in self.generators] if cell is not None else []
+        if cell is not None:
             each = zip(self.cells, self.generators, strict=True)
             self.expected = torch.cat([c.expected_rates(snr * cell.num_users / self.served, 1.0, g) for c, g in each])
         else:

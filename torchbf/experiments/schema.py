@@ -9,10 +9,9 @@ from typing import Any, Literal, TypeAlias
 import torch
 from torch import nn
 
-from torchbf.channels import Cell
 from torchbf.hardware import PowerModel
 from torchbf.jobs.pilots import PilotSettings
-from torchbf.jobs.samples import Conditions, Samples, in_fft_order
+from torchbf.jobs.samples import Conditions, Samples
 from torchbf.jobs.sources import Source
 from torchbf.jobs.weights import UserWeights
 from torchbf.kinds import LinkKind
@@ -107,8 +106,8 @@ class MethodOptions:
     scheduler: Scheduler | None = None
 
 
-@dataclass(frozen=True)
-class Method:
+@dataclass(frozen=True, kw_only=True)
+class Method(MethodOptions):
     """One curve: a beamformer, which may use only the first ``tx_antennas``.
 
     ``extra`` is beyond the paper. ``index`` is its place in the config, since a point may lack some methods.
@@ -116,13 +115,8 @@ class Method:
 
     name: str
     beamformer: nn.Module
-    tx_antennas: int | None
-    extra: bool
     kind: LinkKind
-    index: int = 0
-    highlight: bool = False
-    style: Style | None = None
-    scheduler: Scheduler | None = None
+    index: int
 
 
 @dataclass(frozen=True)
@@ -145,8 +139,7 @@ class Point:
     def users_per_slot(self) -> int:
         """How many users are scheduled together; 0 where the config does not say."""
         given = None if self.scheduling is None else self.scheduling.users
-        cell = getattr(self.source, "model", None)
-        return given or (cell.num_users if isinstance(cell, Cell) else 0)
+        return given or (0 if self.source.cell is None else self.source.cell.num_users)
 
     @property
     def names_scheduler(self) -> bool:
@@ -168,7 +161,7 @@ class Point:
         settings, kind = self.settings, self.methods[0].kind
         weights = None if settings.weights is None else UserWeights.checked(settings.weights, kind, self.source.shape)
         given = (settings.seed, weights, settings.pilots, settings.csi_error_db, settings.paths)
-        return Conditions(self.power, self.noise, kind, *given, in_fft_order(self.source))
+        return Conditions(self.power, self.noise, kind, *given, self.source.in_fft_order)
 
     def read(self, start: int, stop: int, device: torch.device) -> Samples:
         """The samples from ``start`` up to ``stop``."""

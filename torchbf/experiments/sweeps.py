@@ -169,6 +169,6 @@ def _takes(method: Mapping[str, Any], keys: list[str]) -> bool:
     if keys[:1] == ["sounding"]:
         arguments = method.get("init_args") or {} if model is None else model
         return "sounding" in arguments if isinstance(arguments, Mapping) else Traits(arguments).sounding is not None
-    kind = getattr(model, "kind", None) if isinstance(model, _Arguments) else type(model)
-    name = str(method.get("class_path")) if model is None else f"{kind.__module__}.{kind.__name__}"  # type: ignore[union-attr]
+    kind = model.kind if isinstance(model, _Arguments) else type(model)
+    name = str(method.get("class_path")) if model is None else f"{kind.__module__}.{kind.__name__}"
     return not (keys[:1] in (["tx"], ["rx"]) and name.startswith("torchbf.") and name.endswith("Digital"))

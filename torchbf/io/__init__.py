@@ -2,6 +2,7 @@
 
 from torchbf.io.channels import as_channel, load_channels, open_channels
 from torchbf.io.layout import PRESETS, AssumedLayoutWarning
+from torchbf.io.options import ReadingOptions
 from torchbf.io.reader import ChannelReader
 from torchbf.io.results import Results, load_design, load_results, save_design
 
@@ -9,6 +10,7 @@ __all__ = [
     "PRESETS",
     "AssumedLayoutWarning",
     "ChannelReader",
+    "ReadingOptions",
     "Results",
     "as_channel",
     "load_channels",

@@ -17,6 +17,7 @@ from torchbf.io.grouping import group_users
 from torchbf.io.layout import axis_names, numbers_the_files, resolve
 from torchbf.io.links import Links, taps_to_subcarriers
 from torchbf.io.members import stack
+from torchbf.io.options import ReadingOptions, array_options
 from torchbf.io.path_lists import describe_padding
 from torchbf.io.variables import Array, Box, Variable
 from torchbf.memory import check_fits
@@ -54,15 +55,10 @@ class ChannelReader:
         group_seed: int | None = None,
         centered: bool = False,
     ) -> None:
+        self._options = ReadingOptions(**array_options(locals()))
         if dtype not in (None, torch.complex64, torch.complex128):
             raise TypeError(f"dtype must be complex64 or complex128, got {dtype}")
-        if group_seed is not None and users is None:
-            raise ValueError("group_seed= (--group-seed) needs users= (--users), the size of a group")
-        if centered and subcarriers is None:
-            raise ValueError(
-                "centered= (--centered) orders the subcarriers that are made from taps, so it needs subcarriers= "
-                "(--subcarriers) and a 'tap' axis; leave it out for a file of subcarriers"
-            )
+        self._options.check()
         arrays = {where: variable} if isinstance(variable, Variable) else dict(variable)
         self.files, self.where, first = list(arrays), where, next(iter(arrays.values()))
         names = axis_names(first, layout, users)
@@ -73,8 +69,8 @@ class ChannelReader:
         self.variable, self.layout = self._arrays[0].variable, self._arrays[0].layout
         single = np.result_type(np.complex64, *{array.dtype for array in arrays.values()}) == np.complex64
         self.dtype = dtype or (torch.complex64 if single else torch.complex128)
-        self._conjugate, self._subcarriers = conjugate, self._check_subcarriers(subcarriers)
-        self._centered, self._may_be_paths = centered, "subcarrier" in self.layout.roles
+        self._subcarriers = self._check_subcarriers(subcarriers)
+        self._may_be_paths = "subcarrier" in self.layout.roles
         self._selected, self.blocked = drop_blocked or group_seed is not None, 0
         self._grouped = users is not None or (multi_user and _has_users(self._arrays[0]))
         self._numbers = self._select(users, drop_blocked, group_seed)
@@ -125,7 +121,7 @@ class ChannelReader:
 
     def __str__(self) -> str:
         notes = [f"{self.where}: {self.variable} as {' '.join(self.layout.names)!r}"]
-        notes += ["conjugated"] * self._conjugate + ["centered"] * self._centered
+        notes += ["conjugated"] * self._options.conjugate + ["centered"] * self._options.centered
         notes += [f"{self.blocked:,} blocked left out"] * (self.blocked > 0)
         return ", ".join(notes)
 
@@ -138,7 +134,7 @@ class ChannelReader:
         out = torch.empty((max(0, stop - start), *self.shape[1:]), dtype=self.dtype, device="cpu")
         if self._numbers is None and self._subcarriers is None:
             self._read_run(start, out)
-            return out.conj_physical_() if self._conjugate else out
+            return out.conj_physical_() if self._options.conjugate else out
         group = 1 if self._numbers is None else self._numbers.shape[1]
         step = max(1, _BYTES_AT_ONCE // max(sample_size, group * self._link_bytes))
         for first in range(start, stop, step):
@@ -174,8 +170,9 @@ class ChannelReader:
         return self._arrays[0].arrange(values.to(self.dtype if self.layout.parts is None else self.dtype.to_real()))
 
     def _to_samples(self, links: Tensor) -> Tensor:
-        links = links.conj_physical() if self._conjugate else links
-        links = links if self._subcarriers is None else taps_to_subcarriers(links, self._subcarriers, self._centered)
+        links = links.conj_physical() if self._options.conjugate else links
+        if self._subcarriers is not None:
+            links = taps_to_subcarriers(links, self._subcarriers, self._options.centered)
         if self._grouped and self.kind == "multi-user":
             return links[:, :, 0].unflatten(0, (-1, self.shape[2])).transpose(1, 2)
         return links.reshape(-1, *self.shape[1:])

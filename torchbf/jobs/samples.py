@@ -15,6 +15,7 @@ from torchbf.channels.multipath import Channel, Multipath, dense
 from torchbf.design import Design
 from torchbf.jobs.pilots import PilotSettings, noise_seeds
 from torchbf.jobs.running import Reference, run_beamformer
+from torchbf.jobs.sources import Source
 from torchbf.jobs.streams import Stream
 from torchbf.jobs.weights import UserWeights
 from torchbf.kinds import LinkKind
@@ -166,9 +167,9 @@ class Conditions:
         )
 
 
-def in_fft_order(source: object) -> bool:
+def in_fft_order(source: Source) -> bool:
     """Whether a source, or the one of which it is a part, gives subcarriers in the order of an FFT."""
-    return getattr(getattr(source, "source", source), "in_fft_order", False)
+    return source.in_fft_order
 
 
 def reads_estimates(beamformer: nn.Module) -> bool:

@@ -6,20 +6,23 @@ import hashlib
 import math
 import os
 import warnings
+from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import torch
 
-from torchbf.channels import ChannelModel
+from torchbf.channels import Cell, ChannelModel
 from torchbf.channels.multipath import Channel, Multipath
 from torchbf.checks import check_count
 from torchbf.io import ChannelReader, open_channels
+from torchbf.io.options import OPTIONS, ReadingOptions
 from torchbf.kinds import KINDS, LinkKind
 
 _BLOCK = 8
+_IDENTIFIED_OTHERWISE = ("layout", "variable", "users", "uplink", "multi_user")  # in a file's identity
 _DEEPMIMO_RULE = (
     "DeepMIMO has already divided the power among its K subcarriers, so give the transmit power of the whole band "
     "and the noise of one subcarrier; the power of one subcarrier makes the SNR 10 log10 K dB too low"
@@ -36,22 +39,37 @@ def seeded_generator(*keys: int) -> torch.Generator:
     return torch.Generator().manual_seed(int(state[0]))
 
 
-class Source(Protocol):
-    """Numbered channels. A sample is the same whatever range it is read in."""
+class Source(ABC):
+    """Numbered channels. A sample is the same whatever range it is read in.
+
+    Attributes:
+        kind: The kind of link, where the data knows it.
+        cell: The model, if the channels are draws of a Cell.
+        has_paths: Whether the channels can be had as their paths.
+        in_fft_order: Whether the subcarriers come from taps and start at the carrier, so their frequency does not rise.
+    """
 
     shape: tuple[int, ...]
     dtype: torch.dtype
     kind: LinkKind | None
-    """The kind of link, where the data knows it."""
+    cell: Cell | None = None
+    has_paths = in_fft_order = False
 
+    @property
+    def indices(self) -> torch.Tensor | None:
+        """Where in the file each sample or user lies, if any were dropped or shuffled."""
+        return None
+
+    @abstractmethod
     def read(self, start: int, stop: int) -> Channel:
         """The samples from ``start`` up to ``stop``, on the CPU."""
 
+    @abstractmethod
     def identity(self) -> dict[str, Any]:
         """Plain values that change whenever the channels do."""
 
 
-class ModelSource:
+class ModelSource(Source):
     """Draws of a channel model, each small block of them from its own seed."""
 
     def __init__(
@@ -64,14 +82,14 @@ class ModelSource:
     ) -> None:
         self.model, self.as_paths, self.dtype = model, as_paths, dtype
         self.kind = KINDS.get(model.link_kind or "")
+        self.cell, self.has_paths = model if isinstance(model, Cell) else None, True
         self.seed = check_count("seed", seed, minimum=0)
-        self.shape: tuple[int, ...] = (check_count("samples", samples), *self._block(0).shape[1:])
+        self.shape = (check_count("samples", samples), *self._block(0).shape[1:])
 
     def __str__(self) -> str:
         return f"draws of {type(self.model).__name__}, seed {self.seed}"
 
     def read(self, start: int, stop: int) -> Channel:
-        """The samples from ``start`` up to ``stop``."""
         blocks = [self._block(block) for block in range(start // _BLOCK, math.ceil(stop / _BLOCK))]
         paths = Multipath.cat(blocks)[start % _BLOCK :][: stop - start]
         return paths if self.as_paths else paths.dense()
@@ -85,34 +103,17 @@ class ModelSource:
 
 
 @dataclass(frozen=True)
-class ChannelFile:
-    """A channel file and how to read it; the arguments are those of ``torchbf.load_channels``.
+class _Place:
+    path: str | tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class ChannelFile(ReadingOptions, _Place):
+    """A channel file and how to read it: its ``path``, and then the :class:`torchbf.io.ReadingOptions`.
 
     Args:
         path: The file; or a folder, a pattern or a list of files, which are read in natural order.
-        layout: The names of its axes, or a preset.
-        variable: The array that holds the channel.
-        users: Group this many users into each sample.
-        uplink: Transpose uplink channels into downlink ones.
-        conjugate: The file's model is ``y = hᴴ x``, so conjugate its values.
-        subcarriers: Turn the layout's ``tap`` axis into this many subcarriers.
-        multi_user: The ``user`` axis holds each sample's users; without one, the rows are the users.
-        drop_blocked: Leave out all-zero channels, before users are grouped.
-        group_seed: With ``users``, group them at random from this seed.
-        centered: With ``subcarriers``, give them in rising frequency, as delay lines assume, and not in FFT order.
     """
-
-    path: str | tuple[str, ...]
-    layout: str | None = None
-    variable: str | None = None
-    users: int | None = None
-    uplink: bool = False
-    conjugate: bool = False
-    subcarriers: int | None = None
-    multi_user: bool = False
-    drop_blocked: bool = False
-    group_seed: int | None = None
-    centered: bool = False
 
     @property
     def paths(self) -> tuple[str, ...]:
@@ -120,7 +121,11 @@ class ChannelFile:
         return (self.path,) if isinstance(self.path, str | os.PathLike) else tuple(self.path)
 
 
-class FileSource:
+# jsonargparse takes the help for a config's keys from the docstring of the class itself.
+ChannelFile.__doc__ = (ChannelFile.__doc__ or "").rstrip() + (ReadingOptions.__doc__ or "").partition("Args:")[2]
+
+
+class FileSource(Source):
     """The channels of a file. The ``indices`` of an earlier run take the place of dropping and shuffling."""
 
     def __init__(
@@ -128,9 +133,8 @@ class FileSource:
     ) -> None:
         self.file, self._taken = file, indices
         self.reader = open_channels(**asdict(file), dtype=dtype) if indices is None else _open_at(file, dtype, indices)
-        self.shape: tuple[int, ...] = self.reader.shape
-        self.dtype = self.reader.dtype
-        self.kind = _kind_of(self.reader)
+        self.shape, self.dtype, self.kind = self.reader.shape, self.reader.dtype, _kind_of(self.reader)
+        self.in_fft_order = file.subcarriers is not None and not file.centered
         if self.reader.variable.dtype.kind != "c" and self.reader.layout.parts is None:
             warnings.warn(f"{self.reader.variable} is real; {_IMAGINARY_PARTS}", stacklevel=2)
         if (file.layout or "").strip().lower() == "deepmimo":
@@ -141,19 +145,13 @@ class FileSource:
 
     @property
     def indices(self) -> torch.Tensor | None:
-        """Where in the file each sample or user lies, if any were dropped or shuffled."""
         return self.reader.indices if self._taken is None else self._taken
 
     @property
     def reading(self) -> dict[str, Any]:
         """The options with which the file is read, as plain values. A layout that was assumed is written out."""
-        options = {name: value for name, value in asdict(self.file).items() if name != "path"}
+        options = {name: getattr(self.file, name) for name in OPTIONS}
         return options | {"layout": self.file.layout or " ".join(self.reader.layout.names)}
-
-    @property
-    def in_fft_order(self) -> bool:
-        """Whether the subcarriers come from taps and start at the carrier, so that their frequency does not rise."""
-        return self.file.subcarriers is not None and not self.file.centered
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A reader cannot be pickled, so a spawned process opens the file anew."""
@@ -180,8 +178,7 @@ class FileSource:
         state = states[0] if len(states) == 1 else [len(states), hashlib.sha256(repr(states).encode()).hexdigest()]
         read_as = [self.reader.variable.name, self.reader.layout.names, file.users, file.uplink]
         # An option that is not used leaves no trace, so that work from before it existed still resumes.
-        later = ("conjugate", "subcarriers", "drop_blocked", "group_seed", "centered")
-        options = {name: getattr(file, name) for name in later}
+        options = {name: getattr(file, name) for name in OPTIONS if name not in _IDENTIFIED_OTHERWISE}
         used = {name: value for name, value in options.items() if value is not None and value is not False}
         used |= {"user axis": True} if file.multi_user and self.reader.layout.users is not None else {}
         used |= {} if self._taken is None else {"samples": hashlib.sha256(self._taken.numpy().tobytes()).hexdigest()}

@@ -62,25 +62,23 @@ def _marks(source: Source) -> dict[str, Any]:
     return {"digest": f"{total}-{tensor_digest(*samples)}", "file": named}
 
 
-class Selection:
+class Selection(Source):
     """Some samples of a source, numbered anew."""
 
     def __init__(self, source: Source, numbers: Sequence[int], part: str) -> None:
         self.source, self.numbers, self.part = source, numbers, part
-        self.shape: tuple[int, ...] = (len(numbers), *source.shape[1:])
-        self.dtype, self.kind = source.dtype, source.kind
+        self.shape = (len(numbers), *source.shape[1:])
+        self.dtype, self.kind, self.in_fft_order = source.dtype, source.kind, source.in_fft_order
 
     def __str__(self) -> str:
         return f"{self.source}, its {len(self.numbers):,} {self.part} samples"
 
     @property
     def indices(self) -> Tensor:
-        """Where in the file each sample or user lies."""
-        places, numbers = getattr(self.source, "indices", None), torch.tensor(self.numbers)
+        places, numbers = self.source.indices, torch.tensor(self.numbers)
         return numbers if places is None else places[numbers]
 
     def read(self, start: int, stop: int) -> Tensor:
-        """The samples from ``start`` up to ``stop``."""
         return torch.cat([dense(self.source.read(number, number + 1)) for number in self.numbers[start:stop]])
 
     def identity(self) -> dict[str, Any]:

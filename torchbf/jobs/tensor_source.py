@@ -5,13 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 from torchbf.channels.multipath import Channel, Multipath, check_channel, check_channel_finite, dense
-from torchbf.kinds import KINDS, SINGLE_USER, LinkKind
+from torchbf.jobs.sources import Source
+from torchbf.kinds import KINDS, SINGLE_USER
 from torchbf.networks.recipes import tensor_digest
 
 _DIGESTED_AT_ONCE = 64
 
 
-class TensorSource:
+class TensorSource(Source):
     """A batch ``(batch, subcarriers, rx, tx)`` or a Multipath. A further axis holds users with several antennas."""
 
     def __init__(self, channels: Channel) -> None:
@@ -24,8 +25,8 @@ class TensorSource:
             )
         check_channel_finite(channels)
         self.channels, self.dtype, self.has_paths = channels.detach(), channels.dtype, isinstance(channels, Multipath)
-        self.shape: tuple[int, ...] = tuple(channels.shape)
-        self.kind: LinkKind | None = kinds[0] if len(kinds) == 1 else None
+        self.shape = tuple(channels.shape)
+        self.kind = kinds[0] if len(kinds) == 1 else None
 
     def __str__(self) -> str:
         return f"{'paths' if self.has_paths else 'a tensor'} of shape {self.shape}"

@@ -20,6 +20,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbf.frontend import Frontend
+from torchbf.version import VERSION
 
 _RECORD = "_torchbf_arguments"
 _SPLITS = "_torchbf_splits"
@@ -116,7 +117,7 @@ def may_be_same_module(new: str, old: str) -> bool:
 def library_digest() -> str:
     """A digest of the library's version and source, which changes with any edit."""
     files = sorted(Path(__file__).parents[1].rglob("[!.]*.py"))
-    return _text_digest([sys.modules["torchbf"].__version__, *(path.read_text(encoding="utf-8") for path in files)])
+    return _text_digest([VERSION, *(path.read_text(encoding="utf-8") for path in files)])
 
 
 def _chosen(value: Any) -> Any:

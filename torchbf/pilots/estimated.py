@@ -25,7 +25,7 @@ class _SolversSettings:
     @property
     def power_constraint(self) -> str:
         """The solver's power constraint, which the digital stage keeps to."""
-        return Traits(self.solver).budget.name
+        return "subcarrier" if self.solver is None else Traits(self.solver).budget.name
 
     @property
     def backend(self) -> str:

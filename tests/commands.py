@@ -15,6 +15,7 @@ def torchbf(*arguments):
 
 def refusal(capsys, *arguments, command=torchbf):
     """The one line with which a command refuses."""
+    capsys.readouterr()
     with pytest.raises(SystemExit) as caught:
         command(*arguments)
     (line,) = [line for line in capsys.readouterr().err.splitlines() if "%" not in line and "Seed set" not in line]

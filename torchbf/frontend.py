@@ -53,7 +53,8 @@ class Frontend:
                 )
         if self.delays is not None:
             object.__setattr__(self, "delays", check_count("delays", self.delays))
-            if not WIRINGS[self.connection].is_fixed:
+            wires = WIRINGS[self.connection]
+            if not (wires.is_fixed and (wires.reaches_all or wires.is_disjoint)):
                 raise ValueError(
                     "a delay line feeds a fixed run of antennas, so delays need connection 'full' or 'partial'"
                 )

@@ -132,9 +132,10 @@ def consumed_power(case, users, _, rx, tx):
     def end(antennas, frontend, amplifier):
         if frontend is None:
             return antennas * (amplifier + 0.045 + 2 * 0.56)
-        chains, full, lines = frontend.rf_chains, frontend.connection == "full", frontend.delays or 0
-        each_antenna = amplifier + (chains if full else 1) * {None: 0.042, 2: 0.021}[frontend.phase_bits]
-        each_antenna += {"full": 0.0195, "partial": 0, "dynamic": 0.005}[frontend.connection]
+        chains, lines, switched = frontend.rf_chains, frontend.delays or 0, frontend.connection == "dynamic"
+        shifters = 1 if switched else frontend.mask(antennas).sum().item() / antennas
+        each_antenna = amplifier + shifters * {None: 0.042, 2: 0.021}[frontend.phase_bits]
+        each_antenna += 0.005 * switched + 0.0195 * (shifters > 1 or frontend.connection == "full")
         return antennas * each_antenna + chains * (0.045 + 2 * 0.56 + 0.0195 + lines * (0.285 + 0.0195))
 
     return end(tx, FRONTENDS[case["frontend"]], 0.268) + users * end(rx, links.receiver_of(case), 0.136)

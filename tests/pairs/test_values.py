@@ -135,3 +135,51 @@ def test_users_without_a_combiner_have_the_error_rate_of_mmse_ones():
     methods = {"bare": Bare(2), "whole": torchbf.MultiUserMimoDigital(2)}
     result = torchbf.compare(methods, gaussian(2, 2, 3, 3, 6), metric="ber", snr_db=10)
     np.testing.assert_allclose(result.samples("bare"), result.samples("whole"), rtol=1e-5)
+
+
+def test_a_module_around_a_pilot_limited_one_pays_for_the_pilots():
+    class Around(torch.nn.Module):
+        def __init__(self, inner):
+            super().__init__()
+            self.inner = inner
+
+        def forward(self, channel, power=1.0, noise=1.0, weights=None, generator=None):
+            return self.inner(channel, power, noise, weights, generator=generator)
+
+    sweep = pilots.MultiUserBeamSweep(Sounding(2, Frontend(2), 4))
+    methods = {"around": Around(sweep), "itself": sweep, "known": MultiUserDigital("zf")}
+    result = torchbf.compare(methods, gaussian(3, 2, 2, 4), coherence_symbols=12, csi_error_db=0)
+    np.testing.assert_allclose(result.samples("around"), result.samples("itself"))
+    with pytest.raises(ValueError, match="takes no pilot_power"):
+        torchbf.compare(methods, gaussian(3, 2, 2, 4), pilot_snr_db=0)
+
+
+def test_the_truth_decides_which_users_are_dropped_from_the_estimates():
+    truth, estimates = gaussian(6, 2, 4), gaussian(6, 2, 4, seed=1)
+    truth[[1, 2]] = estimates[4] = 0
+    np.savez("h.npz", H=truth, E=estimates)
+    reading = {"layout": "user subcarrier tx", "variable": "H", "users": 2, "drop_blocked": True}
+    result = torchbf.compare({"it": MultiUserDigital()}, "h.npz", estimates={"variable": "E"}, **reading)
+    channel, known = (h[torch.tensor([[0, 3], [4, 5]])].transpose(1, 2) for h in (truth, estimates))
+    np.testing.assert_allclose(result.samples("it"), torchbf.user_rates(channel, MultiUserDigital()(known)).sum(-1))
+    with pytest.raises(ValueError, match="both be taps or both be subcarriers"):
+        torchbf.compare(
+            {"it": MultiUserDigital()}, "h.npz", estimates={"variable": "E", "layout": "user tap tx"}, **reading
+        )
+
+
+def test_score_names_the_arrays_that_it_leaves_unread(capsys):
+    rising = squinted_taps()[0]
+    design = torchbf.RateAscent(1, Frontend(1, delays=16))(rising).numpy()
+    np.save("h.npy", rising)
+    np.savez("d.npz", FRF=design.analog_precoder, FBB=design.digital_precoder, tau=design.precoder_delays)
+    command = ["score", "h.npy", "d.npz", "--layout", "torchbf", "--scale-power"]
+    commands.torchbf(*command)
+    assert "use --precoder-delays tau" in capsys.readouterr().err
+    commands.torchbf(*command, "--precoder-delays", "tau", "-o", "s.npz")
+    assert torchbf.load_results("s.npz").arrays["rate"] > 0.995 * np.log2(65)
+
+
+def test_a_setting_of_another_metric_is_not_passed_over_in_silence():
+    with pytest.warns(UserWarning, match="qam_order changes nothing unless the metric is ber"):
+        torchbf.compare({"it": MultiUserDigital()}, gaussian(2, 1, 2, 2), qam_order=4)

@@ -248,7 +248,7 @@ def test_hard_cases_are_finite_and_feasible(streams):
 
 def test_the_published_rates_are_reached():
     channel = torch.from_numpy(np.load(reference_file("multi_antenna_users.npy")))
-    for solver, least in ((MultiUserMimoAscent(2, Frontend(8), Frontend(2)), 28.75), (MultiUserMimoDigital(2), 34.87)):
+    for solver, least in ((MultiUserMimoAscent(2, Frontend(8), Frontend(2)), 29.0), (MultiUserMimoDigital(2), 34.87)):
         assert user_rates(channel, solver(channel)).sum(-1).mean() >= least
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterable
-from typing import Any
 
 import torch
 
@@ -52,8 +51,8 @@ def _leaders(field: list[Candidate], places: int) -> list[Candidate]:
     grades = (rates / rates.amax(0).clamp(min=torch.finfo(rates.dtype).tiny) / IMPROVEMENT).round()
     order = grades.argsort(dim=0, descending=True, stable=True)
     samples = torch.arange(rates.shape[1], device=rates.device)
-    stacked: list[Any] = [None if parts[0] is None else torch.stack(parts) for parts in zip(*field, strict=True)]
-    return [Candidate(*(part if part is None else part[row, samples] for part in stacked)) for row in order[:places]]
+    stacked = [None if parts[0] is None else torch.stack(parts) for parts in zip(*field, strict=True)]
+    return [Candidate._make(part if part is None else part[row, samples] for part in stacked) for row in order[:places]]
 
 
 def set_up(link: Link, ends: Ends, beams: Candidate) -> Candidate:

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 
 from torchbf.checks import check_choice, check_count, check_level
 from torchbf.experiments.metrics import METRICS
-from torchbf.experiments.schema import Method, Point
+from torchbf.experiments.schema import Method, Point, Settings
 from torchbf.functional.modulation import QAM_ORDERS
 from torchbf.jobs.samples import require_readers
 from torchbf.traits import Traits
+
+_METRIC_SETTINGS = {
+    "qam_order": {"ber"},
+    "outage_probability": {"outage"},
+    "power_model": {"consumed_power", "energy_efficiency"},
+}
 
 
 def check_point(point: Point) -> None:
@@ -70,6 +77,10 @@ def check_heeded(points: Sequence[Point]) -> None:
     for point in points:
         point.settings.pilots.require_use(beamformers)
         require_readers(beamformers, csi_error_db=point.settings.csi_error_db, estimates=point.estimates)
+    chosen = {name for point in points for name in (point.settings.metric, point.settings.x_axis)}
+    for key, metrics in _METRIC_SETTINGS.items():
+        if not chosen & metrics and any(getattr(point.settings, key) != getattr(Settings, key) for point in points):
+            warnings.warn(f"{key} changes nothing unless the metric is {' or '.join(sorted(metrics))}", stacklevel=1)
     plans = [point.scheduling for point in points if point.scheduling is not None]
     if any(plan.reference_snr_db is not None for plan in plans) and all(plan.weights == "equal" for plan in plans):
         raise ValueError("scheduling.reference_snr_db would change nothing, because scheduling.weights is equal")

@@ -78,6 +78,7 @@ def load_plain_design(
     if not any(stage.endswith("combiner") for stage in stages):
         notes.append("no combiner found, so each receiver is taken as ideal")
     stages |= _in_delay_units(path, {stage: stages[stage] for stage in DELAYS if stage in stages}, conventions)
+    _warn_of_unread_stages(path, arrays, variables or {}, shape, conventions)
     return Design(stages.pop("analog_precoder", None), **stages), notes
 
 
@@ -110,6 +111,29 @@ def _find_arrays(
         if conventions.row_vectors:
             raise ValueError(f"--row-vectors does not say in which order and sign {stage} are; save them for columns")
     return arrays
+
+
+def _warn_of_unread_stages(
+    path: PathLike,
+    arrays: Mapping[str, Variable],
+    given: Mapping[str, str],
+    shape: Sequence[int],
+    conventions: Conventions,
+) -> None:
+    """A combiner or delays under a name of the user's own would be left out, and the rate be another design's."""
+    used = {variable.name for variable in arrays.values()}
+    for variable in list_variables(path):
+        if variable.name in used or math.prod(variable.shape) <= 1:
+            continue
+        stages = DELAYS if variable.dtype.kind != "c" else ("analog_combiner", "digital_combiner")
+        lacking = [stage for stage in stages if stage not in arrays.keys() | given.keys()]
+        fed = [stage for stage in lacking if stage not in DELAYS or f"analog_{stage.partition('_')[0]}" in arrays]
+        if stage := next((s for s in fed if could_be_read({**arrays, s: variable}, shape, conventions)), None):
+            warnings.warn(
+                f"{path} holds {variable}, which is not read but could be the {stage}; use {_flag(stage)} "
+                f"{variable.name} if it is, and {_flag(stage)} {ABSENT} if it is not",
+                stacklevel=1,
+            )
 
 
 def _refuse_unnamed_precoder(

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import torch
-
 from torchbf.jobs.sources import FileSource
 
 
@@ -32,10 +30,14 @@ def open_estimates(estimates: EstimateFile, truth: object, csi_error_db: float |
         raise ValueError("estimates need a path, or a variable of the channels' own file")
     file = truth.file
     file = replace(file, path=estimates.path or file.path, variable=estimates.variable)
-    source = FileSource(replace(file, layout=estimates.layout or file.layout), truth.dtype)
+    file = replace(file, layout=estimates.layout or file.layout)
+    if estimates.layout is not None and ("tap" in estimates.layout.lower()) != (file.subcarriers is not None):
+        raise ValueError(
+            "the channels and their estimates must both be taps or both be subcarriers, since nothing says in which "
+            "order the subcarriers are; turn the taps into subcarriers with torchbf.load_channels, and save those"
+        )
+    # The truth decides who is blocked: the estimate of a blocked user is noise, and a served user's may be zero.
+    source = FileSource(file, truth.dtype, truth.indices if file.drop_blocked else None)
     if source.shape != truth.shape:
         raise ValueError(f"the estimates have shape {source.shape} and the channels {truth.shape}; they must be equal")
-    ours, theirs = source.reader.indices, truth.reader.indices
-    if ours is not None and theirs is not None and not torch.equal(ours, theirs):
-        raise ValueError("other samples are blocked in the estimates than in the channels, so none can be dropped")
     return source

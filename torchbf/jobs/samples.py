@@ -15,7 +15,6 @@ from torchbf.channels.multipath import Channel, Multipath, dense
 from torchbf.design import Design
 from torchbf.jobs.pilots import PilotSettings, noise_seeds
 from torchbf.jobs.running import Reference, run_beamformer
-from torchbf.jobs.sources import Source
 from torchbf.jobs.streams import Stream
 from torchbf.jobs.weights import UserWeights
 from torchbf.kinds import LinkKind
@@ -165,11 +164,6 @@ class Conditions:
             functools.partial(noise_seeds, self.seed, numbers, *keys),
             self.fft_order,
         )
-
-
-def in_fft_order(source: Source) -> bool:
-    """Whether a source, or the one of which it is a part, gives subcarriers in the order of an FFT."""
-    return source.in_fft_order
 
 
 def reads_estimates(beamformer: nn.Module) -> bool:

@@ -18,7 +18,7 @@ from torchbf.jobs.chunks import Task, chunk_size, finished_tasks
 from torchbf.jobs.pilots import PilotSettings
 from torchbf.jobs.processes import ProcessGroup
 from torchbf.jobs.records import rating_settings
-from torchbf.jobs.samples import Conditions, Samples, in_fft_order
+from torchbf.jobs.samples import Conditions, Samples
 from torchbf.jobs.sources import Source
 from torchbf.jobs.trial import Trial, run_trial
 from torchbf.jobs.weights import UserWeights
@@ -42,7 +42,7 @@ class SolveJob:
         output: The results file; None keeps only the summary.
         memory: Bytes that a process may use for its chunk of channels.
         device: Where to solve.
-        kind: The kind of link, from ``scoring.settle_kind``.
+        kind: The kind of link, from ``running.settle_kind``.
         weights: The users' priorities, by which the rates are added up; None is all equal.
         seed: For random weights and for pilot noise.
         save_channels: Write the channels into the output too.
@@ -98,7 +98,7 @@ class SolveJob:
             if not stores:
                 return {}
             if self.output is not None:
-                columns, indices = stores[0].columns(), getattr(self.source, "indices", None)
+                columns, indices = stores[0].columns(), self.source.indices
                 if indices is not None:
                     columns["channel_indices"] = Column.of(indices.numpy())
                 if self.save_channels:
@@ -134,7 +134,7 @@ class SolveJob:
     def read_range(self, start: int, stop: int) -> Samples:
         """The samples from ``start`` up to ``stop``, on the job's device."""
         given = (self.power, self.noise, self.kind, self.seed, self.weights, self.pilots)
-        conditions = Conditions(*given, fft_order=in_fft_order(self.source))
+        conditions = Conditions(*given, fft_order=self.source.in_fft_order)
         return conditions.samples(self.source.read(start, stop).to(self.device), range(start, stop))
 
     def trial(self, start: int, stop: int) -> Trial:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
-from torchbf.ascent.search import ascend
+from torchbf.ascent.search import search
 from torchbf.ascent.turns import rescore
 from torchbf.channels.multipath import Channel
 from torchbf.checks import check_finite
@@ -19,11 +19,14 @@ from torchbf.hardware import Ends
 from torchbf.kinds.link import Candidate, Link, beats
 from torchbf.kinds.starts import Start
 
+Entry: TypeAlias = Design | Candidate | Start
+"""A start: a finished design, analog matrices with a rate that they reach, or a pair that may be good as it is."""
+
 
 def solve(
     link: Link,
     ends: Ends,
-    starts: Callable[[Ends], Sequence[Design | Start]],
+    starts: Callable[[Ends], Sequence[Entry]],
     channel: Channel,
     power: Tensor,
     noise: Tensor,
@@ -35,7 +38,7 @@ def solve(
     Args:
         link: The channels outside the autograd graph, and their objective.
         ends: The hardware.
-        starts: Gives the starts for plain hardware. No sample ends below those that are finished designs.
+        starts: Gives the starts for plain hardware. No sample ends below a design or a rate among them.
         channel: The same channels, through which the digital stages get their gradients.
         power: Float64 ``(batch,)``.
         noise: Likewise.
@@ -47,11 +50,14 @@ def solve(
     def improve(
         hardware: Ends, given: Sequence[Any], warm: Candidate | None, complete: Callable[..., Design]
     ) -> Design:
-        pairs: list[Any] = [(s.analog_precoder, s.analog_combiner) if isinstance(s, Design) else s for s in given]
+        designs = [start for start in given if isinstance(start, Design)]
         with torch.no_grad():
+            scored = [start for start in given if isinstance(start, Candidate)]
+            scored += [link.score(d.analog_precoder, d.analog_combiner) for d in designs]  # type: ignore[arg-type]
             warm = None if warm is None else rescore(link, hardware, warm)
-            best = ascend(link, *hardware, pairs[0][0], pairs[0][1], effort, warm, alternatives=pairs[1:])
-        if not (designs := [start for start in given if isinstance(start, Design)]):
+            pairs = [start for start in given if not isinstance(start, Design | Candidate)]
+            best = search(link, hardware, scored, effort, warm, pairs)
+        if not designs:
             return complete(channel, best[:2], *terms, delays=best[3:])
         # The search ranks by approximate digital stages. The finished designs have the last word.
         designs += [complete(channel, c[:2], *terms, delays=c[3:]) for c in (best, warm) if c is not None]

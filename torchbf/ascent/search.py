@@ -6,14 +6,15 @@ are taken on such a sketch, and only the last on all subcarriers.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from torch import Tensor
 
 from torchbf import kernels
 from torchbf.ascent.scouting import best_start
-from torchbf.ascent.turns import alternate, rescore
+from torchbf.ascent.turns import SKETCH_SUBCARRIERS, alternate, rescore
 from torchbf.frontend import Frontend
 from torchbf.hardware import Ends
 from torchbf.kinds.link import Candidate, Link
@@ -50,31 +51,49 @@ def ascend(
         rival: A warm start: another feasible pair, scored on ``link``. It gets a climb of its own.
         alternatives: Further feasible pairs. Each sample's best stands in for the given one.
     """
-    ends, best = Ends(tx, rx), link.score(analog_precoder, analog_combiner)
-    for alternative in alternatives:
-        best = best.or_better(link.score(*alternative))
-    best = Candidate(*best[:3], *ends.nearest_delays(analog_precoder, analog_combiner))
+    scored = [link.score(*pair) for pair in ((analog_precoder, analog_combiner), *alternatives)]
+    return search(link, Ends(tx, rx), scored, effort, rival)
+
+
+def search(
+    link: Link,
+    ends: Ends,
+    scored: Sequence[Candidate],
+    effort: float,
+    rival: Candidate | None = None,
+    contenders: Sequence[Start] = (),
+) -> Candidate:
+    """:func:`ascend` from starts that have their rates. ``contenders`` skip the climb, and join for the last steps."""
+    floor = functools.reduce(Candidate.or_better, scored)
+    floor = Candidate(*floor[:3], *ends.nearest_delays(*floor[:2]))
     if effort == 0:
-        return best if rival is None else best.or_better(rival)
+        others = [*(link.score(*pair) for pair in contenders), *([] if rival is None else [rival])]
+        return functools.reduce(Candidate.or_better, others, floor)
     stages = sorted(ends.stages, key=lambda stage: -stage.rank)
     own = next((stage.schedule for stage in stages if stage.schedule), None)
     with kernels.default_backend(link.backend):
-        start = best_start(link, ends.map(Frontend.unquantised), best, effort)
-        best = _climb(link, ends, start, best, own or link.kind.exploration, effort)
+        start = best_start(link, ends.map(Frontend.unquantised), floor, effort)
+        floor = floor.or_better(_explore(link, ends, start, own or link.kind.exploration, effort))
+        best = _polish(link, ends, floor, [link.sketch(SKETCH_SUBCARRIERS).score(*pair) for pair in contenders], effort)
         if rival is None:
             return best
         # Short steps keep to the warm start's basin, which may be the better one although it starts lower.
         tracking = own or replace(link.kind.exploration, first_step=_TRACKING_STEP)
-        return best.or_better(_climb(link, ends, rival, rival, tracking, effort))
+        return best.or_better(_polish(link, ends, rival, [_explore(link, ends, rival, tracking, effort)], effort))
 
 
-def _climb(link: Link, ends: Ends, start: Candidate, floor: Candidate, schedule: Schedule, effort: float) -> Candidate:
-    """Climb on sketches with free phases, then with the true ones, and last on the whole band from the best so far."""
+def _explore(link: Link, ends: Ends, start: Candidate, schedule: Schedule, effort: float) -> Candidate:
+    """Climb on sketches with free phases, and then with the true ones. The result has its rate on the whole band."""
     relaxed, combiner = ends.map(Frontend.unquantised), None if start.combiner is None else dithered(start.combiner)
     current = start._replace(precoder=dithered(start.precoder), combiner=combiner)
     current = alternate(link, relaxed, current, schedule.scaled(effort), sketched=True)
     if relaxed != ends:
         combiner = None if ends.rx is None or current.combiner is None else ends.rx.wiring.project(current.combiner)
         current = alternate(link, ends, current._replace(combiner=combiner), _SEARCH.scaled(effort), sketched=True)
-    best = floor.or_better(rescore(link, ends, current))
-    return best.or_better(alternate(link, ends, best, _POLISH.scaled(effort)))
+    return rescore(link, ends, current)
+
+
+def _polish(link: Link, ends: Ends, floor: Candidate, found: Sequence[Candidate], effort: float) -> Candidate:
+    """The last steps, on the whole band, from what seems best. They give its true rate, which must beat ``floor``."""
+    leader = functools.reduce(Candidate.or_better, found, floor)
+    return floor.or_better(alternate(link, ends, leader, _POLISH.scaled(effort)))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from torch import Tensor
 
 from torchbf import kernels
@@ -61,5 +63,11 @@ def complete_effective(
     if analog_combiner is not None:
         seen = transmitter_view(effective, analog_combiner)
     digital = digital_precoder(seen, analog_precoder, num_streams, power, noise, power_constraint=power_constraint)
-    received = apply_digital(effective, digital)
-    return Design(analog_precoder, digital, analog_combiner, mmse_combiner(received, analog_combiner, noise))
+    return with_mmse_combiner(
+        Design(analog_precoder, digital, analog_combiner), apply_digital(effective, digital), noise
+    )
+
+
+def with_mmse_combiner(design: Design, received: Tensor, noise: float | Tensor) -> Design:
+    """A design that lacks only its digital combiner, finished for what it delivers: ``received = H[k] V_t[k]``."""
+    return replace(design, digital_combiner=mmse_combiner(received, design.analog_combiner, noise))

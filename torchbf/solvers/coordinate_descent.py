@@ -13,6 +13,7 @@ from torchbf.channels.multipath import Channel
 from torchbf.checks import check_choice, check_count, check_number
 from torchbf.design import Design
 from torchbf.frontend import Frontend
+from torchbf.functional.completion import with_mmse_combiner
 
 
 class ConvergenceHistory(NamedTuple):
@@ -61,20 +62,21 @@ class CoordinateDescent(HybridBeamformer):
         self.backend = check_choice("backend", backend, kernels.BACKENDS)
 
     def solve(self, channel: Channel, power: Tensor, noise: Tensor, covariance: Tensor | None = None) -> Design:
-        """As every beamformer's. A caller that has the ``scaled_covariance`` already may pass it."""
-        return self._run(channel, power, noise, covariance)[0]
+        """Algorithm 1 for a flat batch. A caller that has the ``scaled_covariance`` already may pass it."""
+        return with_mmse_combiner(*self._run(channel, power, noise, covariance)[:2], noise)
 
     def history(self, channel: Channel, power: float | Tensor = 1.0, noise: float | Tensor = 1.0) -> ConvergenceHistory:
         """Solve as ``forward`` does, and return how the analog objectives rose."""
         flat, power, noise = self._prepare(channel, power, noise)
         with self._solving(channel):
-            tx, rx = self._run(flat, power, noise)[1]
+            tx, rx = self._run(flat, power, noise)[2]
         shape = (*channel.shape[:-3], self.max_sweeps + 1)
         return ConvergenceHistory(tx.reshape(shape), None if rx is None else rx.reshape(shape))
 
     def _run(
         self, channel: Channel, power: Tensor, noise: Tensor, covariance: Tensor | None = None
-    ) -> tuple[Design, ConvergenceHistory]:
+    ) -> tuple[Design, Tensor, ConvergenceHistory]:
+        """The design without its digital combiner, what the receiver's antennas get of it, and the history."""
         num_rx = channel.shape[-2]
 
         if covariance is None:
@@ -97,9 +99,11 @@ class CoordinateDescent(HybridBeamformer):
             covariance = functional.receive_covariance(received.detach(), 1 / (noise * tau))
             analog_combiner, rx_history = self._descend(covariance, self.rx)
 
-        digital_combiner = functional.mmse_combiner(received, analog_combiner, noise)
-        design = Design(analog_precoder, digital_precoder, analog_combiner, digital_combiner)
-        return design, ConvergenceHistory(tx_history, rx_history)
+        return (
+            Design(analog_precoder, digital_precoder, analog_combiner),
+            received,
+            ConvergenceHistory(tx_history, rx_history),
+        )
 
     def _descend(self, covariance: Tensor, frontend: Frontend) -> tuple[Tensor, Tensor]:
         return functional.coordinate_descent_history(

@@ -10,6 +10,7 @@ from torchbf.channels.multipath import Channel
 from torchbf.checks import check_choice
 from torchbf.design import Design
 from torchbf.frontend import Frontend
+from torchbf.functional.completion import with_mmse_combiner
 
 
 class EigenPhase(HybridBeamformer):
@@ -33,7 +34,11 @@ class EigenPhase(HybridBeamformer):
         self.backend = check_choice("backend", backend, kernels.BACKENDS)
 
     def solve(self, channel: Channel, power: Tensor, noise: Tensor, covariance: Tensor | None = None) -> Design:
-        """As every beamformer's. A caller that has the ``scaled_covariance`` already may pass it."""
+        """The design for a flat batch. A caller that has the ``scaled_covariance`` already may pass it."""
+        return with_mmse_combiner(*self._run(channel, power, noise, covariance), noise)
+
+    def _run(self, channel: Channel, power: Tensor, noise: Tensor, covariance: Tensor | None) -> tuple[Design, Tensor]:
+        """The design without its digital combiner, and what the receiver's antennas get of it."""
         if covariance is None:
             covariance = scaled_covariance(channel, self.tx, power, noise)
         analog_precoder = functional.eigen_phase(covariance, self.tx)
@@ -42,5 +47,4 @@ class EigenPhase(HybridBeamformer):
         if self.rx is not None:
             covariance = functional.receive_covariance(received.detach(), 1 / noise)
             analog_combiner = functional.eigen_phase(covariance, self.rx)
-        digital_combiner = functional.mmse_combiner(received, analog_combiner, noise)
-        return Design(analog_precoder, digital_precoder, analog_combiner, digital_combiner)
+        return Design(analog_precoder, digital_precoder, analog_combiner), received

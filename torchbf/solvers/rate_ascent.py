@@ -9,21 +9,23 @@ import torch
 from torch import Tensor, nn
 
 from torchbf import ascent, kernels
-from torchbf.ascent.driver import warm_candidate
+from torchbf.ascent.driver import Entry, warm_candidate
 from torchbf.beamformer import HybridBeamformer, MultiUserBeamformer, MultiUserMimoBeamformer, scaled_covariance
 from torchbf.budget import budget_of
 from torchbf.channels.multipath import Channel
 from torchbf.checks import check_choice, check_number
 from torchbf.design import Design
 from torchbf.frontend import Frontend, check_frontend
+from torchbf.functional.subspace_rate import subspace_rate
 from torchbf.hardware import Ends
 from torchbf.kinds import KINDS
 from torchbf.kinds.link import Candidate, Link
-from torchbf.kinds.starts import Start, exact_beams
+from torchbf.kinds.starts import exact_beams
 from torchbf.solvers.coordinate_descent import CoordinateDescent
 from torchbf.solvers.eigen_phase import EigenPhase
 from torchbf.solvers.multi_user import MultiUserHybrid
 from torchbf.solvers.multi_user_mimo import BlockDiagonalization
+from torchbf.tensors import widen
 from torchbf.traits import Traits
 
 
@@ -35,7 +37,7 @@ class _Ascent(nn.Module):
         self.power_constraint = budget_of(power_constraint).name
         self.backend = check_choice("backend", backend, kernels.BACKENDS)
 
-    def _starts(self, link: Link, channel: Channel, power: Tensor, noise: Tensor, ends: Ends) -> list[Design | Start]:
+    def _starts(self, link: Link, channel: Channel, power: Tensor, noise: Tensor, ends: Ends) -> list[Entry]:
         raise NotImplementedError
 
     def _climb(self, channel: Channel, power: Tensor, noise: Tensor, weights: Any, warm: Candidate | None) -> Design:
@@ -100,12 +102,16 @@ class RateAscent(_Ascent, HybridBeamformer):
         return self._climb(channel, power, noise, None, warm)
 
     @torch.no_grad()
-    def _starts(self, link: Link, channel: Channel, power: Tensor, noise: Tensor, ends: Ends) -> list[Design | Start]:
+    def _starts(self, link: Link, channel: Channel, power: Tensor, noise: Tensor, ends: Ends) -> list[Entry]:
         paper = CoordinateDescent(self.num_streams, *ends, power_constraint=self.power_constraint)
         covariance = scaled_covariance(channel, ends.tx, power, noise)
-        designs = (s.solve(channel, power, noise, covariance) for s in (paper, EigenPhase(self.num_streams, *ends)))
-        pairs: list[Any] = [(design.analog_precoder, design.analog_combiner) for design in designs]
-        return [*pairs, *exact_beams(link, *ends)]
+        published: list[Any] = []
+        for solver in (paper, EigenPhase(self.num_streams, *ends)):
+            design, received, *_ = solver._run(channel, power, noise, covariance)
+            combiner = None if design.analog_combiner is None else widen(design.analog_combiner).unsqueeze(1)
+            rate = subspace_rate(widen(received) * noise.rsqrt()[:, None, None, None], combiner).mean(-1)
+            published.append(Candidate._make((design.analog_precoder, design.analog_combiner, rate, None, None)))
+        return [*published, *exact_beams(link, *ends)]
 
 
 class _MultiUserAscent(_Ascent, MultiUserBeamformer):
@@ -156,7 +162,7 @@ class MultiUserRateAscent(_MultiUserAscent):
     def check_sizes(self, rx: int, tx: int) -> None:
         self.tx.check_antennas(tx, "tx")
 
-    def _starts(self, link: Link, channel: Channel, power: Tensor, noise: Tensor, ends: Ends) -> list[Design | Start]:
+    def _starts(self, link: Link, channel: Channel, power: Tensor, noise: Tensor, ends: Ends) -> list[Entry]:
         assert link.weights is not None
         return [
             MultiUserHybrid(ends.tx, power_constraint=self.power_constraint).solve(channel, power, noise, link.weights)
@@ -193,7 +199,7 @@ class MultiUserMimoAscent(_MultiUserAscent, MultiUserMimoBeamformer):
         super().__init__(num_streams, check_frontend("tx", tx), rx)
         self._configure(effort, power_constraint, backend)
 
-    def _starts(self, link: Link, channel: Channel, power: Tensor, noise: Tensor, ends: Ends) -> list[Design | Start]:
+    def _starts(self, link: Link, channel: Channel, power: Tensor, noise: Tensor, ends: Ends) -> list[Entry]:
         assert link.weights is not None
         baseline = BlockDiagonalization(self.num_streams, *ends, power_constraint=self.power_constraint)
         return [baseline.solve(channel, power, noise, link.weights, "bd-where-possible")]

@@ -17,7 +17,7 @@ LAYERS = [
     ["kinds"],
     ["hardware"],
     ["ascent"],
-    ["beamformer", "moved"],
+    ["beamformer", "moved", "objectives"],
     ["solvers", "networks", "pilots", "io"],
     ["jobs"],
     ["experiments", "benchmarks", "__init__"],

@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-from torchbf import ascent, functional, hardware, kinds, moved, networks, pilots, units  # noqa: F401
+from torchbf import ascent, functional, hardware, kinds, moved, networks, objectives, pilots, units  # noqa: F401
 from torchbf.beamformer import Beamformer, HybridBeamformer, MultiUserBeamformer, MultiUserMimoBeamformer
 from torchbf.channels import (
     Cell,
@@ -33,6 +33,7 @@ from torchbf.solvers import (
     EigenPhase,
     FullyDigital,
     GreedyScheduler,
+    Maximize,
     MultiUserDigital,
     MultiUserHybrid,
     MultiUserMimoAscent,
@@ -61,6 +62,7 @@ __all__ = [
     "GreedyScheduler",
     "HybridBeamformer",
     "IndependentUsers",
+    "Maximize",
     "MultiUserBeamformer",
     "MultiUserDigital",
     "MultiUserHybrid",
@@ -90,6 +92,7 @@ __all__ = [
     "multipath_from_sionna",
     "networks",
     "noisy_estimate",
+    "objectives",
     "pilots",
     "pretrained",
     "save_design",

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchbf.checks import check_choice
 from torchbf.design import Design, transmit_power
-from torchbf.tensors import per_sample, safe_rsqrt, widen
+from torchbf.tensors import per_sample, safe_rsqrt, squared_magnitude, widen
 
 SLACK = 1e-3
 """By this share a design may miss its power or its hardware, for single precision and for files with few digits."""
@@ -26,6 +26,9 @@ class PowerBudget:
     pooled: ClassVar[bool] = False
     """Whether the subcarriers share their power, which is all that a compiled kernel is told."""
 
+    is_searched: ClassVar[bool] = False
+    """True if no closed-form digital stage keeps to it, so that only ``Maximize`` takes it."""
+
     def __init__(self) -> None:
         BUDGETS[self.name] = self
 
@@ -37,8 +40,11 @@ class PowerBudget:
         """``(..., subcarriers, streams)`` with all that shares one budget on the last axis."""
         return values
 
-    def used(self, design: Design) -> Tensor:
-        """What must not exceed ``power``, ``(..., n)``. It is in double precision, which TF32 leaves alone."""
+    def used(self, design: Design, softness: float = 0.0) -> Tensor:
+        """What must not exceed ``power``: ``(..., subcarriers)``, or ``(..., 1)`` for the whole band.
+
+        It is in double precision, which TF32 leaves alone. A ``softness`` above 0 smooths any maximum in it.
+        """
         return self.pool(transmit_power(design.map(widen)))
 
     def normalize(self, matrices: Tensor, powers: Tensor) -> Tensor:
@@ -50,11 +56,18 @@ class PowerBudget:
         """Precoders at unit power on each subcarrier that is served, with the power of the others if that is shared."""
         return self.normalize(matrices, powers()) if self.pooled else matrices
 
-    def scale(self, design: Design, power: float | Tensor) -> Design:
-        """The design with its digital precoder scaled to use the budget up. Differentiable."""
-        used, digital = self.used(design), design.digital_precoder
+    def scale(
+        self, design: Design, power: float | Tensor, softness: float = 0.0, gains: Tensor | None = None
+    ) -> Design:
+        """The design, scaled to use the budget up, and then by any amplitude ``gains``. Differentiable."""
+        used = self.used(design, softness)
         scale = safe_rsqrt(used, used > 0) * per_sample(power, used, 1).sqrt()
-        return replace(design, digital_precoder=(digital * scale[..., None, None]).to(digital))
+        return _scaled(design, scale if gains is None else scale * gains)
+
+    def limit(self, design: Design, power: float | Tensor) -> Design:
+        """The design, scaled down where it is above the budget."""
+        used = self.used(design)
+        return _scaled(design, (used / per_sample(power, used, 1)).clamp(min=1).rsqrt())
 
     def share(self, design: Design, power: float | Tensor) -> Tensor:
         """The most that each sample uses, as a share of the budget: ``(...)``."""
@@ -78,13 +91,46 @@ class TotalBudget(PowerBudget):
         return values.flatten(-2)
 
 
-PER_SUBCARRIER, TOTAL = PowerBudget(), TotalBudget()
+class AntennaBudget(PowerBudget):
+    """Each antenna's mean power over the band is at most ``power / antennas``."""
+
+    name, is_searched = "antenna", True
+
+    def used(self, design: Design, softness: float = 0.0) -> Tensor:
+        wide = design.map(widen)
+        if wide.analog_precoder is None or wide.precoder_delays is not None:
+            each = squared_magnitude(wide.precoder).sum(-1).mean(-2)
+        else:  # the chains' covariance spares forming the precoder
+            chains = wide.digital_precoder.transpose(-3, -2).flatten(-2)
+            image = wide.analog_precoder @ (chains @ chains.mH) / wide.digital_precoder.shape[-3]
+            each = (image * wide.analog_precoder.conj()).real.sum(-1)
+        most = each.amax(-1, keepdim=True)
+        if softness:  # the mean of order 1 / softness
+            most = most.detach()
+            most = most * ((each / (most + 1e-300) + 1e-30).log() / softness).exp().mean(-1, keepdim=True) ** softness
+        return most * each.shape[-1]
+
+
+PER_SUBCARRIER, TOTAL, PER_ANTENNA = PowerBudget(), TotalBudget(), AntennaBudget()
+
+
+def _scaled(design: Design, factors: Tensor) -> Design:
+    digital = design.digital_precoder
+    return replace(design, digital_precoder=digital * factors[..., None, None].to(digital.dtype.to_real()))
+
+
+def any_budget(constraint: str) -> PowerBudget:
+    """The budget of a ``power_constraint``."""
+    return BUDGETS[check_choice("power_constraint", constraint, BUDGETS)]
 
 
 def budget_of(constraint: str | bool | PowerBudget) -> PowerBudget:
-    """The budget of a ``power_constraint``, or of a kernel's ``pooled``."""
-    if isinstance(constraint, str):
-        return BUDGETS[check_choice("power_constraint", constraint, BUDGETS)]
-    if not isinstance(constraint, bool | PowerBudget):
-        raise ValueError(f"power_constraint must be one of {', '.join(map(repr, BUDGETS))}, got {constraint!r}")
-    return constraint if isinstance(constraint, PowerBudget) else TOTAL if constraint else PER_SUBCARRIER
+    """The budget of a closed-form digital stage, by its ``power_constraint`` or by a kernel's ``pooled``."""
+    if isinstance(constraint, bool):
+        return TOTAL if constraint else PER_SUBCARRIER
+    if (budget := constraint if isinstance(constraint, PowerBudget) else any_budget(constraint)).is_searched:
+        raise ValueError(
+            f"no closed form keeps to power_constraint={budget.name!r}; leave it out here, and wrap the beamformer in "
+            f"Maximize(objectives.SumRate(), beamformer, power_constraint={budget.name!r})"
+        )
+    return budget

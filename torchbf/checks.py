@@ -20,6 +20,22 @@ from torchbf.tensors import has_values, wide_real
 _Shaped: TypeAlias = tuple[str, tuple[int, ...], str]  # an argument's name, its shape, and its last axes' names
 
 _SAMPLE_NUMBERS: ContextVar[Sequence[int] | None] = ContextVar("sample numbers", default=None)
+_UNCHECKED: ContextVar[bool] = ContextVar("unchecked", default=False)
+
+
+@contextlib.contextmanager
+def unchecked() -> Iterator[None]:
+    """Within the block no tensor's values are checked, since each check would make the host wait for a GPU."""
+    token = _UNCHECKED.set(True)
+    try:
+        yield
+    finally:
+        _UNCHECKED.reset(token)
+
+
+def is_checked(tensor: Tensor) -> bool:
+    """Whether a check should look at a tensor's values."""
+    return has_values(tensor) and (torch.compiler.is_compiling() or not _UNCHECKED.get())
 
 
 def check_count(name: str, value: int, minimum: int = 1) -> int:
@@ -144,7 +160,7 @@ def check_at_most(name: str, value: int, limit: int, what: str) -> None:
 
 def check_finite(name: str, value: Tensor, sample_axes: int) -> None:
     """Require finite entries. The last ``sample_axes`` axes make one sample."""
-    if not has_values(value):
+    if not is_checked(value):
         return
     value = value.detach()
     # A sum finds NaN and Inf in one pass and without a copy. It may also overflow, so look again.
@@ -174,7 +190,7 @@ def broadcast_positive(
         raise ValueError(
             f"{name} has shape {tuple(tensor.shape)}, which does not broadcast to {tuple(shape)}"
         ) from None
-    if has_values(tensor):
+    if is_checked(tensor):
         valid = (tensor >= 0 if allow_zero else tensor > 0) & (tensor < math.inf)
         if not valid.all():
             index = first_index(~valid)

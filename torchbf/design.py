@@ -156,6 +156,11 @@ class Design:
         return design
 
     @staticmethod
+    def chosen(designs: Sequence[Design], choice: Tensor) -> Design:
+        """For each sample of a flat batch, the design whose place in ``designs`` is ``choice``, ``(batch,)``."""
+        return Design.cat(designs)[choice * len(choice) + torch.arange(len(choice), device=choice.device)]
+
+    @staticmethod
     def cat(designs: Sequence[Design]) -> Design:
         """Join designs of one architecture along the first batch axis."""
         parts = [design.stages() for design in designs]

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import nn
 
-from torchbf.budget import PowerBudget, budget_of
+from torchbf.budget import PowerBudget, any_budget
 from torchbf.frontend import Frontend
 
 
@@ -43,7 +43,7 @@ class Traits:
     @property
     def budget(self) -> PowerBudget:
         """That of its ``power_constraint``, or else that of a solver inside it."""
-        return budget_of(self._outermost("power_constraint") or "subcarrier")
+        return any_budget(self._outermost("power_constraint") or "subcarrier")
 
     @property
     def kind(self) -> str | None:

@@ -79,8 +79,7 @@ def solve(
 def best_design(designs: Sequence[Design], rates: Sequence[Tensor]) -> Design:
     """For each sample of a flat batch, the first of the designs with the highest rate."""
     table = torch.stack(list(rates))
-    winner = (~beats(table.amax(0), table)).to(torch.uint8).argmax(0)
-    return Design.cat(designs)[winner * len(winner) + torch.arange(len(winner), device=winner.device)]
+    return Design.chosen(designs, (~beats(table.amax(0), table)).to(torch.uint8).argmax(0))
 
 
 def warm_candidate(start: Design, ends: Ends, channel: Channel, sample_axes: int) -> Candidate:

@@ -10,9 +10,7 @@ from torch import Tensor
 
 from torchbf import functional
 from torchbf.checks import check_number
-from torchbf.delay_lines import Band
 from torchbf.experiments.schema import Settings
-from torchbf.functional.delay_phase import behind_combiner
 from torchbf.hardware import PowerModel
 from torchbf.jobs.trial import Trial
 from torchbf.tensors import squared_magnitude, widen
@@ -51,22 +49,11 @@ def _bit_error_rate(trial: Trial, settings: Settings) -> Tensor:
     """The mean over all streams and subcarriers. A single receiver for which nothing was designed is linear MMSE."""
     design, channel, noise = trial.design, trial.samples.channel, trial.samples.noise
     if "rx" in trial.kind.axes and design.digital_combiner is None:
-        design = replace(design, digital_combiner=_mmse_combiners(trial), kind=trial.kind.name)
+        design = replace(
+            design, digital_combiner=trial.kind.mmse_combiner(channel, design, noise), kind=trial.kind.name
+        )
     sinr = functional.stream_sinr(channel, design, noise).cpu().double()
     return functional.qam_bit_error_rate(sinr, settings.qam_order).flatten(1).mean(1)
-
-
-def _mmse_combiners(trial: Trial) -> Tensor:
-    design, kind, noise = trial.design, trial.kind, trial.samples.noise
-    received, whitener = functional.apply_digital(trial.samples.channel, kind.spread(design.precoder)), None
-    if design.analog_combiner is not None and design.combiner_delays is not None:
-        band = Band.whole(received.shape[-3])
-        received, whitener = behind_combiner(received, design.analog_combiner, design.combiner_delays, band)
-    combiner = functional.mmse_combiner(received, design.analog_combiner if whitener is None else None, noise)
-    combiner = combiner if whitener is None else whitener.to(received) @ combiner
-    if (users := kind.num_users(trial.samples.channel.shape)) is None:
-        return combiner
-    return combiner.unflatten(-1, (users, -1)).diagonal(dim1=1, dim2=-2).movedim(-1, 1)  # each user's own streams
 
 
 def _streams_off(trial: Trial, settings: Settings) -> Tensor:

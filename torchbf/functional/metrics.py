@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from torchbf.channels.multipath import Channel, check_channel, check_channel_finite
-from torchbf.checks import broadcast_positive, check_finite, check_shapes, warn_caller
+from torchbf.checks import broadcast_positive, check_finite, check_shapes, is_checked, warn_caller
 from torchbf.conversion import as_tensor
 from torchbf.design import Design, reminds_of_noise
 from torchbf.functional.linalg import orthonormalizer
 from torchbf.functional.mimo.rates import mimo_rates
 from torchbf.functional.products import apply_digital, precoded_channel
 from torchbf.functional.subspace_rate import subspace_rate, unit_columns
-from torchbf.tensors import has_values, squared_magnitude, widen
+from torchbf.tensors import squared_magnitude, widen
 
 
 @reminds_of_noise
@@ -165,8 +165,8 @@ def _received(channel: Channel, design: Design, noise: float | Tensor) -> Tensor
     else:
         received = apply_digital(channel, design.precoder)
     # One sum over everything makes the host wait once. Only if it is not finite is the cause looked for.
-    sums = [tensor.detach().sum() for tensor in (received, *design.stages().values())]
-    if has_values(received) and not torch.stack(sums).sum().isfinite():
+    tensors = (received, *design.stages().values())
+    if is_checked(received) and not torch.stack([tensor.detach().sum() for tensor in tensors]).sum().isfinite():
         check_channel_finite(channel)
         for name, stage in design.stages().items():
             check_finite(f"design.{name}", stage, stage.ndim - len(design.batch_shape))

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchbf.budget import SLACK, TOTAL, budget_of
+from torchbf.budget import SLACK, TOTAL, any_budget
 from torchbf.design import DELAYS, Design
 from torchbf.frontend import Frontend
 from torchbf.jobs.solve import SolveJob
@@ -93,8 +93,8 @@ def within_power(design: Design, power: float, power_constraint: str, rescale: b
         rescale: Scale the digital precoder so that it sends exactly that power.
     """
     if rescale:
-        return budget_of(power_constraint).scale(design, power)
-    most, sample = (value.item() for value in torch.max(budget_of(power_constraint).share(design, power), 0))
+        return any_budget(power_constraint).scale(design, power)
+    most, sample = (value.item() for value in torch.max(any_budget(power_constraint).share(design, power), 0))
     advice = "--scale-power scales it to that of the link budget"
     if most > 1 + SLACK:
         if TOTAL.share(design, power).max() <= 1 + SLACK:

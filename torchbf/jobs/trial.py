@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from torchbf.budget import TOTAL
 from torchbf.design import DELAYS, Design
 from torchbf.jobs.running import Reference, kind_of
 from torchbf.jobs.samples import Samples
@@ -48,9 +49,13 @@ class Trial:
 
     @property
     def reference(self) -> Reference:
-        """The fully digital beamformer with the same streams and the same power constraint."""
+        """The fully digital beamformer with the same streams and the same power constraint.
+
+        Where no closed form keeps to that, it has the total power, which still bounds the rate.
+        """
         streams = self.kind.num_streams(self.design, self.samples.channel.shape)
-        return Reference(self.kind, streams, Traits(self.beamformer).budget.name)
+        budget = Traits(self.beamformer).budget
+        return Reference(self.kind, streams, (TOTAL if budget.is_searched else budget).name)
 
     def reference_rate(self) -> Tensor:
         """The rate of the :attr:`reference`, which knows the true channels and needs no pilots."""

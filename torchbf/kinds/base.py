@@ -12,8 +12,11 @@ from torch import Tensor, nn
 
 from torchbf.channels.multipath import Channel
 from torchbf.checks import check_link
+from torchbf.delay_lines import Band
 from torchbf.design import Design
-from torchbf.functional.delay_phase import complete_behind_delays
+from torchbf.functional.delay_phase import behind_combiner, complete_behind_delays
+from torchbf.functional.digital import mmse_combiner
+from torchbf.functional.products import apply_digital
 from torchbf.kinds.feasibility import check_hardware
 from torchbf.kinds.objectives import Objective
 from torchbf.kinds.schedule import Schedule
@@ -150,6 +153,19 @@ class LinkKind(ABC):
         if delays[0] is None and delays[1] is None:
             return self._behind_phases(channel, *analog, *terms)
         return self.between_chains(channel, analog, *terms, delays=delays)
+
+    def mmse_combiner(self, channel: Channel, design: Design, noise: float | Tensor) -> Tensor:
+        """The MMSE digital combiner for the rest of a flat design, where receivers have antennas. Differentiable."""
+        received, whitener = apply_digital(channel, self.spread(design.precoder)), None
+        if design.analog_combiner is not None and design.combiner_delays is not None:
+            band = Band.whole(received.shape[-3])
+            received, whitener = behind_combiner(received, design.analog_combiner, design.combiner_delays, band)
+        noise = self.spread(noise) if isinstance(noise, Tensor) else noise
+        combiner = mmse_combiner(received, design.analog_combiner if whitener is None else None, noise)
+        combiner = combiner if whitener is None else whitener.to(received) @ combiner
+        if (users := self.num_users(channel.shape)) is None:
+            return combiner
+        return combiner.unflatten(-1, (users, -1)).diagonal(dim1=1, dim2=-2).movedim(-1, 1)  # each user's own streams
 
     def between_chains(self, channel: Channel, analog: Pair, *terms: Any, delays: Pair = (None, None)) -> Design:
         """:meth:`complete` for any hardware, by the :meth:`reference` of the small link between the RF chains."""

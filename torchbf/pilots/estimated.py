@@ -13,6 +13,7 @@ from torchbf.functional.sounding import Measurements
 from torchbf.functional.user_beams import user_beams
 from torchbf.pilots.beamformers import MultiUserPilotBeamformer, PilotBeamformer
 from torchbf.pilots.sounding import Sounding
+from torchbf.solvers.maximize import Maximize
 from torchbf.solvers.multi_user import MultiUserDigital
 from torchbf.traits import Traits
 
@@ -99,6 +100,8 @@ def _check_solver(solver: nn.Module, multi_user: bool) -> None:
         raise TypeError(f"solver must be a beamformer, got {name}")
     if (traits := Traits(solver)).kind == "multi-user-mimo":
         raise ValueError(f"pilots are for one user or for single-antenna users, and {name} is {traits.kind}")
+    if any(isinstance(member, Maximize) for member in solver.modules()):
+        raise ValueError("pilots replace the solver's digital stage, so they cannot keep to the objective of Maximize")
     if traits.kind not in (None, "multi-user" if multi_user else "single-user"):
         other = "EstimateAndSolve" if multi_user else "MultiUserEstimateAndSolve"
         raise ValueError(f"{name} is {'single' if multi_user else 'multi'}-user, so it goes into {other}")

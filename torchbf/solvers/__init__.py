@@ -5,6 +5,7 @@ from torchbf.solvers.asymptotic import Asymptotic
 from torchbf.solvers.coordinate_descent import ConvergenceHistory, CoordinateDescent
 from torchbf.solvers.eigen_phase import EigenPhase
 from torchbf.solvers.fully_digital import FullyDigital
+from torchbf.solvers.maximize import Maximize
 from torchbf.solvers.multi_user import MultiUserDigital, MultiUserHybrid
 from torchbf.solvers.multi_user_mimo import BlockDiagonalization, MultiUserMimoDigital
 from torchbf.solvers.pursuit import OrthogonalMatchingPursuit
@@ -20,6 +21,7 @@ __all__ = [
     "EigenPhase",
     "FullyDigital",
     "GreedyScheduler",
+    "Maximize",
     "MultiUserDigital",
     "MultiUserHybrid",
     "MultiUserMimoAscent",

@@ -1,0 +1,100 @@
+"""Improving designs on any differentiable objective."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchbf.ascent.goal import Goal, objective_name
+from torchbf.ascent.parameters import Neighbourhood
+from torchbf.ascent.quasi_newton import maximize
+from torchbf.budget import PowerBudget
+from torchbf.channels.multipath import dense
+from torchbf.checks import unchecked
+from torchbf.design import Design
+from torchbf.frontend import Frontend
+from torchbf.kinds import LinkKind
+
+_STAGES = ((0.1, 60), (0.02, 110), (0.003, 110))  # the softness of any minimum or maximum, and the steps at effort 1
+_DISTURBANCE = 0.05
+_ROUNDING = 1e-7  # of the value; a smaller gain does not unseat a design
+
+
+@dataclass(frozen=True, eq=False)
+class Refinement:
+    """The search of ``Maximize`` on a flat batch. It needs autograd, and tensors that autograd may save.
+
+    Attributes:
+        goal: The objective and the channels.
+        kind: The kind of link.
+        ends: The hardware of the "precoder" and of the "combiner", where it is known.
+        budget: What the power bounds.
+        effort: Scales the number of steps.
+    """
+
+    goal: Goal
+    kind: LinkKind
+    ends: dict[str, Frontend | None]
+    budget: PowerBudget
+    effort: float
+
+    def run(self, starts: Sequence[Design]) -> Design:
+        """The best design that is met, the ``starts`` included once they keep to the budget."""
+        starts = [self.budget.limit(start, self.goal.power) for start in starts]
+        self.goal.checked(starts[0], "at the start")
+        free = dict.fromkeys(self.ends, True)
+        settable = {side: end is None or end.phase_bits is None for side, end in self.ends.items()}
+        with unchecked():
+            found = [*starts, *self._stages(starts, settable, _DISTURBANCE)] if self.effort else starts
+            if self.effort and settable != free:
+                # Rounding free phases can lose more than they gained, so the start's own were tried first.
+                rounded = self._rounded(self._stages(starts, free, _DISTURBANCE)[-1])
+                found = [*found, *self._stages([rounded], settable, 0.0)]
+            return self._best(found)
+
+    def _stages(self, starts: Sequence[Design], turned: dict[str, bool], disturbance: float) -> list[Design]:
+        """The outcome of each stage. All starts get the first, and each sample goes on from its best."""
+        outcomes = []
+        for softness, steps in _STAGES:
+            outcomes.append(self._best([self._climb(start, turned, disturbance, softness, steps) for start in starts]))
+            starts, disturbance = outcomes[-1:], 0.0
+        return outcomes
+
+    def _climb(self, start: Design, turned: dict[str, bool], disturbance: float, softness: float, steps: int) -> Design:
+        goal = self.goal
+        terms = dense(goal.channel), goal.power, goal.noise, self.budget
+        near = Neighbourhood(
+            start, turned, self.ends, self.kind, *terms, not getattr(goal.objective, "full_power", False)
+        )
+
+        def evaluate(vector: Tensor) -> tuple[Tensor, Tensor]:
+            with torch.enable_grad():
+                vector = vector.detach().requires_grad_()
+                value = goal(near.design(vector, softness), softness)
+                (gradient,) = (
+                    torch.autograd.grad(value.sum(), vector, allow_unused=True) if value.requires_grad else [None]
+                )
+            if gradient is None:
+                raise ValueError(
+                    f"the objective {objective_name(goal.objective)} has no gradient by the design; compute it with "
+                    "torch's operations, without detach, item or NumPy"
+                )
+            return value.detach(), gradient
+
+        return near.design(maximize(evaluate, near.start(disturbance), math.ceil(steps * self.effort)))
+
+    def _rounded(self, design: Design) -> Design:
+        named = {f"analog_{side}": end for side, end in self.ends.items() if end is not None}
+        return replace(design, **{name: end.wiring.project(getattr(design, name)) for name, end in named.items()})  # type: ignore[arg-type]
+
+    def _best(self, designs: Sequence[Design]) -> Design:
+        """For each sample, the first of the designs with the highest true value."""
+        if len(designs) == 1:
+            return designs[0]
+        values = torch.stack([self.goal(design) for design in designs]).nan_to_num(-math.inf, -math.inf, -math.inf)
+        top = values.amax(0)
+        return Design.chosen(designs, (values >= top - _ROUNDING * top.abs()).to(torch.uint8).argmax(0))

@@ -1,0 +1,205 @@
+"""Objectives for ``Maximize``, for training and for comparisons. Each gives one value for each sample.
+
+Any differentiable function of ``(channel, design, noise)`` is an objective too. It may name ``weights`` and ``power``
+as further arguments, and as an object it may have these members:
+
+- ``smoothed(channel, design, noise, softness)``: a smooth stand-in to climb, which approaches it as ``softness`` falls
+  from 0.1 to 0.003. It may name ``weights`` and ``power`` too.
+- ``starts(base, channel, power, noise, weights)``: further designs to climb from. ``base(weights)`` gives the
+  design of the base for other weights.
+- ``full_power``: True if a design must use its budget up.
+- ``label``: its name on an axis.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchbf.channels.arrays import UniformArray
+from torchbf.channels.multipath import Channel, dense
+from torchbf.checks import check_finite, check_number
+from torchbf.conversion import as_tensor
+from torchbf.design import Design
+from torchbf.kinds import KINDS, MULTI_USER, SINGLE_USER, LinkKind
+from torchbf.tensors import per_sample, squared_magnitude, widen
+
+__all__ = ["MinRate", "ProportionalFairness", "SensingError", "SensingTradeoff", "SumRate", "radar_covariance"]
+
+_TINY_RATE = 1e-30  # keeps the logarithm of a rate of 0 finite
+
+
+def _kind_of(channel: Channel, design: Design) -> LinkKind:
+    if design.kind is not None:
+        return KINDS[design.kind]
+    return MULTI_USER if MULTI_USER.is_shown_by(design, channel.shape) else SINGLE_USER
+
+
+class SumRate(nn.Module):
+    """The rate in bit/s/Hz. For several users it is the sum of their rates, times any ``weights``."""
+
+    label = "Sum rate (bit/s/Hz)"
+
+    def forward(
+        self, channel: Channel, design: Design, noise: float | Tensor = 1.0, weights: Tensor | None = None
+    ) -> Tensor:
+        return _kind_of(channel, design).rate(channel, design, noise, weights)
+
+
+class _Fairness(nn.Module):
+    """Blocked users and users of weight zero do not count, since nothing could be done for them."""
+
+    def _log_rates(
+        self, channel: Channel, design: Design, noise: float | Tensor, weights: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """The logarithms of the users' rates, and the weights of those who count."""
+        kind = _kind_of(channel, design)
+        rates = kind.user_rates(channel, design, noise)
+        heard = kind.channel_gain(dense(channel).detach()).reshape(rates.shape) > 0
+        return (rates + _TINY_RATE).log(), heard * per_sample(1.0 if weights is None else weights, rates, 0).to(rates)
+
+    def _logarithm(self, log_rates: Tensor, weights: Tensor, softness: float) -> Tensor:
+        raise NotImplementedError
+
+    def forward(
+        self, channel: Channel, design: Design, noise: float | Tensor = 1.0, weights: Tensor | None = None
+    ) -> Tensor:
+        log_rates, counted = self._log_rates(channel, design, noise, weights)
+        return self._logarithm(log_rates, counted, 0.0).exp() * (counted > 0).any(-1)
+
+    def smoothed(
+        self, channel: Channel, design: Design, noise: Tensor, softness: float, weights: Tensor | None = None
+    ) -> Tensor:
+        """Its logarithm, which pulls hardest for a user who gets nearly nothing."""
+        return self._logarithm(*self._log_rates(channel, design, noise, weights), softness)
+
+    def starts(
+        self, base: Callable[[Tensor], Design], channel: Tensor, power: Tensor, noise: Tensor, weights: Tensor | None
+    ) -> list[Design]:
+        """The base's design for weights that are inverse to the rate that each user would have alone."""
+        if weights is None:
+            return []
+        gains = KINDS["multi-user" if channel.ndim == 4 else "multi-user-mimo"].channel_gain(channel)
+        alone = torch.log1p(gains * (power / noise).unsqueeze(-1) / gains.shape[-1])
+        return [base(torch.where(alone > 0, weights / alone, 0.0))]
+
+
+class MinRate(_Fairness):
+    """The weakest user's rate in bit/s/Hz, ``min_u R_u / w_u``. A user of twice the weight is to get twice the rate.
+
+    Blocked users and users of weight zero do not count.
+    """
+
+    label = "Weakest user's rate (bit/s/Hz)"
+
+    def _logarithm(self, log_rates: Tensor, weights: Tensor, softness: float) -> Tensor:
+        counted = weights > 0
+        levels = torch.where(counted, log_rates - torch.where(counted, weights, 1.0).log(), 80.0)
+        return -softness * (levels / -softness).logsumexp(-1) if softness else levels.amin(-1)
+
+
+class ProportionalFairness(_Fairness):
+    """The geometric mean of the users' rates in bit/s/Hz, ``exp(Σ_u w_u log R_u / Σ_u w_u)``.
+
+    It has the same maximum as the sum of their logarithms. Blocked users and users of weight zero do not count.
+    """
+
+    label = "Geometric mean rate (bit/s/Hz)"
+
+    def _logarithm(self, log_rates: Tensor, weights: Tensor, softness: float) -> Tensor:
+        total = weights.sum(-1)
+        return (log_rates * weights).sum(-1) / torch.where(total > 0, total, 1.0)
+
+
+class SensingError(nn.Module):
+    """``mean_k ‖V[k] V[k]ᴴ − P · covariance‖²``: how far what is sent is from what a radar would send. Lower is better.
+
+    ``P`` is ``power``. Where that is not given, it is the design's own mean power.
+
+    Args:
+        covariance: The radar's, Hermitian ``(tx, tx)`` with trace 1, such as that of :func:`radar_covariance`.
+    """
+
+    label = "Sensing error"
+    _parts: Tensor
+
+    def __init__(self, covariance: Tensor) -> None:
+        super().__init__()
+        matrix = torch.as_tensor(as_tensor(covariance)).detach().to(torch.complex128).resolve_conj()
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+            raise ValueError(f"covariance must have shape (tx, tx), got {tuple(matrix.shape)}")
+        check_finite("covariance", matrix, 2)
+        if (matrix - matrix.mH).abs().max() > 1e-4 * matrix.abs().max() or abs(matrix.trace().real - 1) > 1e-3:
+            raise ValueError(f"covariance must be Hermitian with trace 1, and has trace {matrix.trace().real:.4g}")
+        self.covariance = covariance
+        self.register_buffer("_parts", torch.view_as_real(matrix).clone(), persistent=False)
+
+    def forward(
+        self, channel: Channel, design: Design, noise: float | Tensor = 1.0, power: float | Tensor | None = None
+    ) -> Tensor:
+        precoder = design.precoder
+        if len(self._parts) != precoder.shape[-2]:
+            raise ValueError(
+                f"the radar covariance is for {len(self._parts)} antennas, and the design has {precoder.shape[-2]}"
+            )
+        wanted, precoder = torch.view_as_complex(widen(self._parts.to(precoder.device))), widen(precoder)
+        level = squared_magnitude(precoder).sum((-2, -1)).mean(-1) if power is None else per_sample(power, wanted, 0)
+        # The square is multiplied out, so that no matrix of antennas × antennas is formed for each subcarrier.
+        own = squared_magnitude(precoder.mH @ precoder).sum((-2, -1)).mean(-1)
+        shared = (precoder.conj().mT * (precoder.mT @ wanted.mT)).real.sum((-2, -1)).mean(-1)
+        error = own - 2 * level * shared + level.square() * squared_magnitude(wanted).sum()
+        return error.clamp(min=0).to(design.digital_precoder.dtype.to_real())
+
+
+class SensingTradeoff(SensingError):
+    """The sum rate less ``weight`` times the :class:`SensingError`, at full power.
+
+    The error grows with the square of the power, so ``weight`` has to suit the power's unit.
+
+    Args:
+        covariance: The radar's, Hermitian ``(tx, tx)`` with trace 1.
+        weight: What a unit of error costs, in bit/s/Hz.
+    """
+
+    label, full_power = "Rate less weighted sensing error", True
+
+    def __init__(self, covariance: Tensor, weight: float) -> None:
+        super().__init__(covariance)
+        self.weight = check_number("weight", weight, allow_zero=True)
+
+    def forward(  # type: ignore[override]
+        self,
+        channel: Channel,
+        design: Design,
+        noise: float | Tensor = 1.0,
+        weights: Tensor | None = None,
+        power: float | Tensor | None = None,
+    ) -> Tensor:
+        rate = _kind_of(channel, design).rate(channel, design, noise, weights)
+        return rate - self.weight * super().forward(channel, design, noise, power)
+
+
+def radar_covariance(antennas: int, directions_deg: Sequence[float], width_deg: float = 0.0) -> Tensor:
+    """The covariance of trace 1 that lights the wanted directions equally, for a half-wavelength linear array.
+
+    It is the mean of ``a(θ) a(θ)ᴴ`` over those directions, where ``a`` is the steering vector of norm 1.
+
+    Args:
+        antennas: The transmitter's.
+        directions_deg: Angles from broadside.
+        width_deg: Widens each direction into a sector of so many degrees.
+
+    Returns:
+        Complex128 ``(antennas, antennas)``.
+    """
+    centres = torch.as_tensor(directions_deg, dtype=torch.float64).reshape(-1, 1)
+    if not len(centres) or not (centres.abs() <= 90).all():
+        raise ValueError(f"directions_deg must be one or more angles between -90 and 90, got {directions_deg}")
+    points = 1 + 2 * math.ceil(check_number("width_deg", width_deg, allow_zero=True) * antennas / 60)
+    offsets = (torch.arange(points, dtype=torch.float64) - points // 2) * (width_deg / points)
+    steering = UniformArray(antennas).steering((centres + offsets).flatten().deg2rad())
+    covariance = steering @ steering.mH
+    return covariance / covariance.trace().real

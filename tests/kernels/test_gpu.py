@@ -11,8 +11,10 @@ import torch
 from tests.helpers import gaussian
 from torchbf import Frontend, functional, kernels
 from torchbf.benchmarks.bench import in_fresh_process
+from torchbf.benchmarks.specimens import Sizes, specimens
 from torchbf.functional import linalg
-from torchbf.kernels import trials
+from torchbf.kernels import agreement, trials
+from torchbf.kernels.thresholds import RANK_TOLERANCE, WMMSE_ITERATIONS
 
 pytest.importorskip("triton")
 pytestmark = pytest.mark.slow
@@ -51,7 +53,7 @@ def descent(antennas, frontend, dtype):
 
 
 def eigenpairs(backend):
-    values, vectors = linalg.eigh(covariances(3), backend=backend)
+    values, vectors = linalg.eigh(covariances(3))
     return values, vectors @ vectors.mH, vectors * values.unsqueeze(-2) @ vectors.mH
 
 
@@ -59,13 +61,20 @@ def split_eigenpairs(backend):
     """A matrix so large that two programs share its vectors, and so sparse that one sweep does."""
     matrix = torch.diag(torch.arange(33.0)).to(DEVICE, torch.complex128)
     matrix[32, 1], matrix[1, 32] = 9j, -9j
-    values, vectors = linalg.eigh(matrix, backend=backend)
+    values, vectors = linalg.eigh(matrix)
     return values, vectors * values @ vectors.mH
+
+
+def leading_gains(backend):
+    """Each is held to its own subcarrier's largest. The last one's Gram matrix is diagonal, with a repeated value."""
+    channel = torch.cat([views(4, 5), torch.eye(4, 5, device=DEVICE)[None, None]], 1)
+    scales = channel.abs().square().sum((-2, -1)).clamp(min=1e-30)
+    return [functional.mode_gains(channel, 2, backend=backend) / scales.unsqueeze(-1)]
 
 
 def log_determinant(backend):
     rows = gaussian(2, 2, 3).to(DEVICE).requires_grad_()
-    value = linalg.shifted_log2det(rows.mH @ rows, backend=backend)
+    value = linalg.shifted_log2det(rows.mH @ rows)
     (slope,) = torch.autograd.grad(value.sum(), rows, create_graph=True)
     return value, slope, *torch.autograd.grad(slope.abs().sum(), rows)
 
@@ -113,7 +122,7 @@ CASES = {
     "wmmse with greedy selection": wmmse(7, 1, max_iterations=0),
     **{
         case.__name__: case
-        for case in (eigenpairs, split_eigenpairs, log_determinant, training, climb, search, long_array)
+        for case in (eigenpairs, split_eigenpairs, leading_gains, log_determinant, training, climb, search, long_array)
     },
 }
 
@@ -137,33 +146,61 @@ def quick_interpreter():
 
 def differences():
     """For each case, the largest error of the kernels as a share of the largest entry."""
+
+    def on(backend, case):
+        with kernels.default_backend(backend):
+            return case(backend)
+
     with quick_interpreter():
-        pairs = {name: list(zip(case("triton"), case("torch"), strict=True)) for name, case in CASES.items()}
+        pairs = {name: list(zip(on("triton", case), on("torch", case), strict=True)) for name, case in CASES.items()}
     return {name: max(((a - b).abs().max() / b.abs().max()).item() for a, b in pair) for name, pair in pairs.items()}
 
 
+def single_precision_calls():
+    """Calls with several blocks of matrices or subcarriers, columns that coincide, and nearly parallel users."""
+    generator = torch.Generator().manual_seed(0)
+
+    def draw(*shape):
+        return torch.randn(shape, dtype=torch.complex64, generator=generator).to(DEVICE)
+
+    def gram(rows):
+        return rows.mH @ rows
+
+    for frontend in (Frontend(3), Frontend(3, "partial", 2)):
+        yield "coordinate_descent", gram(draw(2, 9, 7)), frontend, 2, 1e-4
+    for matrices in (gram(draw(19, 6, 3)), gram(draw(2, 14, 7))):
+        yield "eigh", matrices
+        yield "inverse_cholesky", matrices
+    yield "leading_eigenvalues", gram(draw(19, 6, 3)), 1
+    view, analog, columns = draw(2, 9, 3, 7) / 2, draw(2, 7, 3).sgn(), draw(1, 2, 4, 3) * 3
+    analog[1, :, 2] = analog[1, :, 0]
+    columns[:, 1] = columns[:, 1, :, :1] + columns[:, 1] / 100
+    levels, weights = draw(2).abs().double(), 1 + draw(2, 3).abs().double()
+    yield "orthonormal_basis", analog, levels, RANK_TOLERANCE
+    yield "rate_gradient", view, analog, 2, False
+    yield "rate_gradient_backward", view, analog, levels, draw(2, 7, 3), 2
+    yield "sum_rate_gradient", view, analog, weights, WMMSE_ITERATIONS, False
+    yield "best_wmmse_mixing", gram(columns), weights[:1], False, 1, 1e-5
+    for users in (None, weights[:1]):
+        problem = (view[:1, :2], users, 2, WMMSE_ITERATIONS, False)
+        yield "climb", problem, analog[:1], Frontend(3), (0.3, 0.2), 0.5
+        yield "tabu_search", problem, analog[:1], Frontend(3, phase_bits=2), 2, 2
+
+
 def refused():
-    """The twins that fail the guard's own trial, in single precision."""
-    from torchbf.functional import descent, gradients, multi_user
-    from torchbf.hardware import steps
+    """The twins that fail the guard's comparison, or are left out of it."""
     from torchbf.kernels import gpu
 
-    references = {
-        "coordinate_descent": descent._descend,
-        "best_wmmse_mixing": multi_user.best_wmmse_mixing,
-        "climb": steps._climb_flat,
-        "tabu_search": steps._tabu_search_flat,
-        **{name: getattr(linalg, f"_{name}") for name in ("eigh", "inverse_cholesky", "orthonormal_basis")},
-    }
-    failures = []
-    for name in gpu.__all__:
-        reference = references.get(name) or getattr(gradients, f"_{name}")
-        try:
-            with quick_interpreter(), kernels.default_backend("torch"):
-                trials.compare(name, getattr(gpu, name), reference, torch.device(DEVICE), torch.complex64)
-        except ArithmeticError:
-            failures.append(name)
-    return failures
+    references = {one.name: one.reference for one in specimens(Sizes(4, 4, 1, samples=1), torch.device("cpu"))}
+    failures, left_out = [], set(gpu.__all__)
+    with quick_interpreter(), kernels.default_backend("torch"):
+        for name, *arguments in single_precision_calls():
+            left_out.discard(name)
+            results = getattr(gpu, name)(*arguments)
+            found = agreement.compare(trials.COMPARISONS[name], references[name], tuple(arguments), results)
+            if not (found.holds and found.error < 1e-3):
+                failures.append(name)
+    return [*failures, *left_out]
 
 
 def in_triton(function):

@@ -24,6 +24,7 @@ def usage(capability):
     def first_half():
         gpu.coordinate_descent(empty(64, 64), Frontend(4), 100, 1e-4)
         gpu.orthonormal_basis(analog, levels, 1e-6)
+        gpu.leading_eigenvalues(empty(32, 32, dtype=torch.complex128), 2)
         gpu.rate_gradient_backward(view, analog, levels, analog, 2)
 
     def second_half():
@@ -36,7 +37,7 @@ def usage(capability):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("capability", "kernels"), [(80, 3), (90, 4)])
+@pytest.mark.parametrize(("capability", "kernels"), [(80, 4), (90, 4)])
 def test_kernels_compile_without_spilling(capability, kernels):
     results = in_fresh_process(usage, capability, TRITON_INTERPRET="0")
     assert [spilled for _, _, spilled in results] == [0] * kernels

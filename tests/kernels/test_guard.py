@@ -1,74 +1,143 @@
 """Choosing a GPU twin, and giving it up."""
 
+import functools
+import importlib
 import threading
 
 import pytest
 import torch
 
 from tests.helpers import gaussian
-from torchbf import kernels
+from torchbf import CoordinateDescent, Frontend, functional, kernels
 from torchbf.functional.linalg import _eigh, _inverse_cholesky
 from torchbf.kernels import trials
-from torchbf.kernels.guard import Guard, OutOfRange
-
-CPU = torch.device("cpu")
+from torchbf.kernels.guard import Guard, OutOfRange, declare
 
 
-def guard(load, checked=True):
-    def check(twin):
-        trials.compare("inverse_cholesky", twin, _inverse_cholesky, CPU, torch.complex128)
+def guard(twin, checked=True):
+    """A guard of a twin that has a binary for each size."""
 
-    return Guard("inverse_cholesky", load, _inverse_cholesky, check if checked else None)
+    def launch(matrix):
+        declare(matrix.shape[-1])
+        return twin(matrix)
+
+    check = functools.partial(trials.check, "inverse_cholesky", _inverse_cholesky)
+    return Guard("inverse_cholesky", lambda: launch, _inverse_cholesky, check if checked else None)
 
 
-def positive(size):
-    rows = gaussian(2 * size, size)
+def positive(size, samples=5):
+    rows = gaussian(samples, 2 * size, size)
     return rows.mH @ rows
 
 
-def missing():
-    raise ImportError("no module named triton")
-
-
-def beyond_seven(error):
+def raising(error):
     def twin(matrix):
-        if matrix.shape[-1] > 7:
-            raise error
-        return _inverse_cholesky(matrix)
+        raise error
 
-    return lambda: twin
+    return twin
+
+
+def wrong_at_the_end(matrix):
+    result = _inverse_cholesky(matrix)
+    result[4:] = 0
+    return result
 
 
 @pytest.mark.parametrize(
-    ("load", "cause"),
+    ("fault", "cause"),
     [
-        (missing, "no module"),
-        (lambda: lambda matrix: _inverse_cholesky(matrix).conj(), "disagrees"),
-        (lambda: lambda matrix: matrix * torch.nan, "disagrees"),
-        (beyond_seven(RuntimeError("out of resources")), "resources"),
+        (lambda matrix: _inverse_cholesky(matrix).conj(), "disagrees"),
+        (lambda matrix: _inverse_cholesky(matrix) * 1.0001, "disagrees"),
+        (lambda matrix: matrix * torch.nan, "disagrees"),
+        (wrong_at_the_end, "disagrees"),
+        (raising(RuntimeError("out of resources")), "resources"),
     ],
 )
-def test_a_faulty_twin_is_given_up_with_one_warning(load, cause):
-    guarded, matrix = guard(load), positive(8)
+def test_only_the_faulty_binary_is_given_up_and_with_one_warning(fault, cause):
+    sizes = []
+
+    def twin(matrix):
+        sizes.append(matrix.shape[-1])
+        return (fault if sizes[-1] == 64 else _inverse_cholesky)(matrix)
+
+    guarded = guard(twin)
+    guarded(positive(4))
     with pytest.warns(UserWarning, match=f"Triton kernel is not used for inverse_cholesky .*{cause}") as caught:
-        results = [guarded(matrix) for _ in range(2)]
+        for size in (64, 64, 4):
+            torch.testing.assert_close(guarded(positive(size)), _inverse_cholesky(positive(size)))
+    assert len(caught) == 1 and sizes == [4, 4, 64, 4]
+
+
+@pytest.mark.parametrize("first", [torch.eye(3), torch.full((3, 3), torch.nan)])
+def test_a_first_input_that_shows_nothing_lets_no_faulty_binary_pass(first):
+    guarded = guard(lambda matrix: _inverse_cholesky(matrix).conj())
+    with pytest.warns(UserWarning, match="disagrees"):
+        guarded(first.to(torch.complex128))
+
+
+def test_a_twin_that_cannot_be_loaded_is_given_up_with_one_warning():
+    guarded = Guard("eigh", lambda: importlib.import_module("no_triton"), _eigh, lambda *_: None)
+    with pytest.warns(UserWarning, match="No module named") as caught:
+        for size in (2, 3):
+            torch.testing.assert_close(guarded(positive(size)), _eigh(positive(size)))
     assert len(caught) == 1
-    torch.testing.assert_close(results, [_inverse_cholesky(matrix)] * 2)
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_twin_is_checked_once_and_outlives_a_size_beyond_its_range():
-    sizes, twin = [], beyond_seven(OutOfRange)()
-    guarded = guard(lambda: lambda matrix: sizes.append(matrix.shape[-1]) or twin(matrix))
-    for size in (8, 2):
-        torch.testing.assert_close(guarded(positive(size)), _inverse_cholesky(positive(size)))
-    assert sizes == [3, 7, 8, 2]
+def test_each_binary_is_checked_once_and_outlives_bad_input_and_sizes_beyond_the_range():
+    calls = []
+
+    def twin(matrix):
+        calls.append(tuple(matrix.shape[:2]))
+        if matrix.shape[-1] > 7:
+            raise OutOfRange
+        return _inverse_cholesky(matrix)
+
+    guarded = guard(twin)
+    with pytest.raises(RuntimeError, match="square"):
+        guarded(gaussian(1, 3, 2))
+    for size, samples in ((8, 5), (2, 5), (2, 9), (3, 5)):
+        torch.testing.assert_close(guarded(positive(size, samples)), _inverse_cholesky(positive(size, samples)))
+    assert calls == [(1, 3), (5, 8), (5, 2), (3, 2), (9, 2), (5, 3), (3, 3)]
 
 
 @pytest.mark.parametrize(("error", "checked"), [(torch.OutOfMemoryError, True), (RuntimeError, False)])
 def test_a_full_device_and_a_forced_kernel_raise(error, checked):
     with pytest.raises(error):
-        guard(beyond_seven(error("cause")), checked)(positive(8))
+        guard(raising(error("cause")), checked)(positive(8))
+
+
+def test_the_check_runs_each_binary_that_a_solve_launches(monkeypatch):
+    """Binaries are told apart as Triton's own launcher does it."""
+    jit = pytest.importorskip("triton.runtime.jit")
+    from triton.backends.compiler import GPUTarget
+    from triton.compiler import make_backend
+
+    backend, launcher = make_backend(GPUTarget("cuda", 80, 32)), importlib.import_module("torchbf.kernels.gpu.launch")
+    launched, checked, retried = [], set(), set()
+
+    def run(kernel, programs, arguments, constants):
+        bind = jit.create_function_from_signature(kernel.signature, kernel.params, backend)
+        launched.append(f"{kernel.__name__} {bind(*arguments, **constants)[1:]}")
+
+    def check(name, twin, arguments, results):
+        checked.add(launched[-1])
+        twin(*trials.random_like(name, arguments))
+        retried.add(launched[-1])
+
+    @functools.cache
+    def guarded(name, reference, *_):
+        return Guard(name, lambda: kernels._gpu_twin(name), reference, functools.partial(check, name))
+
+    monkeypatch.setattr(launcher, "run", run)
+    monkeypatch.setattr(kernels, "_guarded", guarded)
+    for samples, dtype in ((1, torch.complex64), (16, torch.complex64), (5, torch.complex128)):
+        channel = torch.empty(samples, 64, 32, 64, dtype=dtype, device="meta")
+        CoordinateDescent(2, Frontend(4), Frontend(4))(channel)
+        functional.capacity(channel, 2)
+        functional.rate_gradient(channel, channel[:, 0, :4].mT, 1 + samples % 2, power_constraint="total")
+        functional.orthonormal_basis(channel.flatten()[1:129].view(32, 4))
+    assert set(launched) == checked == retried and len(checked) > 8
 
 
 def test_cuda_tensors_get_the_checked_kernel(monkeypatch):

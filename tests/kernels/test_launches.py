@@ -70,3 +70,20 @@ def test_a_matrix_that_does_not_fit_the_channel_never_reaches_a_kernel():
     view, analog = (torch.empty(s, dtype=torch.complex64, device="meta") for s in ((2, 3, 4, 7), (2, 6, 2)))
     with pytest.raises(ValueError, match="differ in antennas"):
         functional.rate_gradient(view, analog, 2)
+
+
+@pytest.mark.parametrize("dense", [True, False])
+def test_the_capacity_finds_no_vectors_and_calls_no_library_decomposition(dense):
+    paths = torchbf.ClusteredChannel().sample_paths(2, device="meta")
+    counter = count(lambda: functional.capacity(paths.dense() if dense else paths, 2))
+    decompositions = {name for name in counter.launches if "triton" in name or "linalg" in name}
+    assert decompositions == {"triton bracket"} | (set() if dense else {"triton invert"})
+
+
+@pytest.mark.parametrize("variant", ["manifold", "phase-extraction"])
+def test_altmin_waits_only_for_its_input_and_ends_where_the_cpu_does(variant):
+    module, channel, designs = torchbf.AltMin(1, Frontend(2), variant=variant), gaussian(2, 2, 2, 4), []
+    module.max_iterations, module.tolerance = 6, 0.1
+    assert count(lambda: designs.append(module(channel))).waits.total() == 1
+    with torchbf.kernels.default_backend("torch"):
+        torch.testing.assert_close(designs[-1].precoder, module(channel).precoder)

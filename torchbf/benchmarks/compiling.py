@@ -41,6 +41,7 @@ SETTINGS: dict[str, Callable[[], object]] = {
     "Fig. 3": _fig3,
     "Fig. 4": lambda: torchbf.RateAscent(2, Frontend(4), Frontend(4))(_channel(64, 32, 64)),
     "Fig. 4, training": _training,
+    "Fig. 4, capacity": lambda: torchbf.functional.capacity(_channel(64, 32, 64), 2),
     "Figs. 5 and 6": lambda: [torchbf.RateAscent(8, Frontend(8, phase_bits=b))(_channel(64, 8, 64)) for b in (None, 1)],
     "Figs. 7 and 8": lambda: [torchbf.MultiUserRateAscent(Frontend(n))(_channel(32, 4, 64)) for n in (4, 8, 16)],
 }

@@ -6,7 +6,7 @@ import argparse
 from collections.abc import Sequence
 
 import torchbf
-from torchbf.cli import bench, compare, score, solve
+from torchbf.cli import bench, compare, doctor, score, solve
 from torchbf.cli.errors import command_context
 
 
@@ -15,7 +15,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser("torchbf", description=torchbf.__doc__)
     parser.add_argument("--version", action="version", version=f"torchbf {torchbf.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
-    for module in (solve, score, compare, bench):
+    for module in (solve, score, compare, bench, doctor):
         module.register(commands)
     options, unknown = parser.parse_known_args(arguments)
     if unknown:  # argparse itself would not say which command lacks them

@@ -11,9 +11,10 @@ from torch import Tensor
 from torchbf import kernels
 from torchbf.checks import check_choice, check_shapes
 from torchbf.frontend import Frontend
+from torchbf.functional.iteration import may_end
 from torchbf.functional.linalg import orthonormalizer
 from torchbf.functional.phases import project_analog, unit_phase
-from torchbf.tensors import made_once, none_left, safe_rsqrt, squared_magnitude, widen
+from torchbf.tensors import made_once, safe_rsqrt, squared_magnitude, widen
 
 ALTMIN_VARIANTS = ("manifold", "phase-extraction")
 
@@ -87,7 +88,7 @@ def _alternate(
         pull = wide @ digital.mH
         previous, score = score, _inner(analog, pull)[..., 0, 0]
         active = active & (score - previous > tolerance * score)
-        if none_left(active):
+        if may_end(active, analog):
             break
         if fit is _least_squares_fit:
             improved = _conjugate_gradients(analog, pull, digital @ digital.mH)

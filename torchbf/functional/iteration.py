@@ -1,4 +1,4 @@
-"""The loop that every WMMSE runs."""
+"""The loop that every WMMSE runs, and when such a loop may end early."""
 
 from __future__ import annotations
 
@@ -33,10 +33,8 @@ def iterate(
         return state
     rate = rate_of(state)
     active = torch.ones_like(rate, dtype=torch.bool)
-    # Asking a GPU whether all samples have stopped would make the host wait in every iteration.
-    may_ask = kernels.gpu_backend("auto", state) is None
     for _ in range(max_iterations):
-        if may_ask and none_left(active):
+        if may_end(active, state):
             break
         stepped = step(state)
         previous, rate = rate, rate_of(stepped)
@@ -44,3 +42,8 @@ def iterate(
         state = torch.where(active[..., None, None, None], stepped, state)
         active = active & (rate - previous > tolerance * rate)
     return state
+
+
+def may_end(active: Tensor, state: Tensor) -> bool:
+    """Whether no sample of ``state`` is active. A GPU is never asked, since the host would wait in every iteration."""
+    return kernels.gpu_backend("auto", state) is None and none_left(active)

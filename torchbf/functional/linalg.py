@@ -47,6 +47,13 @@ def eigvalsh(matrix: Tensor) -> Tensor:
     return in_parts(torch.linalg.eigvalsh, matrix)
 
 
+def leading_eigenvalues(matrix: Tensor, count: int) -> Tensor:
+    """The ``count`` largest eigenvalues of Hermitian matrices, falling. Only a gradient makes it find vectors."""
+    if twin := _gpu_twin("leading_eigenvalues", matrix, _leading_eigenvalues):
+        return twin(matrix, count)
+    return eigvalsh(matrix)[..., -count:].flip(-1)
+
+
 def inverse_cholesky(matrix: Tensor) -> Tensor:
     """``L⁻¹`` for the lower Cholesky factor ``L`` of positive definite matrices. Differentiable."""
     if kernels.gpu_backend("auto", matrix):
@@ -157,6 +164,10 @@ def _gpu_twin(name: str, matrix: Tensor, reference: Callable[..., Any]) -> Calla
 
 def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return in_parts(torch.linalg.eigh, matrix)
+
+
+def _leading_eigenvalues(matrix: Tensor, count: int) -> Tensor:
+    return in_parts(torch.linalg.eigvalsh, matrix)[..., -count:].flip(-1)
 
 
 def _inverse_cholesky(matrix: Tensor) -> Tensor:

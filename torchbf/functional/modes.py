@@ -10,9 +10,9 @@ from torch import Tensor
 from torchbf import kernels
 from torchbf.channels.multipath import Channel, Multipath, factored
 from torchbf.checks import check_at_most, check_shapes
-from torchbf.functional.linalg import aligning_phases, eigvalsh, in_parts, leading_eigenpairs
+from torchbf.functional.linalg import aligning_phases, inverse_cholesky, leading_eigenpairs, leading_eigenvalues
 from torchbf.functional.products import apply_digital
-from torchbf.kernels.thresholds import GAIN_TOLERANCE
+from torchbf.kernels.thresholds import GAIN_TOLERANCE, LOADING_EPSILONS
 from torchbf.tensors import safe_rsqrt, widen
 
 LARGEST_EIGENPROBLEM = 128
@@ -29,7 +29,7 @@ def mode_gains(channel: Channel, count: int, *, backend: str = "auto") -> Tensor
     if twin := kernels.find("mode_gains", backend, core):
         return twin(core, count)
     core = widen(core if core.shape[-1] <= core.shape[-2] else core.mT)
-    return eigvalsh(core.mH @ core)[..., -count:].flip(-1)
+    return leading_eigenvalues(core.mH @ core, count)
 
 
 @kernels.takes_backend
@@ -87,7 +87,7 @@ def _modes(channel: Channel, count: int) -> tuple[Tensor, Tensor]:
     if isinstance(channel, Multipath):
         core, tx_basis = _core(channel, count)
         gains, directions = _modes(core, count)
-        return gains, tx_basis.unsqueeze(-3) @ directions
+        return gains, directions if tx_basis is None else tx_basis.unsqueeze(-3) @ directions
     if twin := _twin(channel):
         gains, _, right = twin(channel, count)
         return gains, right
@@ -98,16 +98,29 @@ def _modes(channel: Channel, count: int) -> tuple[Tensor, Tensor]:
     return gains, channel.mH @ left * safe_rsqrt(gains, gains > 0).unsqueeze(-2)
 
 
-def _core(channel: Multipath, least: int) -> tuple[Tensor, Tensor]:
-    """The channel between orthonormal bases of its steering vectors, and the transmitter's basis."""
+def _core(channel: Multipath, least: int) -> tuple[Tensor, Tensor | None]:
+    """The channel between bases of its steering vectors, and the transmitter's basis."""
     tx_basis, tx_factor = _span(channel.tx_steering, least)
     _, rx_factor = _span(channel.rx_steering, least)
-    return channel.to(tx_basis.dtype).sum_paths(rx_factor, tx_factor.mH), tx_basis
+    return channel.to(tx_factor.dtype).sum_paths(rx_factor, tx_factor.mH), tx_basis
 
 
-def _span(steering: Tensor, least: int) -> tuple[Tensor, Tensor]:
-    """``steering = basis @ factor``, where ``basis`` has at least ``least`` orthonormal columns."""
-    steering = widen(steering)
-    padded = torch.nn.functional.pad(steering.detach(), (0, max(0, least - steering.shape[-1])))
-    basis = in_parts(lambda part: torch.linalg.qr(part).Q, padded)
+def _span(steering: Tensor, least: int) -> tuple[Tensor | None, Tensor]:
+    """``steering = basis @ factor``, where ``basis`` keeps lengths in that range and has at least ``least`` columns.
+
+    None stands for the identity, where a basis would be no smaller. CUDA's QR loops over the batch, so this is a
+    Cholesky QR, loaded to exist at any rank. The second pass restores the weak directions that the loading shrinks.
+    """
+    steering, (antennas, paths) = widen(steering), steering.shape[-2:]
+    if antennas <= max(paths, least):
+        return None, steering
+    basis, limits = steering.detach(), torch.finfo(steering.dtype)
+    if paths < least:
+        basis = torch.nn.functional.pad(basis, (0, least - paths))
+    loading = LOADING_EPSILONS * paths * limits.eps
+    # Steering vectors may have any lengths, while the columns of the first basis have at most 1.
+    for factor, shift in ((1 + loading, limits.tiny**0.5), (1.0, loading)):
+        gram = basis.mH @ basis
+        gram.diagonal(dim1=-2, dim2=-1).mul_(factor).add_(shift)
+        basis = basis @ inverse_cholesky(gram).mH
     return basis, basis.mH @ steering

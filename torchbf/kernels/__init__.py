@@ -113,9 +113,9 @@ def _guarded(name: str, reference: Callable[..., Any], device: torch.device, dty
         with default_backend(backend):
             return reference(*arguments)
 
-    def check(twin: Callable[..., Any]) -> None:
+    def check(twin: Callable[..., Any], arguments: tuple[Any, ...], results: Any) -> None:
         with default_backend("torch"):
-            trials.compare(name, twin, reference, device, dtype)
+            trials.check(name, reference, twin, arguments, results)
 
     checked = backend == "auto" and device.type == "cuda"
     return Guard(name, lambda: _gpu_twin(name), fall_back, check if checked else None)

@@ -1,133 +1,160 @@
-"""The small cases on which the guard compares each GPU twin with its torch form."""
+"""The trial that each binary of a GPU twin must pass: what its results determine, and on which inputs."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias
+import math
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
-from torchbf.frontend import Frontend
-from torchbf.kernels.thresholds import RANK_TOLERANCE, WMMSE_ITERATIONS
-from torchbf.tensors import no_autocast
+from torchbf.frontend import Frontend, shared_alphabet
+from torchbf.kernels.agreement import SAMPLES, Arguments, Comparison, Part, compare, map_tensors
+from torchbf.kernels.guard import Twin
+from torchbf.kernels.thresholds import LOADING_EPSILONS, RANK_TOLERANCE
 
-Draw: TypeAlias = Callable[..., Tensor]
-Cases: TypeAlias = Iterator[tuple[Any, ...]]
-
-
-def compare(
-    name: str, twin: Callable[..., Any], reference: Callable[..., Any], device: torch.device, dtype: torch.dtype
-) -> None:
-    """Raise unless the twin of the function ``name`` gives the results of ``reference`` on a device."""
-    generator = torch.Generator().manual_seed(0)
-
-    def draw(*shape: int) -> Tensor:
-        return torch.randn(shape, dtype=torch.complex64, device="cpu", generator=generator)
-
-    cases, determined = _TRIALS[name]
-    # TF32 leaves double precision alone. Coordinate descent works in it anyway, and loads by its input's precision.
-    exact = dtype if name == "coordinate_descent" else torch.complex128
-    with torch.no_grad(), no_autocast(device):
-        for arguments in cases(draw):
-            actual = determined(twin(*_moved(arguments, device, dtype)))
-            expected = determined(reference(*_moved(arguments, device, exact)))
-            for ours, theirs in zip(actual, expected, strict=True):
-                if not (ours - theirs).abs().max() <= 1e-3 * theirs.abs().max():
-                    raise ArithmeticError("it disagrees with the torch path")
+_FAINT = 1e-6  # the descent takes log(1 + x), which below this many bits is too coarse to hold to a share of itself
+_CANCELLED = 1e-2  # a gradient below this share of the terms that it is the difference of is held to that share
 
 
-def _moved(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
-    if isinstance(value, tuple):
-        return tuple(_moved(member, device, dtype) for member in value)
-    if isinstance(value, Tensor):
-        return value.to(device, dtype if value.is_complex() else torch.float64)
-    return value
+def check(name: str, reference: Twin, twin: Twin, arguments: Arguments, results: Any) -> None:
+    """Raise unless a twin has given the results of ``reference``, and does so on random input of these sizes too.
+
+    The real input alone would let too much pass: it may be blocked, or a search may have nothing left to gain.
+    """
+    how = COMPARISONS[name]
+    agreement = compare(how, reference, arguments, results, long_search=True)
+    if agreement.holds:
+        arguments = random_like(name, arguments)
+        agreement = compare(how, reference, arguments, twin(*arguments))
+    if not agreement.holds:
+        raise ArithmeticError(f"it disagrees with the torch path by {agreement.error:.1e}")
 
 
-def _gram(rows: Tensor) -> Tensor:
-    return rows.mH @ rows
+def random_like(name: str, arguments: Arguments, samples: int = SAMPLES) -> Arguments:
+    """Well-conditioned arguments for the same binary. A search is cut so short that rounding does not divert it."""
+    how, generator = COMPARISONS[name], torch.Generator().manual_seed(0)
+
+    def draw(like: Tensor, axes: int) -> Tensor:
+        shape = (samples, *like.shape[like.ndim - axes :])
+        values = torch.randn(shape, dtype=like.dtype, device="cpu", generator=generator)
+        if not like.is_complex():
+            values = 0.5 + values.abs()
+        elif how.hermitian:
+            values = values @ values.mH / shape[-1] + torch.eye(shape[-1], device="cpu") / 4
+        return values.to(like.device)
+
+    arguments = map_tensors(how, arguments, draw)
+    return _SHORTENED[name](*arguments) if name in _SHORTENED else arguments
 
 
-def _descents(draw: Draw) -> Cases:
-    for frontend in (Frontend(3), Frontend(3, "partial", 2)):
-        yield _gram(draw(2, 9, 7)), frontend, 2, 1e-4
+def _wired(analog: Tensor, frontend: Frontend) -> Tensor:
+    return analog.sgn() * frontend.mask(analog.shape[-2], analog.device)
 
 
-def _factorisations(draw: Draw) -> Cases:
-    for count, size in ((19, 3), (2, 7)):
-        yield (_gram(draw(count, 2 * size, size)),)
+def _infeasibility(analog: Tensor, frontend: Frontend) -> Tensor:
+    """For each sample, how far an entry lies from what its phase shifter can do."""
+    nearest = torch.where(analog == 0, 1, analog)
+    if frontend.phase_bits is not None:
+        alphabet = shared_alphabet(frontend.phase_bits, analog.dtype, analog.device)
+        nearest = alphabet[(analog.angle() * len(alphabet) / math.tau).nan_to_num().round().long() % len(alphabet)]
+    return (analog - _wired(nearest, frontend)).abs().amax((-2, -1))
 
 
-def _bases(draw: Draw) -> Cases:
-    source = draw(2, 7, 3)
-    source[1, :, 2] = source[1, :, 0]
-    yield source, draw(2).abs(), RANK_TOLERANCE
+def _search(reached: Tensor, reported: Tensor, infeasibility: Tensor, floor: float = 0.0) -> list[Part]:
+    """Two searches may end at different matrices. Each must be feasible, as good as it says, and as the other."""
+    scale = reached.abs() + floor
+    return [Part(reached, scale, True), Part(reported - reached, scale), Part(infeasibility, torch.ones_like(scale))]
 
 
-def _link(draw: Draw) -> tuple[Tensor, Tensor]:
-    """A view with more subcarriers than one block, and an analog matrix whose columns coincide in one sample."""
-    view, analog = draw(2, 9, 3, 7) / 2, draw(2, 7, 3).sgn()
-    analog[1, :, 2] = analog[1, :, 0]
-    return view, analog
+def _descended(reference: Twin, arguments: Arguments, results: Any) -> list[Part]:
+    (covariance, frontend, *_), (analog, history) = arguments, results
+    loading = LOADING_EPSILONS * torch.finfo(covariance.dtype).eps * covariance.diagonal(0, -2, -1).real.sum(-1)
+    gram = analog.mH @ (covariance.to(analog.dtype) @ analog + loading[:, None, None] * analog)
+    reached = torch.linalg.slogdet(gram + torch.eye(gram.shape[-1], device=gram.device)).logabsdet / math.log(2)
+    start = Part(history[:, 0], reached + _FAINT)
+    return [*_search(reached, history[:, -1], _infeasibility(analog, frontend), _FAINT), start]
 
 
-def _rates(draw: Draw) -> Cases:
-    yield *_link(draw), 2, False
+def _climbed(reference: Twin, arguments: Arguments, results: Any) -> list[Part]:
+    (problem, start, frontend, _, momentum), (analog, rate) = arguments, results
+    # A start that no step beats comes back as it was given.
+    infeasibility = _infeasibility(analog, frontend.unquantised()).minimum((analog - start).abs().amax((-2, -1)))
+    return _search(reference(problem, analog, frontend, (), momentum)[1], rate, infeasibility)
 
 
-def _backward_passes(draw: Draw) -> Cases:
-    yield *_link(draw), draw(2).real, draw(2, 7, 3), 2
+def _searched(reference: Twin, arguments: Arguments, results: Any) -> list[Part]:
+    (problem, _, frontend, _, tenure), (analog, rate) = arguments, results
+    return _search(reference(problem, analog, frontend, 0, tenure)[1], rate, _infeasibility(analog, frontend))
 
 
-def _sum_rates(draw: Draw) -> Cases:
-    yield *_link(draw), draw(2, 3).abs(), WMMSE_ITERATIONS, False
+def _leverage(analog: Tensor) -> Tensor:
+    """The most that the range of a matrix turns when one of its entries moves by 1, for each sample."""
+    values = torch.linalg.svdvals(analog.nan_to_num())
+    return 1 / torch.where(values.square() > RANK_TOLERANCE * values[:, :1].square(), values, math.inf).amin(-1)
 
 
-def _downlinks(draw: Draw) -> Cases:
-    """Nearly parallel users on one subcarrier, where the second start wins."""
-    columns = draw(1, 2, 4, 3) * 3
-    columns[:, 1] = columns[:, 1, :, :1] + columns[:, 1] / 100
-    yield _gram(columns), 1 + draw(1, 3).abs(), False, 1, 1e-5
+def _cancelled(gradient: Tensor, terms: Tensor) -> Part:
+    """At an optimum, or with as many chains as antennas, a gradient is nothing but the rounding of its terms."""
+    return Part(gradient, gradient.abs().flatten(1).amax(-1) + _CANCELLED * terms)
 
 
-def _problems(draw: Draw) -> Cases:
-    view, analog = draw(1, 2, 3, 7), draw(1, 7, 3).sgn()
-    for weights in (None, draw(1, 3).abs()):
-        yield (view, weights, 2, WMMSE_ITERATIONS, False), analog
+def rate_and_slope(reference: Twin, arguments: Arguments, results: Any) -> list[Part]:
+    """The parts of a rate and its gradient by the analog matrix, which is the second complex argument."""
+    _, analog = (leaf for leaf in tree_leaves(arguments) if isinstance(leaf, Tensor) and leaf.is_complex())
+    rate, gradient = results
+    return [Part(rate), _cancelled(gradient, rate * _leverage(analog) / math.sqrt(analog.shape[-2]))]
 
 
-def _climbs(draw: Draw) -> Cases:
-    return ((*problem, Frontend(3), (0.3, 0.2), 0.5) for problem in _problems(draw))
+def _differentiated(reference: Twin, arguments: Arguments, results: Any) -> list[Part]:
+    view, analog, rate_grad, gradient_grad, _ = arguments
+    leverage, size = _leverage(analog), view.flatten(1).norm(dim=-1).clamp(min=torch.finfo(torch.float64).tiny)
+    rate = torch.log1p(size.square() / view.shape[-3])
+    terms = rate * (rate_grad.abs() + leverage * gradient_grad.abs().amax((-2, -1))) / math.sqrt(analog.shape[-2])
+    return [_cancelled(results[0], terms / size), _cancelled(results[1], terms * leverage)]
 
 
-def _searches(draw: Draw) -> Cases:
-    return ((*problem, Frontend(3, phase_bits=2), 2, 2) for problem in _problems(draw))
+def _mixed(reference: Twin, arguments: Arguments, mixing: Tensor) -> list[Part]:
+    gram, weights, total, *_ = arguments
+    received = gram @ mixing
+    signal = received.diagonal(0, -2, -1).abs().square()
+    interference = (received - received.diagonal(0, -2, -1).diag_embed()).abs().square().sum(-1)
+    rate = (weights.unsqueeze(-2) * torch.log1p(signal / (1 + interference))).sum(-1).mean(-1)
+    powers = (mixing.conj() * received).real.sum((-2, -1))
+    return [Part(rate, searched=True), Part(powers.mean(-1) if total else powers)]
 
 
-def _everything(results: Any) -> tuple[Tensor, ...]:
-    return (results,) if isinstance(results, Tensor) else tuple(results)
-
-
-def _eigenspaces(results: tuple[Tensor, Tensor]) -> tuple[Tensor, ...]:
+def eigenspaces(reference: Twin, arguments: Arguments, results: Any) -> list[Part]:
+    """The parts of eigenvalues and their vectors, whose phases are free."""
     values, vectors = results
-    return values, ((vectors * values.unsqueeze(-2)).unsqueeze(-2) * vectors.conj().unsqueeze(-3)).sum(-1)
+    return [Part(values), Part(vectors * values.unsqueeze(-2) @ vectors.mH), Part(vectors.mH @ vectors)]
 
 
-def _range(basis: Tensor) -> tuple[Tensor, ...]:
-    return ((basis.unsqueeze(-2) * basis.conj().unsqueeze(-3)).sum(-1),)
+def _range(reference: Twin, arguments: Arguments, basis: Tensor) -> list[Part]:
+    return [Part(basis @ basis.mH)]
 
 
-_TRIALS: dict[str, tuple[Callable[[Draw], Cases], Callable[[Any], tuple[Tensor, ...]]]] = {
-    "coordinate_descent": (_descents, _everything),
-    "rate_gradient": (_rates, _everything),
-    "rate_gradient_backward": (_backward_passes, _everything),
-    "sum_rate_gradient": (_sum_rates, _everything),
-    "best_wmmse_mixing": (_downlinks, _everything),
-    "climb": (_climbs, _everything),
-    "tabu_search": (_searches, _everything),
-    "eigh": (_factorisations, _eigenspaces),
-    "inverse_cholesky": (_factorisations, _everything),
-    "orthonormal_basis": (_bases, _range),
+COMPARISONS: dict[str, Comparison] = {
+    # The descent loads the diagonal by its input's precision.
+    "coordinate_descent": Comparison((2,), _descended, hermitian=True, widened=False),
+    "rate_gradient": Comparison((3, 2), rate_and_slope),
+    "rate_gradient_backward": Comparison((3, 2, 0, 2), _differentiated),
+    "sum_rate_gradient": Comparison((3, 2, 1), rate_and_slope),
+    "best_wmmse_mixing": Comparison((3, 1), _mixed, hermitian=True),
+    "climb": Comparison((3, 1, 2), _climbed),
+    "tabu_search": Comparison((3, 1, 2), _searched),
+    "eigh": Comparison((2,), eigenspaces, hermitian=True),
+    "leading_eigenvalues": Comparison((2,), hermitian=True),
+    "inverse_cholesky": Comparison((2,), hermitian=True),
+    "orthonormal_basis": Comparison((2, 0), _range),
 }
-"""For each twin, its cases, and the part of a result that does not depend on the routine."""
+"""For each GPU twin."""
+
+_SHORTENED: dict[str, Callable[..., Arguments]] = {
+    "coordinate_descent": lambda covariance, frontend, *_: (covariance, frontend, 2, 1e-4),
+    "best_wmmse_mixing": lambda gram, weights, total, *_: (gram, weights, total, 2, 1e-5),
+    "climb": lambda problem, analog, frontend, *_: (problem, _wired(analog, frontend), frontend, (0.3, 0.2), 0.5),
+    "tabu_search": lambda problem, analog, frontend, _, tenure: (problem, analog, frontend, 3, min(tenure, 2)),
+}

@@ -40,18 +40,22 @@ def orthonormal_basis(source: Tensor, energy: Tensor, tolerance: float) -> Tenso
     return basis
 
 
-def _launch_blocks(kernel: triton.JITFunction, source: Tensor, *results: Tensor, parts: int = 1) -> None:
-    count, size = source.shape[:-2].numel(), source.shape[-1]
-    if source.shape[-2] != size:  # the torch path names the fault
+def blocking(source: Tensor) -> dict[str, int]:
+    """The square matrices that one program takes, their padded size, and its warps."""
+    if source.shape[-2] != source.shape[-1]:  # the torch path names the fault
         raise OutOfRange
-    width = padded(size, GPU_MAX_FACTORED)
-    block, warps = max(1, 256 // width**2), 4 if width <= 16 else 8
-    constants = {"block": block, "width": width, "parts": parts, "num_warps": warps}
-    launch(kernel, triton.cdiv(count, block) * parts, source, *results, count, size, **constants)
+    width = padded(source.shape[-1], GPU_MAX_FACTORED)
+    return {"block": max(1, 256 // width**2), "width": width, "num_warps": 4 if width <= 16 else 8}
+
+
+def _launch_blocks(kernel: triton.JITFunction, source: Tensor, *results: Tensor, parts: int = 1) -> None:
+    count, size, constants = source.shape[:-2].numel(), source.shape[-1], blocking(source)
+    programs = triton.cdiv(count, constants["block"]) * parts
+    launch(kernel, programs, source, *results, count, size, parts=parts, **constants)
 
 
 @triton.jit
-def _load_hermitian(
+def load_hermitian(
     source: tl.tensor, count: tl.tensor, size: tl.tensor, block: tl.constexpr, width: tl.constexpr, parts: tl.constexpr
 ) -> tuple:
     """This program's matrices from their lower triangles, as LAPACK reads them, and their indices in the batch."""
@@ -74,7 +78,7 @@ def decompose(
     parts: tl.constexpr,
 ) -> None:
     """The eigendecompositions of a block of matrices, with one of ``parts`` of the vectors' rows."""
-    hermitian, index = _load_hermitian(source, count, size, block, width, parts)
+    hermitian, index = load_hermitian(source, count, size, block, width, parts)
     part = tl.program_id(0) % parts
     found, columns = diagonalize(hermitian, part, parts)
     row, column = part * (width // parts) + tl.arange(0, width // parts)[None, :, None], axes(width)[1]
@@ -94,7 +98,7 @@ def invert(
     parts: tl.constexpr,
 ) -> None:
     """The inverse Cholesky factors of a block of matrices."""
-    hermitian, index = _load_hermitian(source, count, size, block, width, parts)
+    hermitian, index = load_hermitian(source, count, size, block, width, parts)
     row, column = axes(width)
     result = inverse_factor((tl.where((index >= count) & (row == column), 1.0, hermitian[0]), hermitian[1]), size)
     store(inverse, (index * size + row) * size + column, (index < count) & (row < size) & (column < size), result)

@@ -1,0 +1,187 @@
+"""A call of every kernel at given sizes, with the torch form that it must agree with."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbf import functional
+from torchbf.budget import budget_of
+from torchbf.frontend import Frontend
+from torchbf.functional import altmin, descent, gradients, linalg, multi_user
+from torchbf.functional.mimo.wmmse import at_unit_power, mimo_wmmse
+from torchbf.functional.subspace_rate import subspace_rate
+from torchbf.hardware import steps
+from torchbf.kernels import trials
+from torchbf.kernels.agreement import Arguments, Comparison, Part
+from torchbf.kernels.problem import MimoProblem
+from torchbf.kernels.thresholds import RANK_TOLERANCE, WMMSE_ITERATIONS
+from torchbf.kinds.objectives import MIMO_ITERATIONS, MimoObjective
+from torchbf.tensors import widen
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """A link, and the samples in a batch. Without ``phase_bits`` the tabu search has two."""
+
+    antennas: int = 64
+    rx_antennas: int = 32
+    subcarriers: int = 64
+    chains: int = 4
+    streams: int = 2
+    users: int = 4
+    samples: int = 16
+    phase_bits: int | None = None
+    dtype: torch.dtype = torch.complex64
+
+
+class Specimen(NamedTuple):
+    """The twin ``name``, and what it is given. ``setting`` tells several calls of one twin apart."""
+
+    name: str
+    reference: Callable[..., Any]
+    arguments: Arguments
+    comparison: Comparison
+    setting: str = ""
+
+
+def specimens(sizes: Sizes, device: torch.device) -> Iterator[Specimen]:
+    """Seeded, well-conditioned calls of the twins of both the CPU and the GPU. Searches take a few steps only."""
+    yield from _with_trials(sizes, device)
+    yield from _of_the_cpu(sizes, device)
+
+
+def _with_trials(sizes: Sizes, device: torch.device) -> Iterator[Specimen]:
+    """The twins that a GPU has, with the random input of the guard's own trial."""
+
+    def shaped(*shape: int, dtype: torch.dtype = sizes.dtype) -> Tensor:
+        return torch.empty(shape, dtype=dtype, device=device)
+
+    def specimen(name: str, reference: Callable[..., Any], *like: Any, setting: str = "") -> Specimen:
+        arguments = trials.random_like(name, like, sizes.samples)
+        return Specimen(name, reference, arguments, trials.COMPARISONS[name], setting)
+
+    band, antennas, chains, streams, users = sizes.subcarriers, sizes.antennas, sizes.chains, sizes.streams, sizes.users
+    view, downlink, analog = shaped(band, chains, antennas), shaped(band, users, antennas), shaped(antennas, chains)
+    level, weights = shaped(dtype=torch.float64), shaped(users, dtype=torch.float64)
+    frontend, quantised = (Frontend(chains, phase_bits=bits) for bits in (sizes.phase_bits, sizes.phase_bits or 2))
+    rank = min(antennas, sizes.rx_antennas)
+    small, modes = (shaped(size, size, dtype=torch.complex128) for size in (chains, rank))
+
+    yield specimen("coordinate_descent", descent._descend, shaped(antennas, antennas), frontend)
+    yield specimen("orthonormal_basis", linalg._orthonormal_basis, analog, level, RANK_TOLERANCE)
+    yield specimen("eigh", linalg._eigh, small, setting="chains")
+    yield specimen("eigh", linalg._eigh, shaped(antennas, antennas, dtype=torch.complex128), setting="antennas")
+    yield specimen("leading_eigenvalues", linalg._leading_eigenvalues, modes, streams)
+    yield specimen("inverse_cholesky", linalg._inverse_cholesky, small)
+    yield specimen("rate_gradient", gradients._rate_gradient, view, analog, streams, False)
+    yield specimen("rate_gradient_backward", gradients._rate_gradient_backward, view, analog, level, analog, streams)
+    yield specimen(
+        "sum_rate_gradient", gradients._sum_rate_gradient, downlink, analog, weights, WMMSE_ITERATIONS, False
+    )
+    gram = shaped(band, users, users, dtype=torch.complex128)
+    yield specimen("best_wmmse_mixing", multi_user.best_wmmse_mixing, gram, weights, False)
+    problems = {
+        "one user": (view, None, streams, 0, False),
+        "several users": (downlink, weights, 0, WMMSE_ITERATIONS, False),
+    }
+    for setting, problem in problems.items():
+        yield specimen("climb", steps._climb_flat, problem, analog, Frontend(chains), setting=setting)
+        yield specimen("tabu_search", steps._tabu_search_flat, problem, analog, quantised, 0, 1, setting=setting)
+
+
+def _of_the_cpu(sizes: Sizes, device: torch.device) -> Iterator[Specimen]:
+    """The twins that only the CPU has."""
+    generator = torch.Generator().manual_seed(0)
+
+    def draw(*shape: int) -> Tensor:
+        return torch.randn(sizes.samples, *shape, dtype=sizes.dtype, device="cpu", generator=generator).to(device)
+
+    def specimen(name: str, reference: Callable[..., Any], axes: tuple[int, ...], *arguments: Any) -> Specimen:
+        return Specimen(name, reference, arguments, Comparison(axes))
+
+    band, tx, rx = sizes.subcarriers, sizes.antennas, sizes.rx_antennas
+    chains, streams, users = sizes.chains, sizes.streams, sizes.users
+    channel, precoder, combiner = draw(band, rx, tx), draw(tx, chains).sgn(), draw(rx, min(rx, chains)).sgn()
+    level, weights = 1 + widen(draw().abs()), 1 + widen(draw(users).abs())
+    effective, received = draw(band, rx, chains), draw(band, rx, streams)
+
+    yield specimen("covariance", _covariance, (3, 0), channel, level.to(sizes.dtype.to_real()), False)
+    yield specimen("effective_channel", functional.effective_channel, (3, 2), channel, precoder)
+    yield specimen("combined_channel", functional.combined_channel, (3, 2), channel, combiner)
+    yield specimen("apply_digital", functional.apply_digital, (3, 3), channel, draw(band, tx, streams))
+    yield specimen("digital_precoder", _digital, (3, 2, 0, 0), effective, precoder, streams, level, level, False)
+    yield specimen("mmse_combiner", functional.mmse_combiner, (3, 2, 0), received, combiner, level)
+    yield specimen("mode_gains", functional.mode_gains, (3,), channel, streams)
+    yield Specimen("singular_triplets", _triplets, (channel, streams), Comparison((3,), _leading_part))
+    rows, pairs = draw(tx, tx), Comparison((2,), trials.eigenspaces, hermitian=True)
+    yield Specimen("leading_eigenpairs", _eigenpairs, (rows @ rows.mH, chains), pairs)
+    arguments: Arguments = (widen(received), widen(draw(band, rx, streams)), True)
+    yield Specimen("subcarrier_rates", _rates_and_gradients, arguments, Comparison((3, 3), _joined))
+    target = functional.singular_vectors(channel, streams, backend="torch")[1]
+    yield specimen("extract_phases", _extracted, (3, 2), target, widen(precoder), Frontend(chains), 3, 1e-5)
+    downlink = draw(band, users, chains)
+    yield specimen("wmmse", _wmmse, (3, 2, 0, 0, 1), downlink, precoder, level, level, weights, False, 2, 1e-5)
+    white = widen(draw(band, users, streams, chains))
+    start = at_unit_power(widen(draw(band, chains, users * streams)), budget_of(False))
+    yield specimen("mimo_wmmse", _mimo_wmmse, (4, 3, 1), white, start, weights, False, 2, 1e-5)
+    problem = MimoProblem(draw(band, users * streams, tx), weights, streams, MIMO_ITERATIONS, False, False)
+    yield Specimen("mimo_gradient", _mimo_gradient, (problem, precoder), Comparison((3, 1, 2), trials.rate_and_slope))
+
+
+def _covariance(channel: Tensor, amplitude: Tensor, receive: bool) -> Tensor:
+    of = functional.receive_covariance if receive else functional.transmit_covariance
+    return of(channel, amplitude.square() * channel.shape[-3])
+
+
+def _digital(*arguments: Any) -> Tensor:
+    return functional.digital_precoder(*arguments[:-1], power_constraint=budget_of(arguments[-1]).name)
+
+
+def _triplets(channel: Tensor, count: int) -> tuple[Tensor, ...]:
+    gains, right = functional.singular_modes(channel, count)
+    return gains, widen(channel) @ right * gains.rsqrt().unsqueeze(-2), right
+
+
+def _leading_part(reference: Callable[..., Any], arguments: Arguments, results: Any) -> list[Part]:
+    gains, left, right = results
+    return [Part(gains), Part(left @ right.mH)]
+
+
+def _eigenpairs(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    return linalg.leading_eigenpairs(widen(matrix), count)
+
+
+def _rates_and_gradients(received: Tensor, combiner: Tensor, wanted: bool) -> tuple[Tensor, ...]:
+    with torch.enable_grad():
+        inputs = received.detach().requires_grad_(), combiner.detach().requires_grad_()
+        rates = subspace_rate(*inputs)
+        return rates.detach(), *torch.autograd.grad(rates.sum(), inputs)
+
+
+def _joined(reference: Callable[..., Any], arguments: Arguments, results: Any) -> list[Part]:
+    """A square combiner has no gradient but rounding, so the two gradients share one scale."""
+    return [Part(results[0]), Part(torch.cat(results[1:], -1))]
+
+
+def _extracted(target: Tensor, start: Tensor, frontend: Frontend, *stop: Any) -> Tensor:
+    wide = target.transpose(-3, -2).flatten(-2)
+    return altmin._alternate(wide, target.shape[-1], start, frontend, altmin._semi_unitary_fit, *stop)
+
+
+def _wmmse(*arguments: Any) -> Tensor:
+    effective, analog, power, noise, weights, total, iterations, tolerance = arguments
+    settings = {"power_constraint": budget_of(total).name, "max_iterations": iterations, "tolerance": tolerance}
+    return functional.multi_user_precoder(effective, analog, power, noise, weights, **settings)
+
+
+def _mimo_wmmse(white: Tensor, start: Tensor, weights: Tensor, total: bool, *stop: Any) -> Tensor:
+    return mimo_wmmse(white, start, weights, budget_of(total), *stop)
+
+
+def _mimo_gradient(problem: MimoProblem, analog: Tensor) -> tuple[Tensor, Tensor]:
+    return MimoObjective(problem.view, problem.weights, problem.streams, requested_backend="torch")(analog)

@@ -41,7 +41,8 @@ def test_awkward_input_raises_no_alarm(kind):
     check("rate_gradient", cpu.rate_gradient, view[..., :3], analog[:, :3], 2, False)
     check("sum_rate_gradient", cpu.sum_rate_gradient, view, analog, weights, 4, False)
     check("climb", cpu.climb, (view, None, 2, 0, False), analog, Frontend(3), (0.5,) * 8, 0.7)
-    check("tabu_search", cpu.tabu_search, (view, None, 2, 0, False), analog, Frontend(3, phase_bits=1), 8, 3)
+    subarrays = Frontend(3, "partial", 2)
+    check("tabu_search", cpu.tabu_search, (view, None, 2, 0, False), analog * subarrays.mask(8), subarrays, 8, 2)
 
 
 def test_only_a_long_search_may_end_a_little_lower():

@@ -155,6 +155,6 @@ COMPARISONS: dict[str, Comparison] = {
 _SHORTENED: dict[str, Callable[..., Arguments]] = {
     "coordinate_descent": lambda covariance, frontend, *_: (covariance, frontend, 2, 1e-4),
     "best_wmmse_mixing": lambda gram, weights, total, *_: (gram, weights, total, 2, 1e-5),
-    "climb": lambda problem, analog, frontend, *_: (problem, _wired(analog, frontend), frontend, (0.3, 0.2), 0.5),
-    "tabu_search": lambda problem, analog, frontend, _, tenure: (problem, analog, frontend, 3, min(tenure, 2)),
+    "climb": lambda problem, analog, end, *_: (problem, _wired(analog, end), end, (0.3, 0.2), 0.5),
+    "tabu_search": lambda problem, analog, end, _, tenure: (problem, _wired(analog, end), end, 3, tenure),
 }

@@ -1,6 +1,7 @@
 """``torchbf doctor``."""
 
 import importlib
+import shlex
 
 import pytest
 import torch
@@ -11,7 +12,7 @@ from torchbf.cli import main
 from torchbf.kernels import cpu, trials
 from torchbf.kernels.guard import OutOfRange
 
-SMALL = "doctor --antennas 6 --rx-antennas 3 --subcarriers 2 --chains 3 --streams 2 --users 2 --samples 2".split()
+SMALL = shlex.split("doctor --antennas 6 --rx-antennas 3 --subcarriers 2 --chains 3 --users 2 --samples 2")
 
 
 @pytest.fixture(autouse=True)
@@ -31,13 +32,16 @@ def test_every_kernel_of_the_cpu_is_checked_and_agrees(capsys):
     assert all(word in report for word in (torch.__version__, "numba", "C compiler", "--antennas 6"))
 
 
-def test_every_kernel_of_the_gpu_is_called_as_it_expects():
+def test_every_kernel_of_the_gpu_is_launched(monkeypatch):
     pytest.importorskip("triton")
     gpu = importlib.import_module("torchbf.kernels.gpu")
     found = [one for one in specimens(Sizes(6, 3, 2, 3, samples=2), torch.device("meta")) if one.name in gpu.__all__]
     assert {one.name for one in found} == set(gpu.__all__) == set(trials.COMPARISONS)
+    launches = []
+    monkeypatch.setattr(gpu.launch, "run", lambda *launch: launches.append(launch))
     for one in found:
-        assert len(getattr(gpu, one.name)(*one.arguments)[-1].shape) > 0
+        getattr(gpu, one.name)(*one.arguments)
+    assert len(launches) == len(found)
 
 
 def test_faults_are_named_and_set_the_exit_code(monkeypatch, capsys):

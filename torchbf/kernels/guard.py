@@ -31,7 +31,7 @@ class Guard:
 
     Args:
         name: Of the function, for the warning.
-        load: Returns the twin, which must :func:`declare` what it launches. It is called at the first use, and may fail.
+        load: Called at the first use, and may fail. It returns the twin, which must :func:`declare` its launches.
         reference: The torch function with the same signature.
         check: Gets the twin, its arguments and its results, and raises if they disagree with the reference. With None
             the twin is trusted, and its errors are raised.

@@ -29,7 +29,7 @@ def test_parts_change_no_value_or_gradient(name, monkeypatch):
 
 def test_the_written_out_gradient_of_the_inverse_factor():
     rows = gaussian(2, 4, 3).requires_grad_()
-    assert torch.autograd.gradcheck(lambda x: linalg._InverseCholesky.apply(x.mH @ x, "torch"), rows)
+    assert torch.autograd.gradcheck(lambda x: linalg._InverseCholesky.apply(x.mH @ x), rows)
 
 
 def test_a_mask_is_made_once_and_a_users_copy_cannot_spoil_it():

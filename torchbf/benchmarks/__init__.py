@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator
 
-from torchbf.benchmarks import architectures, compiling, memory, mimo, operations, pilots, speed, throughput
+from torchbf.benchmarks import architectures, budget, compiling, memory, mimo, operations, pilots, speed, throughput
 from torchbf.benchmarks.bench import Bench, Row, describe_machine
 
 SECTIONS: dict[str, Callable[[Bench], Iterator[Row]]] = {
     "throughput": throughput.throughput,
     "solver": speed.solver,
     "memory": memory.solver_memory,
+    "budget": budget.within_budget,
     "multi-user": speed.multi_user,
     "multi-user-mimo": mimo.multi_user_mimo,
     "multipath": speed.multipath,

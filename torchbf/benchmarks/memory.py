@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import ctypes
 import math
 import re
 import statistics
@@ -17,6 +16,7 @@ import torch
 from torchbf.benchmarks.bench import Bench, Row, in_fresh_process, paper_solver
 from torchbf.io.files import atomic_path
 from torchbf.io.results import Column, write_columns, write_npy
+from torchbf.jobs.footprint import release_freed
 from torchbf.jobs.processes import ProcessGroup
 from torchbf.jobs.solve import SolveJob
 from torchbf.jobs.sources import ChannelFile, FileSource
@@ -26,7 +26,7 @@ _STREAMING_BUDGET = 2**28
 _BLOCK = 64
 
 
-def _resident(field: str) -> float:
+def process_memory(field: str) -> float:
     """Bytes in memory now ("VmRSS") or at the peak ("VmHWM"); NaN where the system does not say."""
     try:
         return 1024 * int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
@@ -56,16 +56,15 @@ def measure_solve(samples: int, device_name: str) -> tuple[float, int]:
         before = torch.cuda.memory_allocated(device)
         solve(channel)
         return torch.cuda.max_memory_allocated(device) - before, channel.nbytes
-    _forget_peak()
-    resident = _resident("VmRSS") if device.type == "cpu" else math.nan
+    forget_peak()
+    resident = process_memory("VmRSS") if device.type == "cpu" else math.nan
     solve(channel)
-    return _resident("VmHWM") - resident, channel.nbytes
+    return process_memory("VmHWM") - resident, channel.nbytes
 
 
-def _forget_peak() -> None:
+def forget_peak() -> None:
     """Return freed memory, which a solve could reuse unseen, and restart the peak. Failing that, it reads high."""
-    with contextlib.suppress(OSError, AttributeError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)
+    release_freed()
     with contextlib.suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")
 
@@ -109,4 +108,4 @@ def measure_stream(path: str, device_name: str, repeats: int) -> tuple[float, fl
     job = SolveJob(source, paper_solver(), 1.0, 1.0, output, _STREAMING_BUDGET, device)
     job.solve_range(0, 1)
     seconds = statistics.median(timed(lambda: job.run(ProcessGroup()), device)[1] for _ in range(repeats))
-    return seconds, _resident("VmHWM")
+    return seconds, process_memory("VmHWM")

@@ -10,7 +10,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn
 
-from torchbf.checks import check_number
+from torchbf.jobs.allowance import DEFAULT_MIB, budget_bytes
 
 
 def add_command(
@@ -28,14 +28,18 @@ def add_command(
 def add_job_options(parser: argparse.ArgumentParser) -> None:
     """The options of work that is done in chunks and can resume."""
     parser.add_argument(
-        "--memory", type=float, default=512, metavar="MIB", help="budget for a chunk of channels (default 512)"
+        "--memory",
+        type=float,
+        default=DEFAULT_MIB,
+        metavar="MIB",
+        help="budget for a chunk's work (default 512; on a GPU, most of its free memory)",
     )
     parser.add_argument("--restart", action="store_true", help="discard unfinished work instead of resuming it")
 
 
-def memory_bytes(options: argparse.Namespace) -> float:
-    """The budget of ``--memory``."""
-    return check_number("--memory", options.memory) * 2**20
+def memory_bytes(options: argparse.Namespace) -> float | None:
+    """The budget of ``--memory``; None is the device's default."""
+    return budget_bytes("--memory", options.memory)
 
 
 @contextlib.contextmanager

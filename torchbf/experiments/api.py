@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbf.channels import ChannelModel, Multipath
-from torchbf.checks import check_choice, check_number
+from torchbf.checks import check_choice
 from torchbf.conversion import as_tensor
 from torchbf.experiments.compare import run_comparison
 from torchbf.experiments.config import parse_comparison
@@ -25,6 +25,7 @@ from torchbf.experiments.result import ComparisonResult
 from torchbf.experiments.schema import KEYS
 from torchbf.experiments.sweeps import LABELS, is_solver
 from torchbf.io.files import PathLike
+from torchbf.jobs.allowance import DEFAULT_MIB, budget_bytes
 from torchbf.jobs.levels import report_levels
 from torchbf.jobs.processes import choose_device
 from torchbf.jobs.running import device_of, evaluating
@@ -46,7 +47,7 @@ def compare(
     highlight: str | None = None,
     output: PathLike | None = None,
     device: torch.device | str | None = None,
-    memory: float = 512,
+    memory: float = DEFAULT_MIB,
     restart: bool = False,
     **settings: Any,
 ) -> ComparisonResult:
@@ -67,7 +68,7 @@ def compare(
         highlight: The name of the method that is to stand out in the plot.
         output: A directory in which to save the result. An interrupted comparison resumes from it.
         device: Where to solve; None is where the channels or the networks are.
-        memory: The budget for a chunk of channels, in MiB.
+        memory: The budget for a chunk of channels, in MiB. On a GPU the default is most of its free memory.
         restart: Discard the unfinished work in ``output``.
         **settings: The keys of a config, such as ``samples``, ``seed``, ``snr_db``, ``metric``, ``versus``,
             ``split`` and ``panels``; and for a file the options of ``load_channels``, such as ``layout``.
@@ -104,7 +105,7 @@ def compare(
                 places.append(place)
                 stack.callback(module.to, place)
         chosen = device or next((place for place in places if place.type != "cpu"), "cpu")
-        comparison, budget = parse_comparison(config), check_number("memory", memory) * 2**20
+        comparison, budget = parse_comparison(config), budget_bytes("memory", memory)
         directory = None if output is None else Path(output)
         result = run_comparison(comparison, directory, choose_device(str(chosen)), budget, restart=restart)
     assert result is not None

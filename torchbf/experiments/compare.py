@@ -12,7 +12,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbf.channels import Multipath
 from torchbf.channels.multipath import dense
 from torchbf.experiments.metrics import measures
 from torchbf.experiments.outcomes import Outcome
@@ -20,8 +19,9 @@ from torchbf.experiments.result import ComparisonResult
 from torchbf.experiments.scheduling import run_slots
 from torchbf.experiments.schema import Comparison, Point
 from torchbf.experiments.timing import Stopwatch, repeatedly
-from torchbf.jobs.chunks import Task, chunk_size, finished_tasks
+from torchbf.jobs.chunks import Task, finished_tasks
 from torchbf.jobs.processes import ProcessGroup
+from torchbf.jobs.sizing import Sizer
 from torchbf.jobs.sources import ModelSource
 from torchbf.networks.recipes import fingerprint
 
@@ -30,7 +30,7 @@ def run_comparison(
     comparison: Comparison,
     output: Path | None,
     device: torch.device,
-    memory: float = 2**30,
+    memory: float | None = None,
     group: ProcessGroup | None = None,
     report: Callable[[float], None] = lambda _: None,
     restart: bool = False,
@@ -41,7 +41,7 @@ def run_comparison(
         comparison: From ``parse_comparison``.
         output: Unfinished work waits in its subdirectory ``parts``. None saves nothing.
         device: Where to solve.
-        memory: Bytes that a process may use for its chunk of channels.
+        memory: Bytes that a process may use for its chunk of channels; None is the device's default.
         group: The processes that share the job; None is this one alone.
         report: Is told the finished share, at the start and after each chunk.
         restart: Discard unfinished work.
@@ -50,10 +50,7 @@ def run_comparison(
         The result on the leading process, and None on the others.
     """
     points, stopwatch = comparison.points, Stopwatch(device)
-    tasks = [
-        Task(point.samples, _chunk_size(point, memory), functools.partial(_evaluate, stopwatch, point), str(index))
-        for index, point in enumerate(points)
-    ]
+    tasks, sizer = [_task(stopwatch, point, str(index)) for index, point in enumerate(points)], Sizer(memory, device)
 
     def identity() -> dict[str, Any]:
         if output is None:
@@ -64,7 +61,7 @@ def run_comparison(
 
     with tempfile.TemporaryDirectory() as scratch:
         parts = Path(output or scratch) / "parts"
-        with finished_tasks(tasks, parts, identity, group or ProcessGroup(), report, restart) as stores:
+        with finished_tasks(tasks, sizer, parts, identity, group or ProcessGroup(), report, restart) as stores:
             if not stores:
                 return None
             outcomes = [Outcome(point, store.gather()) for point, store in zip(points, stores, strict=True)]
@@ -74,15 +71,25 @@ def run_comparison(
             return result
 
 
-def _chunk_size(point: Point, memory: float) -> int:
-    paths = point.source.read(0, 1) if point.settings.paths else None
-    return chunk_size(
-        point.source, memory, paths.gains.shape[-1] if isinstance(paths, Multipath) and not paths.squinted else None
-    )
+def _task(stopwatch: Stopwatch, point: Point, folder: str) -> Task:
+    evaluate, rehearse = (functools.partial(step, stopwatch, point) for step in (_evaluate, _rehearse))
+    timed = point.settings.metric == "time"  # which calls each method over and over anyway
+    parts = (part for method in point.methods for part in method.beamformer.modules())
+    ours = all(type(part).__module__.startswith(("torchbf.", "torch.nn.")) for part in parts)
+    return Task(point.samples, evaluate, folder, rehearse, stateless=timed or ours, timed=timed)
+
+
+def _rehearse(stopwatch: Stopwatch, point: Point, start: int, stop: int) -> dict[str, Tensor]:
+    """The call that warms each method up, with all that goes with it. One slot takes the memory of any other."""
+    with stopwatch.warming_up():
+        if point.scheduling is None:
+            return _run_methods(stopwatch, point, start, stop)
+        return run_slots(stopwatch, point, start, stop, slots=1)
 
 
 def _evaluate(stopwatch: Stopwatch, point: Point, start: int, stop: int) -> dict[str, Tensor]:
     """``rates``, ``seconds`` and each further metric under its name, all ``(samples, methods)``."""
+    stopwatch.lap(1)  # drops the time of a chunk that ran out of memory
     once = functools.partial(_run_methods if point.scheduling is None else run_slots, stopwatch, point, start, stop)
     return repeatedly(once) if point.settings.metric == "time" else once()
 

@@ -84,11 +84,11 @@ class _Pools:
         return self.conditions.samples(self.conditions.kind.unstacked(torch.cat(stacked)), self.numbers, None, keys)
 
 
-def run_slots(stopwatch: Stopwatch, point: Point, start: int, stop: int) -> dict[str, Tensor]:
+def run_slots(stopwatch: Stopwatch, point: Point, start: int, stop: int, slots: int | None = None) -> dict[str, Tensor]:
     """A sample is a cell. Its slots come in turn, because each method's weights may depend on its past.
 
     Where a scheduler is named, a user's rate is its mean over all slots. Otherwise it is the mean over the slots that
-    the user was served in.
+    the user was served in. A rehearsal stops after the first ``slots``.
 
     Returns:
         The slots' mean ``rates``, ``seconds`` and further metrics, ``(samples, methods)``, and ``user_rates``,
@@ -102,7 +102,7 @@ def run_slots(stopwatch: Stopwatch, point: Point, start: int, stop: int) -> dict
     fixed = ProportionalFair(prior).weights if plan.weights == "expected-rate" else torch.ones_like(prior)
     records = [ProportionalFair(prior) for _ in point.methods]
     means: dict[str, Tensor] = defaultdict(lambda: torch.zeros(cells, len(point.methods), dtype=torch.float64))
-    for number in range(plan.slots):
+    for number in range(slots or plan.slots):
         users, in_view, drawn = pools.slot(number)
         for index, (method, record) in enumerate(zip(point.methods, records, strict=True)):
             weights = (record.weights if plan.weights == "proportional-fair" else fixed).gather(1, users)

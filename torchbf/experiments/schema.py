@@ -14,6 +14,7 @@ from torchbf.hardware import PowerModel
 from torchbf.jobs.pilots import PilotSettings
 from torchbf.jobs.samples import Conditions, Samples, in_fft_order
 from torchbf.jobs.sources import Source
+from torchbf.jobs.transfer import read_onto
 from torchbf.jobs.weights import UserWeights
 from torchbf.kinds import LinkKind
 
@@ -173,7 +174,7 @@ class Point:
     def read(self, start: int, stop: int, device: torch.device) -> Samples:
         """The samples from ``start`` up to ``stop``."""
         estimate = None if self.estimates is None else self.estimates.read(start, stop)
-        return self.conditions.samples(self.source.read(start, stop).to(device), range(start, stop), estimate)
+        return self.conditions.samples(read_onto(self.source, start, stop, device), range(start, stop), estimate)
 
 
 @dataclass

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import torch
@@ -27,7 +28,16 @@ class Stopwatch:
     def __init__(self, device: torch.device) -> None:
         self.device = device
         self._warm: set[tuple[int, int, str]] = set()
-        self._seconds = 0.0
+        self._seconds, self._warming = 0.0, False
+
+    @contextlib.contextmanager
+    def warming_up(self) -> Iterator[None]:
+        """The calls within the block are the first ones, which are left out."""
+        self._warming = True
+        try:
+            yield
+        finally:
+            self._seconds, self._warming = 0.0, False
 
     def trial(self, point: Point, method: Method, samples: Samples) -> Trial:
         """A method's trial, of which only the making of the design is timed."""
@@ -43,7 +53,8 @@ class Stopwatch:
         """The result of one step of a method."""
         if (key := (id(point), method.index, step)) not in self._warm:
             self._warm.add(key)
-            work(samples.first())
+            if not self._warming:
+                work(samples.first())
         result, seconds = timed(functools.partial(work, samples), self.device)
         self._seconds += seconds
         return result

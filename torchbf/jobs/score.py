@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import Any
 
 import torch
@@ -17,6 +18,8 @@ from torchbf.jobs.solve import SolveJob
 from torchbf.jobs.trial import Trial, run_trial
 from torchbf.jobs.weights import UserWeights
 from torchbf.networks.recipes import tensor_digest
+
+_PRECODER_BYTES = 2**22
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,12 @@ class ScoreJob(SolveJob):
         return run_trial(self.beamformer, samples, lambda *_: design)
 
 
+def _pieces(design: Design) -> list[Design]:
+    """Views of a few samples each. The precoders of all would take many times the memory of their stages."""
+    step = max(1, _PRECODER_BYTES // design.map(itemgetter(slice(1))).precoder.nbytes)
+    return [design.map(itemgetter(slice(i, i + step))) for i in range(0, len(design.digital_precoder), step)]
+
+
 def within_power(design: Design, power: float, power_constraint: str, rescale: bool) -> Design:
     """The design, if it keeps to the power. One that never reaches the power was probably normalised otherwise.
 
@@ -92,12 +101,13 @@ def within_power(design: Design, power: float, power_constraint: str, rescale: b
         power_constraint: "subcarrier", or "total" for the mean over the subcarriers.
         rescale: Scale the digital precoder so that it sends exactly that power.
     """
+    budget, pieces = budget_of(power_constraint), _pieces(design)
     if rescale:
-        return budget_of(power_constraint).scale(design, power)
-    most, sample = (value.item() for value in torch.max(budget_of(power_constraint).share(design, power), 0))
+        return replace(design, digital_precoder=torch.cat([budget.scale(p, power).digital_precoder for p in pieces]))
+    most, sample = (value.item() for value in torch.cat([budget.share(p, power) for p in pieces]).max(0))
     advice = "--scale-power scales it to that of the link budget"
     if most > 1 + SLACK:
-        if TOTAL.share(design, power).max() <= 1 + SLACK:
+        if max(TOTAL.share(piece, power).max().item() for piece in pieces) <= 1 + SLACK:
             advice = f"its mean over the band keeps to it, which --power-constraint total allows, or {advice}"
         raise ValueError(f"the design transmits {most:.4g} times the power in sample {sample}; {advice}")
     if most < 1 - 10 * SLACK:

@@ -14,12 +14,15 @@ from torch import Tensor, nn
 from torchbf.channels.multipath import dense
 from torchbf.io.results import Column, check_output, design_arrays, write_columns
 from torchbf.io.variables import Array
+from torchbf.jobs.allowance import DEFAULT_MIB
 from torchbf.jobs.chunks import Task, chunk_size, finished_tasks
 from torchbf.jobs.pilots import PilotSettings
 from torchbf.jobs.processes import ProcessGroup
 from torchbf.jobs.records import rating_settings
 from torchbf.jobs.samples import Conditions, Samples, in_fft_order
+from torchbf.jobs.sizing import Sizer
 from torchbf.jobs.sources import Source
+from torchbf.jobs.transfer import read_onto
 from torchbf.jobs.trial import Trial, run_trial
 from torchbf.jobs.weights import UserWeights
 from torchbf.kinds import SINGLE_USER, LinkKind
@@ -40,7 +43,7 @@ class SolveJob:
         power: Per subcarrier, linear.
         noise: Linear.
         output: The results file; None keeps only the summary.
-        memory: Bytes that a process may use for its chunk of channels.
+        memory: Bytes that a process may use for its chunk of channels; None is the device's default.
         device: Where to solve.
         kind: The kind of link, from ``scoring.settle_kind``.
         weights: The users' priorities, by which the rates are added up; None is all equal.
@@ -54,7 +57,7 @@ class SolveJob:
     power: float
     noise: float
     output: Path | None
-    memory: float
+    memory: float | None
     device: torch.device
     kind: LinkKind = SINGLE_USER
     weights: UserWeights | None = None
@@ -93,17 +96,19 @@ class SolveJob:
             arrays = self.solve_range(start, stop)
             return arrays if self.output is not None else {name: arrays[name] for name in SUMMARY_ARRAYS}
 
-        task = Task(total, chunk_size(self.source, self.memory), evaluate)
-        with finished_tasks([task], directory, self.identity, group, report, restart) as stores:
+        task, sizer = Task(total, evaluate), Sizer(self.memory, self.device)
+        with finished_tasks([task], sizer, directory, self.identity, group, report, restart) as stores:
             if not stores:
                 return {}
             if self.output is not None:
                 columns, indices = stores[0].columns(), getattr(self.source, "indices", None)
                 if indices is not None:
                     columns["channel_indices"] = Column.of(indices.numpy())
+                memory = self.memory or DEFAULT_MIB * 2**20
                 if self.save_channels:
-                    columns["channel"] = self._channel_column(task.chunk)
-                write_columns(self.output, columns, self.settings(), (total,), self.memory / 4, self.kind.name)
+                    solved = max(stop - start for start, stop in stores[0].finished())
+                    columns["channel"] = self._channel_column(min(solved, chunk_size(self.source, memory)))
+                write_columns(self.output, columns, self.settings(), (total,), memory / 4, self.kind.name)
             return stores[0].gather(SUMMARY_ARRAYS)
 
     def identity(self) -> dict[str, Any]:
@@ -135,7 +140,7 @@ class SolveJob:
         """The samples from ``start`` up to ``stop``, on the job's device."""
         given = (self.power, self.noise, self.kind, self.seed, self.weights, self.pilots)
         conditions = Conditions(*given, fft_order=in_fft_order(self.source))
-        return conditions.samples(self.source.read(start, stop).to(self.device), range(start, stop))
+        return conditions.samples(read_onto(self.source, start, stop, self.device), range(start, stop))
 
     def trial(self, start: int, stop: int) -> Trial:
         """The beamformer on the samples from ``start`` up to ``stop``."""

@@ -21,8 +21,8 @@ from pathlib import Path
 import torch
 
 _STATM = Path("/proc/self/statm")
-_PAUSES = (5e-4, 2e-2)  # the shortest and the longest between two looks, in seconds
-_LOOKS = 50  # within those bounds, a pause is the time so far divided by this
+_PAUSES = (1e-3, 2e-2)  # the shortest and the longest between two looks, in seconds
+_LOOKS = 20  # within those bounds, a pause is the time so far divided by this
 
 
 @dataclass

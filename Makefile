@@ -3,7 +3,9 @@ BIN := .venv/bin
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 # The development environment's torch. The package itself takes a wide range.
 TORCH ?= torch==2.13.0
-PIP_FLAGS ?= --quiet
+# Byte-compiling every installed module takes minutes. Those that are imported are compiled then, and kept.
+PIP_FLAGS ?= --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow lint docs wheel-check bench
 

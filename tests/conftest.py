@@ -9,6 +9,9 @@ import torchbf
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
+# Small work would otherwise take plain torch operations, or not, by what the cache holds. Subprocesses inherit this.
+os.environ["TORCHBF_BACKEND"] = "numba"
+
 if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers already fill the cores. Tests of threading ask for their own threads.
     torch.set_num_threads(1)

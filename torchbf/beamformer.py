@@ -18,6 +18,7 @@ from torchbf.conversion import as_tensor
 from torchbf.design import Design
 from torchbf.frontend import Frontend, check_frontend
 from torchbf.functional.covariance import transmit_covariance
+from torchbf.kernels.work import BEAMFORMER, Workload
 from torchbf.kinds import KINDS
 from torchbf.tensors import has_values, no_autocast, uncompiled
 
@@ -37,6 +38,9 @@ class _Checked(nn.Module):
 
     needs_paths: bool = False
     """Whether a channel tensor is refused, because the design reads the paths themselves."""
+
+    workload: ClassVar[Workload] = BEAMFORMER
+    """What it costs with plain torch operations, which decides whether a first call waits for the kernels."""
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         """Every beamformer's ``forward`` gets NumPy arrays as tensors, and its design notes the noise."""
@@ -76,7 +80,7 @@ class _Checked(nn.Module):
     def _solving(self, channel: Channel) -> Iterator[None]:
         """Around a solve: autocast is off, ``backend`` holds throughout, and NaN is named by the caller's indices."""
         try:
-            with no_autocast(channel.device), _own_backend(self):
+            with no_autocast(channel.device), _own_backend(self), _one_path(self, channel):
                 yield
         except ValueError:
             self._check_finite(channel)
@@ -100,12 +104,16 @@ def _own_backend(module: nn.Module) -> contextlib.AbstractContextManager[None]:
     return kernels.default_backend(str(backend) if known else "auto")
 
 
+def _one_path(module: _Checked, channel: Channel | None) -> contextlib.AbstractContextManager[None]:
+    return kernels.one_call(type(module).__name__, channel, module.workload)
+
+
 def _on_own_backend(solve: Callable[..., Design]) -> Callable[..., Design]:
     """``solve`` may be called without ``forward``."""
 
     @functools.wraps(solve)
-    def call(self: nn.Module, *args: Any, **kwargs: Any) -> Design:
-        with _own_backend(self):
+    def call(self: _Checked, *args: Any, **kwargs: Any) -> Design:
+        with _own_backend(self), _one_path(self, args[0] if args else kwargs.get("channel")):
             return solve(self, *args, **kwargs)
 
     return call

@@ -23,6 +23,7 @@ from torchbf.networks.recipes import add_training_split
 from torchbf.networks.storage import model_record, open_model
 from torchbf.traits import Traits
 
+from .backend import OneBackend
 from .batch import Batch
 from .data import ChannelData
 from .labels import CachedTeacher
@@ -117,7 +118,8 @@ class BeamformingModule(LightningModule):
         """A plain Trainer gets the report too."""
         trainer: Any = self.trainer
         present = any(isinstance(callback, ComparisonReport) for callback in trainer.callbacks)
-        return [ComparisonReport()] if isinstance(trainer.datamodule, ChannelData) and not present else []
+        added: list[Callback] = [] if any(isinstance(one, OneBackend) for one in trainer.callbacks) else [OneBackend()]
+        return [*added, ComparisonReport()] if isinstance(trainer.datamodule, ChannelData) and not present else added
 
     def setup(self, stage: str) -> None:
         """Refuse a network, teacher or baseline that is for another kind of link than the data, before any work."""

@@ -71,3 +71,28 @@ def test_the_vector_logarithm():
     values = np.concatenate([np.logspace(-300, 300, 601), np.linspace(-0.99, 3, 400), [0, np.inf, np.nan]])
     _logarithms(values, found := np.empty_like(values))
     np.testing.assert_allclose(found, np.log1p(values), rtol=1e-15)
+
+
+@pytest.mark.parametrize("spectrum", [*SPECTRA, "near the limit"])
+@pytest.mark.parametrize("scale", [1e-22, 1e-12, 1e-6, 1.0, 1e18])
+def test_each_gain_of_a_complex64_channel_is_accurate_to_its_rounding(spectrum, scale):
+    for rx, tx, count in [(32, 64, 2), (33, 17, 4), (16, 16, 1)]:
+        size = min(rx, tx)
+        values = SPECTRA.get(spectrum, lambda n: 0.26 ** torch.arange(n))(size).double() * scale
+        left, right = (torch.linalg.qr(gaussian(19, side, size, seed=side + 1)).Q for side in (rx, tx))
+        left[0], right[0] = torch.eye(rx, size), torch.eye(tx, size)
+        channel = (left * values @ right.mH).to(torch.complex64)
+        exact = torch.linalg.svdvals(channel.to(torch.complex128))[..., :count].square()
+        torch.testing.assert_close(cpu.mode_gains(channel, count), exact, rtol=3e-6, atol=1e-14 * exact.max().item())
+
+
+def test_a_gain_does_not_depend_on_the_precision_that_its_neighbours_need():
+    channel = gaussian(21, 16, 20, dtype=torch.complex64)
+    channel[1], channel[2], channel[3] = 0, channel[2, :, :1] * channel[2, :1], torch.nan
+    channel[4, 1, 1] = torch.inf
+    together = cpu.mode_gains(channel, 2)
+    alone = torch.stack([cpu.mode_gains(matrix, 2) for matrix in channel])
+    torch.testing.assert_close(together, alone, rtol=0, atol=0, equal_nan=True)
+    exact = cpu.mode_gains(channel.to(torch.complex128), 2)
+    torch.testing.assert_close(together[1:5], exact[1:5], rtol=1e-9, atol=1e-12, equal_nan=True)
+    assert not torch.equal(together[5:], exact[5:])

@@ -54,7 +54,7 @@ APART = {
     "the link budget": "snr_db power_dbm noise_dbm",
     "which beamformer": "methods solver streams effort digital estimator estimator_taps",
     "repeating the trial": "sweep panels quick",
-    "running": "help device memory restart batch_size num_workers",
+    "running": "help device memory restart backend batch_size num_workers",
     "presenting": "title versus plot_differences name extra highlight style output save_channels",
 }
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator
 
-from torchbf.benchmarks import architectures, compiling, memory, mimo, operations, pilots, speed, throughput
+from torchbf.benchmarks import architectures, compiling, first_call, memory, mimo, operations, pilots, speed, throughput
 from torchbf.benchmarks.bench import Bench, Row, describe_machine
 
 SECTIONS: dict[str, Callable[[Bench], Iterator[Row]]] = {
     "throughput": throughput.throughput,
+    "first-call": first_call.first_call,
     "solver": speed.solver,
     "memory": memory.solver_memory,
     "multi-user": speed.multi_user,

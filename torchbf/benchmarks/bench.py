@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 import torchbf
+from torchbf import kernels
 from torchbf.channels import ChannelModel, ClusteredChannel
 from torchbf.jobs.timing import median_seconds
 
@@ -86,6 +87,7 @@ def in_fresh_process(function: Callable[..., Any] | str, *arguments: Any, **envi
     module, name = function.split(":") if isinstance(function, str) else (function.__module__, function.__name__)
     call = f"from {module} import {name} as f; print(json.dumps(f(*json.loads(sys.argv[1]))))"
     command = [sys.executable, "-c", f"import json, sys; {call}", json.dumps(arguments)]
+    environment = {kernels.VARIABLE: kernels.current_backend()} | environment
     result = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
     if result.returncode:
         raise ChildProcessError(f"{name} failed: {(result.stderr.strip().splitlines() or ['killed'])[-1]}")
@@ -99,4 +101,5 @@ def describe_machine(device: torch.device) -> str:
         processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
     gpu = f"{torch.cuda.get_device_name(device)}, " if device.type == "cuda" else ""
     hardware = f"{gpu}{processor} ({torch.backends.cpu.get_cpu_capability()}), {torch.get_num_threads()} threads"
+    hardware += "" if (backend := kernels.current_backend()) in ("auto", "numba") else f", backend {backend}"
     return f"torchbf {torchbf.__version__}, torch {torch.__version__}, device {device}: {hardware}"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
+from torchbf import kernels
 from torchbf.benchmarks import SECTIONS, Bench, describe_machine
 from torchbf.cli.shared import add_command
 from torchbf.jobs.processes import choose_device
@@ -18,6 +19,12 @@ def register(commands: Any) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    """Time the kernels, however small the work, unless the user has fixed another path."""
+    with kernels.preferring_kernels():
+        _print_tables(options)
+
+
+def _print_tables(options: argparse.Namespace) -> None:
     """Print a Markdown table for each section, a row at a time."""
     bench = Bench(choose_device(options.device), options.quick)
     print(describe_machine(bench.device))

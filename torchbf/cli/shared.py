@@ -31,6 +31,12 @@ def add_job_options(parser: argparse.ArgumentParser) -> None:
         "--memory", type=float, default=512, metavar="MIB", help="budget for a chunk of channels (default 512)"
     )
     parser.add_argument("--restart", action="store_true", help="discard unfinished work instead of resuming it")
+    parser.add_argument(
+        "--backend",
+        choices=("auto", "numba", "torch"),
+        default="auto",
+        help="compiled kernels (numba) or plain tensor operations (torch); auto compiles only when that pays",
+    )
 
 
 def memory_bytes(options: argparse.Namespace) -> float:

@@ -19,7 +19,8 @@ from torchbf.experiments.outcomes import Outcome
 from torchbf.experiments.result import ComparisonResult
 from torchbf.experiments.scheduling import run_slots
 from torchbf.experiments.schema import Comparison, Point
-from torchbf.experiments.timing import Stopwatch, repeatedly
+from torchbf.experiments.timing import Stopwatch, repeatedly, tell_of_plain_times, timing_kernels
+from torchbf.jobs.backend import works_of
 from torchbf.jobs.chunks import Task, chunk_size, finished_tasks
 from torchbf.jobs.processes import ProcessGroup
 from torchbf.jobs.sources import ModelSource
@@ -54,6 +55,9 @@ def run_comparison(
         Task(point.samples, _chunk_size(point, memory), functools.partial(_evaluate, stopwatch, point), str(index))
         for index, point in enumerate(points)
     ]
+    for index, point in enumerate(points):
+        works = works_of((method.beamformer for method in point.methods), point.source, point.samples, device)
+        tasks[index] = replace(tasks[index], works=works)
 
     def identity() -> dict[str, Any]:
         if output is None:
@@ -62,11 +66,12 @@ def run_comparison(
         inputs += [[point.estimates.identity()] for point in points if point.estimates is not None]
         return {"config": comparison.resolved, "channel file or model": inputs}
 
-    with tempfile.TemporaryDirectory() as scratch:
+    with tempfile.TemporaryDirectory() as scratch, timing_kernels(points):
         parts = Path(output or scratch) / "parts"
         with finished_tasks(tasks, parts, identity, group or ProcessGroup(), report, restart) as stores:
             if not stores:
                 return None
+            tell_of_plain_times(parts)
             outcomes = [Outcome(point, store.gather()) for point, store in zip(points, stores, strict=True)]
             result = ComparisonResult(comparison, outcomes)
             if output is not None:

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from torchbf import kernels
 from torchbf.design import Design
 from torchbf.experiments.schema import Method, Point
+from torchbf.jobs.resuming import noted_backend
 from torchbf.jobs.samples import Samples
 from torchbf.jobs.timing import timed
 from torchbf.jobs.trial import Trial, run_trial
@@ -62,3 +67,19 @@ def repeatedly(evaluate: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
     arrays = evaluate()
     timings = torch.stack([evaluate()["seconds"] for _ in range(REPEATS)], -1)
     return arrays | {"seconds": timings.mean(-1), "repeated_seconds": timings}
+
+
+def timing_kernels(points: Sequence[Point]) -> contextlib.AbstractContextManager[None]:
+    """Where time is the metric, even a small comparison takes the kernels, unless the user has fixed the path."""
+    is_timed = any(point.settings.metric == "time" for point in points)
+    return kernels.preferring_kernels() if is_timed else contextlib.nullcontext()
+
+
+def tell_of_plain_times(directory: Path) -> None:
+    """Say so if the job in ``directory`` ran without the kernels, although the user did not ask for that."""
+    if noted_backend(directory) == "torch" != kernels.current_backend():
+        logging.getLogger("torchbf.experiments").warning(
+            "this comparison was too small to wait for the kernels, so its times are those of plain torch operations; "
+            "to time the kernels, run `torchbf warmup` first or set %s=numba",
+            kernels.VARIABLE,
+        )

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbf import kernels
 from torchbf.channels.multipath import Channel, check_channel, check_channel_finite
 from torchbf.checks import broadcast_positive, check_finite, check_shapes, warn_caller
 from torchbf.conversion import as_tensor
@@ -21,6 +22,7 @@ from torchbf.tensors import has_values, squared_magnitude, widen
 
 
 @reminds_of_noise
+@kernels.takes_backend
 def spectral_efficiency(channel: Channel, design: Design, noise: float | Tensor = 1.0) -> Tensor:
     """``mean_k log2 det(I + C[k] H[k] V_t[k] V_t[k]ᴴ H[k]ᴴ / σ²)`` in bit/s/Hz (eq. 6).
 
@@ -49,6 +51,7 @@ def spectral_efficiency(channel: Channel, design: Design, noise: float | Tensor 
 
 
 @reminds_of_noise
+@kernels.takes_backend
 def user_rates(channel: Channel, design: Design, noise: float | Tensor = 1.0) -> Tensor:
     """Each user's rate in bit/s/Hz, with the other users' streams as interference.
 

@@ -13,11 +13,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbf import kernels
 from torchbf.checks import numbered
 from torchbf.io.variables import Array
+from torchbf.jobs.backend import job_backend
 from torchbf.jobs.processes import ProcessGroup
-from torchbf.jobs.resuming import Parts, claim_directory
+from torchbf.jobs.resuming import Parts, claim_directory, noted_backend
 from torchbf.jobs.sources import Source
+from torchbf.kernels.work import Work
 
 
 @dataclass(frozen=True)
@@ -29,12 +32,14 @@ class Task:
         chunk: The most to work on at once.
         evaluate: Gives the named arrays of the samples from ``start`` up to ``stop``.
         folder: The subdirectory for its finished chunks.
+        works: What it does on the CPU, by which the job chooses between the kernels and plain torch operations.
     """
 
     samples: int
     chunk: int
     evaluate: Callable[[int, int], Mapping[str, Tensor]]
     folder: str = ""
+    works: Sequence[Work] = ()
 
     def arrays(self, start: int, stop: int) -> dict[str, Array]:
         """Evaluate a range. Errors and warnings name a sample by its number in the whole task."""
@@ -83,15 +88,19 @@ def finished_tasks(
             for span in store.pending(min(task.chunk, math.ceil(task.samples / group.size)))
         ]
 
+    works = [work for task in tasks for work in task.works]
     if group.is_leader:
-        claim_directory(directory, identity(), reproducible, restart)
-    pending, total = group.agree(unfinished), sum(task.samples for task in tasks)
+        with kernels.default_backend(backend := job_backend(directory, works, restart)):
+            claim_directory(directory, identity(), reproducible, restart, backend)
+    pending, backend = group.agree(lambda: (unfinished(), noted_backend(directory)))
+    total = sum(task.samples for task in tasks)
     finished = total - sum(stop - start for *_, start, stop in pending)
     report(finished / total)
-    for task, store, start, stop in group.share(pending):
-        store.save(start, stop, task.arrays(start, stop))
-        finished += (stop - start) * group.size
-        report(min(1.0, finished / total))
+    with kernels.running(works, backend):
+        for task, store, start, stop in group.share(pending):
+            store.save(start, stop, task.arrays(start, stop))
+            finished += (stop - start) * group.size
+            report(min(1.0, finished / total))
     group.wait()
     yield stores if group.is_leader else []
     if group.is_leader:

@@ -13,9 +13,11 @@ from typing import Any
 
 import numpy as np
 
+from torchbf.checks import check_choice
 from torchbf.io.files import atomic_path, check_version, decoding, write_text
 from torchbf.io.results import Column
 from torchbf.io.variables import Array
+from torchbf.kernels import BACKENDS
 from torchbf.networks.recipes import library_digest, may_be_same_module
 
 FORMAT_VERSION = 2
@@ -26,7 +28,11 @@ _OUTDATED = ".outdated"
 
 
 def claim_directory(
-    directory: Path, job: Mapping[str, Any], reproducible: Callable[[], bool], restart: bool = False
+    directory: Path,
+    job: Mapping[str, Any],
+    reproducible: Callable[[], bool],
+    restart: bool = False,
+    backend: str = "numba",
 ) -> None:
     """Make ``directory`` the store of ``job``. Another job's unfinished work is kept unless ``restart``.
 
@@ -36,9 +42,10 @@ def claim_directory(
         reproducible: Whether the job, run now, gives what is stored, by :meth:`Parts.agrees_with`. It decides for
             work that other code of the library began.
         restart: Discard unfinished work.
+        backend: The path that the job takes, which the manifest notes.
     """
     manifest, job = directory / "job.json", json.loads(json.dumps(job))
-    if manifest.exists() and not restart and any(directory.rglob("[0-9]*.npz")):
+    if not restart and has_unfinished_work(directory):
         with decoding(manifest, "a job manifest"):
             stored = json.loads(manifest.read_text(encoding="utf-8"))
             check_version(manifest, stored["format_version"], FORMAT_VERSION)
@@ -61,8 +68,24 @@ def claim_directory(
         shutil.rmtree(directory)
     elif directory.exists() and any(not entry.name.startswith(".") for entry in directory.iterdir()):
         raise FileExistsError(f"{directory} is needed for unfinished work, but holds other files; move it")
-    record = {"format_version": FORMAT_VERSION, "library": library_digest(), "job": job}
+    record = {"format_version": FORMAT_VERSION, "library": library_digest(), "backend": backend, "job": job}
     write_text(manifest, json.dumps(record, indent=1))
+
+
+def has_unfinished_work(directory: Path) -> bool:
+    """Whether a job has claimed the directory, and has finished a chunk."""
+    return (directory / "job.json").exists() and any(directory.rglob("[0-9]*.npz"))
+
+
+def noted_backend(directory: Path) -> str:
+    """The path of the job that has claimed the directory. Releases that noted none always took the kernels."""
+    manifest = directory / "job.json"
+    if not manifest.exists():
+        raise FileNotFoundError(f"{manifest} does not exist; all processes must write to one shared file system")
+    with decoding(manifest, "a job manifest"):
+        return check_choice(
+            "backend", json.loads(manifest.read_text(encoding="utf-8")).get("backend", "numba"), BACKENDS
+        )
 
 
 def _adopt(directory: Path, reproducible: Callable[[], bool]) -> bool:

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torchbf.channels.multipath import dense
 from torchbf.io.results import Column, check_output, design_arrays, write_columns
 from torchbf.io.variables import Array
+from torchbf.jobs.backend import works_of
 from torchbf.jobs.chunks import Task, chunk_size, finished_tasks
 from torchbf.jobs.pilots import PilotSettings
 from torchbf.jobs.processes import ProcessGroup
@@ -93,7 +94,8 @@ class SolveJob:
             arrays = self.solve_range(start, stop)
             return arrays if self.output is not None else {name: arrays[name] for name in SUMMARY_ARRAYS}
 
-        task = Task(total, chunk_size(self.source, self.memory), evaluate)
+        works = works_of([self.beamformer], self.source, total, self.device)
+        task = Task(total, chunk_size(self.source, self.memory), evaluate, works=works)
         with finished_tasks([task], directory, self.identity, group, report, restart) as stores:
             if not stores:
                 return {}

@@ -6,6 +6,7 @@ import contextlib
 import functools
 import importlib
 import importlib.util
+import os
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -16,12 +17,18 @@ import torch
 from torch import Tensor
 
 from torchbf.checks import check_choice
-from torchbf.kernels import trials
+from torchbf.kernels import policy, trials
+from torchbf.kernels.examples import TWINS
 from torchbf.kernels.guard import Guard
+from torchbf.kernels.work import FUNCTION, Work, Workload
 from torchbf.tensors import Function, uncompiled
 
-BACKENDS = ("auto", "torch", "triton")
-"""With "auto", Numba on the CPU and Triton on CUDA. "triton" forces the GPU's path, unchecked, on any device."""
+BACKENDS = ("auto", "torch", "triton", "numba")
+"""With "auto", Triton on CUDA, and Numba on the CPU once the work is worth compiling for. "numba" is the same, but
+compiles at once. "triton" forces the GPU's path, unchecked, on any device."""
+
+VARIABLE = "TORCHBF_BACKEND"
+"""The environment variable that says what "auto" stands for."""
 
 _thread = threading.local()
 
@@ -35,24 +42,81 @@ def default_backend(backend: str) -> contextlib.AbstractContextManager[None]:
 
 @contextlib.contextmanager
 def _standing_for_auto(backend: str) -> Iterator[None]:
-    outer, _thread.backend = _resolve("auto"), backend
+    outer, _thread.backend = getattr(_thread, "backend", None), backend
     try:
         yield
     finally:
         _thread.backend = outer
 
 
+def current_backend() -> str:
+    """What "auto" stands for here. It is "auto" itself if neither the user nor a running call has fixed the path."""
+    if (backend := getattr(_thread, "backend", None)) is not None:
+        return backend
+    return check_choice(VARIABLE, os.environ.get(VARIABLE) or "auto", BACKENDS)
+
+
+def preferring_kernels() -> contextlib.AbstractContextManager[None]:
+    """Within this context even small work takes the kernels, unless its path has been fixed otherwise."""
+    return default_backend("numba" if current_backend() == "auto" else "auto")
+
+
+def choose_backend(works: Sequence[Work]) -> str:
+    """The backend for works on the CPU that run together: the one that is fixed, or else the one that pays."""
+    return policy.choose(works) if (backend := current_backend()) == "auto" else backend
+
+
+@contextlib.contextmanager
+def running(works: Sequence[Work], backend: str) -> Iterator[None]:
+    """Around a call or a job: "auto" stands for ``backend`` throughout, and later choices learn from the run."""
+    outer, finished = getattr(_thread, "run", None), False
+    is_open = backend == "numba" or (backend == "torch" and current_backend() == "auto")
+    run = _thread.run = policy.Run(works, backend) if is_open else None
+    try:
+        with _standing_for_auto(backend):
+            yield
+        finished = True
+    finally:
+        _thread.run = outer
+        if run is not None:
+            run.end(finished)
+
+
+@contextlib.contextmanager
+def _one_call(name: str, channel: Any, workload: Workload) -> Iterator[None]:
+    device = getattr(channel, "device", None) if hasattr(channel, "shape") else None
+    if not isinstance(device, torch.device) or device.type != "cpu" or torch.jit.is_tracing():
+        yield
+        return
+    works = [Work(name, channel.dtype, channel.shape, workload)]
+    with running(works, choose_backend(works)):
+        yield
+
+
+def one_call(name: str, channel: Any, workload: Workload) -> contextlib.AbstractContextManager[None]:
+    """Choose the path once for all that a beamformer or a function does with a channel, or with another tensor."""
+    if torch.compiler.is_compiling() or _has_path():
+        return contextlib.nullcontext()
+    return _one_call(name, channel, workload)
+
+
+def _has_path() -> bool:
+    return getattr(_thread, "run", None) is not None or current_backend() in ("torch", "triton")
+
+
 def takes_backend(function: Function) -> Function:
-    """Have a function's keyword ``backend`` hold for all that it calls, so that it need not be handed down."""
+    """Have a function take one path in all that it calls: that of its keyword ``backend``, if it has one."""
 
     @uncompiled
     def chosen(*args: Any, **kwargs: Any) -> Any:
-        with default_backend(kwargs["backend"]):
+        first = args[0] if args else next(iter(kwargs.values()), None)
+        with default_backend(kwargs.get("backend", "auto")), one_call(function.__name__, first, FUNCTION):
             return function(*args, **kwargs)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        return (function if kwargs.get("backend", "auto") == "auto" else chosen)(*args, **kwargs)
+        is_settled = kwargs.get("backend", "auto") == "auto" and (torch.compiler.is_compiling() or _has_path())
+        return (function if is_settled else chosen)(*args, **kwargs)
 
     return cast(Function, call)
 
@@ -70,11 +134,20 @@ def find(
     if not all(map(is_bare_memory, given)) or not _have_one_precision(given):
         return None
     backend = _resolve(backend)
-    if backend == "auto" and all(tensor.is_cpu for tensor in given):
-        return getattr(_cpu_kernels(), name, None)
-    if reference is None or gpu_backend(backend, *given) is None:
+    if backend != "triton" and all(tensor.is_cpu for tensor in given):
+        return _cpu_twin(name, backend, given[0]) if name in TWINS else None
+    if reference is None or (on_gpu := gpu_backend(backend, *given)) is None:
         return None
+    backend = on_gpu
     return _guarded(name, reference, given[0].device, given[0].dtype, backend)
+
+
+def _cpu_twin(name: str, backend: str, tensor: Tensor) -> Callable[..., Any] | None:
+    if (run := getattr(_thread, "run", None)) is not None:
+        run.ask(name, tensor.dtype, backend)
+    if backend == "auto":
+        backend = policy.choose_alone(name, tensor)
+    return getattr(_cpu_kernels(), name, None) if backend == "numba" else None
 
 
 def find_with_gradient(name: str, backend: str, *tensors: Tensor | None) -> Callable[..., Any] | None:
@@ -94,13 +167,13 @@ def gpu_backend(backend: str, *tensors: Tensor) -> str | None:
         return None
     if torch._C._functorch.peek_interpreter_stack() is not None:  # inside torch.func even new tensors are wrapped
         return None
-    backend = _resolve(backend)
+    backend = "auto" if (backend := _resolve(backend)) == "numba" else backend
     on_gpu = all(tensor.is_cuda or (tensor.is_meta and _has_triton()) for tensor in tensors)
     return backend if backend == "triton" or (backend == "auto" and on_gpu) else None
 
 
 def _resolve(backend: str) -> str:
-    return getattr(_thread, "backend", "auto") if check_choice("backend", backend, BACKENDS) == "auto" else backend
+    return current_backend() if check_choice("backend", backend, BACKENDS) == "auto" else backend
 
 
 def _gpu_twin(name: str) -> Callable[..., Any]:

@@ -11,6 +11,7 @@ from torchbf.checks import check_choice, check_count, check_number
 from torchbf.design import Design
 from torchbf.frontend import Frontend
 from torchbf.functional.altmin import ALTMIN_VARIANTS
+from torchbf.kernels import work
 
 
 class AltMin(HybridBeamformer):
@@ -30,6 +31,7 @@ class AltMin(HybridBeamformer):
         backend: "auto" uses compiled kernels where it can; "torch" forces plain tensor operations.
     """
 
+    workload = work.ALTERNATION
     sets_switches = sets_delays = False
 
     def __init__(

@@ -13,6 +13,7 @@ from torchbf.channels.multipath import Channel
 from torchbf.checks import check_choice, check_count, check_number
 from torchbf.design import Design
 from torchbf.frontend import Frontend
+from torchbf.kernels import work
 
 
 class ConvergenceHistory(NamedTuple):
@@ -40,6 +41,7 @@ class CoordinateDescent(HybridBeamformer):
         backend: "auto" uses compiled kernels where it can; "torch" forces plain tensor operations.
     """
 
+    workload = work.DESCENT
     scans_channel = False
     sets_switches = sets_delays = False
 

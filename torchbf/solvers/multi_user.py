@@ -12,6 +12,7 @@ from torchbf.checks import check_choice, check_count, check_number
 from torchbf.design import Design
 from torchbf.frontend import Frontend, check_frontend
 from torchbf.functional.multi_user import MULTI_USER_SCHEMES
+from torchbf.kernels import work
 
 
 class MultiUserDigital(MultiUserBeamformer):
@@ -24,6 +25,8 @@ class MultiUserDigital(MultiUserBeamformer):
         power_constraint: "subcarrier", or "total" to bound only the mean power over subcarriers.
         backend: "auto" uses compiled kernels where it can; "torch" forces plain tensor operations.
     """
+
+    workload = work.WMMSE
 
     def __init__(
         self,

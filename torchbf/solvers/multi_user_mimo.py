@@ -12,6 +12,7 @@ from torchbf.checks import check_choice, check_count, check_number
 from torchbf.design import Design
 from torchbf.frontend import Frontend
 from torchbf.functional.mimo.block_diagonal import dft_combiners, equal_gain_precoder
+from torchbf.kernels import work
 
 
 class MultiUserMimoDigital(MultiUserMimoBeamformer):
@@ -26,6 +27,8 @@ class MultiUserMimoDigital(MultiUserMimoBeamformer):
         power_constraint: "subcarrier", or "total" to bound only the mean power over subcarriers.
         backend: "auto" uses compiled kernels where it can; "torch" forces plain tensor operations.
     """
+
+    workload = work.MIMO_WMMSE
 
     def __init__(
         self,

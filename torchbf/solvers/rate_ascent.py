@@ -17,6 +17,7 @@ from torchbf.checks import check_choice, check_number
 from torchbf.design import Design
 from torchbf.frontend import Frontend, check_frontend
 from torchbf.hardware import Ends
+from torchbf.kernels import work
 from torchbf.kinds import KINDS
 from torchbf.kinds.link import Candidate, Link
 from torchbf.kinds.starts import Start, exact_beams
@@ -68,6 +69,7 @@ class RateAscent(_Ascent, HybridBeamformer):
         backend: "auto" uses compiled kernels where it can; "torch" forces plain tensor operations.
     """
 
+    workload = work.ASCENT
     scans_channel = False
 
     def __init__(
@@ -144,6 +146,7 @@ class MultiUserRateAscent(_MultiUserAscent):
         backend: "auto" uses compiled kernels where it can; "torch" forces plain tensor operations.
     """
 
+    workload = work.MULTI_USER_ASCENT
     scans_channel, digital_scheme = False, "wmmse"
 
     def __init__(
@@ -178,6 +181,7 @@ class MultiUserMimoAscent(_MultiUserAscent, MultiUserMimoBeamformer):
         backend: "auto" uses compiled kernels where it can; "torch" forces plain tensor operations.
     """
 
+    workload = work.MIMO_ASCENT
     tx: Frontend
 
     def __init__(

@@ -8,11 +8,8 @@ from torchbf.kernels.cpu.digital import digital_precoder, mmse_combiner, orthono
 from torchbf.kernels.cpu.mimo import mimo_wmmse
 from torchbf.kernels.cpu.modes import leading_eigenpairs, mode_gains, singular_triplets
 from torchbf.kernels.cpu.multi_user import wmmse
-from torchbf.kernels.cpu.notice import announce_compilation
 from torchbf.kernels.cpu.products import apply_digital, combined_channel, effective_channel
 from torchbf.kernels.cpu.rate import subcarrier_rates
-
-announce_compilation()
 
 __all__ = [
     "apply_digital",

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchbf.frontend import Frontend
 from torchbf.kernels.cpu.analog import describe
-from torchbf.kernels.cpu.launch import Array, in_place, kernel, launch
+from torchbf.kernels.cpu.compiler import in_place, kernel
+from torchbf.kernels.cpu.launch import Array, launch
 from torchbf.kernels.cpu.matrices import (
     EXACT,
     count_blocks,

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from torchbf.frontend import Frontend, phase_settings
-from torchbf.kernels.cpu.launch import Array, in_place, kernel, launch
+from torchbf.kernels.cpu.compiler import in_place, kernel
+from torchbf.kernels.cpu.launch import Array, launch
 from torchbf.kernels.cpu.matrices import count_blocks
 from torchbf.kernels.cpu.packs import LANES, abs2, conj, fill, fma, get, lane, lane_sum, put, zeros
 from torchbf.kernels.cpu.transfers import load_double

@@ -1,6 +1,6 @@
 """Gradient steps and tabu search on the true rate, with a sample's channel in cache throughout.
 
-One kernel serves all twins, because compiling the rate once takes long enough.
+One kernel serves all twins of a kind of link, because compiling its rate once takes long enough.
 """
 
 from __future__ import annotations
@@ -13,8 +13,9 @@ from torch import Tensor
 
 from torchbf.frontend import Frontend
 from torchbf.kernels.cpu.analog import describe, nearest_setting
+from torchbf.kernels.cpu.compiler import in_place, kernel
 from torchbf.kernels.cpu.gradient import Objective, evaluate, load_view, transpose_in, transpose_out, workspace
-from torchbf.kernels.cpu.launch import Array, in_place, kernel, launch
+from torchbf.kernels.cpu.launch import Array, launch
 from torchbf.kernels.cpu.matrices import count_blocks
 from torchbf.kernels.cpu.packs import abs2, conj, fill, fma, get, if_greater, lane_sum, put, rsqrt, zeros
 from torchbf.kernels.problem import MimoProblem, Problem
@@ -80,6 +81,8 @@ def _run(
         [(view, 3), (analog, 2), (weights, 1)],
         [matrix, ((), torch.float64), matrix],
         Objective(streams, iterations, total, view.shape[-3], tolerance, groups),
+        True if reverse is None and streams else None,
+        True if reverse is None and not streams else None,
         reverse,
         spans,
         alphabet,
@@ -110,6 +113,8 @@ def _ascend(
     best_rate: Array,
     last_gradient: Array,
     objective: Objective,
+    one_user: bool | None,
+    one_antenna: bool | None,
     reverse: bool | None,
     spans: Array,
     alphabet: Array,
@@ -135,7 +140,7 @@ def _ascend(
                 if len(alphabet):
                     put(analog, j, i, nearest_setting(get(analog, j, i), alphabet))
         for step in range(len(step_sizes) + 1):
-            rate = evaluate(space, analog, weights[sample], objective, reverse, gradient)
+            rate = evaluate(space, analog, weights[sample], objective, one_user, one_antenna, reverse, gradient)
             if step == 0 or rate > best_rate[sample] * (1 + IMPROVEMENT):
                 best_rate[sample] = rate
                 for j in range(chains):

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torchbf.kernels.cpu.launch import Array, in_place, kernel, launch
+from torchbf.kernels.cpu.compiler import in_place, kernel
+from torchbf.kernels.cpu.launch import Array, launch
 from torchbf.kernels.cpu.packs import fill, fma, get, imag, lanes, put, real, zeros
 from torchbf.kernels.cpu.transfers import load, load_lane, prefetch
 

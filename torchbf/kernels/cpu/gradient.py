@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchbf.kernels.cpu.compiler import in_place, routine
 from torchbf.kernels.cpu.digital import water_filling
-from torchbf.kernels.cpu.launch import Array, in_place, routine
+from torchbf.kernels.cpu.launch import Array
 from torchbf.kernels.cpu.matrices import (
     adjoint_product,
     count_blocks,
@@ -120,11 +121,19 @@ def load_view(view: Array, space: Workspace) -> None:
 
 @in_place
 def evaluate(
-    space: Workspace, analog: Array, weights: Array, objective: Objective, reverse: bool | None, gradient: Array
+    space: Workspace,
+    analog: Array,
+    weights: Array,
+    objective: Objective,
+    one_user: bool | None,
+    one_antenna: bool | None,
+    reverse: bool | None,
+    gradient: Array,
 ) -> float:
     """The rate in bit/s/Hz. Its gradient goes into ``gradient``.
 
-    ``reverse`` is None unless the users have several antennas. Numba then leaves their rate uncompiled.
+    Of ``one_user``, ``one_antenna`` (for each of several users) and ``reverse`` (for users with several antennas), two
+    are None. Numba leaves their rates uncompiled.
     """
     at_antennas, at_rows, basis, white = space.at_antennas, space.at_rows, space.basis, space.white
     (blocks, rows, chains), whitener, scratch = white.shape, space.squares[0], space.squares[1]
@@ -140,12 +149,13 @@ def evaluate(
         for m in range(rows):
             for j in range(chains):
                 white[block, m, j] = load_double(at_rows, j, (block * rows + m) * LANES)
+    rate = 0.0
     if reverse is not None:
         streams, iterations, total, subcarriers = objective[:4]
         rate = mimo_sensitivity(white, weights, streams, reverse, subcarriers, total, iterations)
-    elif objective.streams:
+    if one_user is not None:
         rate = _single_user(white, space.vectors, space.turned, space.inner, objective)
-    else:
+    if one_antenna is not None:
         rate = _multi_user(white, weights, objective)
     for block in range(blocks):
         for m in range(rows):

@@ -1,16 +1,11 @@
-"""Compiling kernels, and running them over a batch of tensors."""
+"""Running kernels over a batch of tensors."""
 
 from __future__ import annotations
 
-import functools
-import hashlib
-import importlib.util
 import math
-import re
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias, cast
+from typing import Any, TypeAlias
 
-import numba
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -20,46 +15,6 @@ from torchbf.kernels.threads import run_batch
 from torchbf.memory import allocate
 
 Array: TypeAlias = NDArray[Any]
-
-# NaN and Inf keep their meaning, because callers find bad input by them.
-_njit: Any = functools.partial(
-    cast(Any, numba.njit),
-    nogil=True,
-    error_model="numpy",
-    fastmath={"contract", "reassoc", "nsz"},
-    no_cfunc_wrapper=True,
-)
-
-
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function that Python calls, with a cache on disk."""
-    # Numba's cache notices edits to the function's own file only. The name carries its imports' digest.
-    function.__qualname__ += f"_{_source_digest(function.__module__)}"
-    try:
-        return _njit(function, cache=True)
-    except RuntimeError:  # no directory is writable
-        return _njit(function)
-
-
-def routine(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function that only kernels call."""
-    return _njit(function, no_cpython_wrapper=True, _nrt=True)
-
-
-def in_place(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a :func:`routine` that neither makes an array nor gets one back from a call.
-
-    It counts no references. Each count is an atomic operation, which costs as much as a small matrix product.
-    """
-    return _njit(function, no_cpython_wrapper=True, _nrt=False)
-
-
-@functools.cache
-def _source_digest(module: str) -> str:
-    spec: Any = importlib.util.find_spec(module)
-    source = spec.loader.get_source(module) or ""
-    imports = re.findall(r"^from (torchbf\.kernels\.\S+) import", source, re.MULTILINE)
-    return hashlib.sha256("".join([source, *map(_source_digest, imports)]).encode()).hexdigest()[:12]
 
 
 def launch(

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from torchbf.kernels.cpu.launch import Array, in_place, routine
+from torchbf.kernels.cpu.compiler import in_place, routine
+from torchbf.kernels.cpu.launch import Array
 from torchbf.kernels.cpu.packs import (
     LANES,
     abs2,

@@ -10,15 +10,32 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbf.kernels.cpu.launch import Array, in_place, kernel, launch
+from torchbf.kernels.cpu.compiler import in_place, kernel
+from torchbf.kernels.cpu.gains import single_precision_gains, suits_single_precision
+from torchbf.kernels.cpu.launch import Array, launch
 from torchbf.kernels.cpu.matrices import adjoint_product, count_blocks, gather, scatter
-from torchbf.kernels.cpu.packs import LANES, abs2, conj, fill, fma, if_greater, lane, real, rsqrt, sqrt, zeros
-from torchbf.kernels.cpu.tridiagonal import LEAST_COUPLING, eigenvalue, eigenvector
+from torchbf.kernels.cpu.packs import LANES, abs2, conj, fill, fma, if_greater, lane, rsqrt, sqrt, zeros
+from torchbf.kernels.cpu.reduction import tridiagonalize, unit_trace_gram
+from torchbf.kernels.cpu.tridiagonal import eigenvalue, eigenvector
 
 
 def mode_gains(channel: Tensor, count: int) -> Tensor:
-    """The largest squared singular values: falling, in double precision."""
-    return _run(channel if channel.shape[-2] <= channel.shape[-1] else channel.mT, count, 0, False)[0]
+    """The largest squared singular values: falling, as float64, and each as accurate as the channel's precision."""
+    channel = channel if channel.shape[-2] <= channel.shape[-1] else channel.mT
+    size, width = channel.shape[-2:]
+    if channel.dtype != torch.complex64 or not suits_single_precision(size, count):
+        return _run(channel, count, 0, False)[0]
+    outputs = [((count,), torch.float64)]
+    return launch(_gains_in_either_precision, [(channel, 2)], outputs, cost=size * size * width, group=2 * LANES)[0]
+
+
+def _gains_in_either_precision(matrices: Array, values: Array) -> None:
+    single_precision_gains(matrices, values)
+    if (left_out := np.flatnonzero(values[:, 0] < 0)).size:
+        hard = matrices if len(left_out) == len(matrices) else matrices[left_out]
+        exact, no_vectors = values[left_out], np.empty((len(hard), 0, 0), np.complex128)
+        _modes(hard, exact, no_vectors, no_vectors, False)
+        values[left_out] = exact
 
 
 def singular_triplets(channel: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -61,8 +78,8 @@ def _modes(matrices: Array, values: Array, left: Array, right: Array, hermitian:
     found, gains, scratch = zeros((count, size + 2), 0.0), zeros((count,), 0.0), zeros((2, size), 0.0)
     for block in range(count_blocks(total)):
         gather(matrices, block, rows)
-        scale = _normalize(matrix) if hermitian else _unit_trace_gram(rows, matrix)
-        _tridiagonalize(matrix, bands, weights, phases, image)
+        scale = _normalize(matrix) if hermitian else unit_trace_gram(rows, matrix, 1e-300)
+        tridiagonalize(matrix, bands, weights, phases, image, 1e-100)
         for rank in range(count):
             value = eigenvalue(bands, rank)
             gains[rank] = (value if hermitian else if_greater(value, 0.0, value, 0.0)) * scale
@@ -95,65 +112,6 @@ def _normalize(matrix: Array) -> float:
         for j in range(i + 1):
             matrix[i, j] *= scale
     return bound
-
-
-@in_place
-def _unit_trace_gram(rows: Array, matrix: Array) -> float:
-    """Fill the lower triangle with ``rows rowsᴴ`` over its trace, which is returned."""
-    size, trace = len(rows), fill(0.0, 0.0)
-    for i in range(0, size, 2):
-        for j in range(0, i + 1, 2):
-            p, q = min(i + 1, size - 1), min(j + 1, size - 1)
-            a = b = c = d = fill(0.0, matrix)
-            for m in range(rows.shape[1]):
-                x, y, u, v = rows[i, m], rows[p, m], conj(rows[j, m]), conj(rows[q, m])
-                a, b, c, d = fma(x, u, a), fma(x, v, b), fma(y, u, c), fma(y, v, d)
-            matrix[i, j], matrix[i, q], matrix[p, j], matrix[p, q] = a, b, c, d
-    for i in range(size):
-        trace += real(matrix[i, i])
-    scale = if_greater(trace, 1e-300, 1.0 / trace, 0.0)
-    for i in range(size):
-        for j in range(i + 1):
-            matrix[i, j] *= scale
-    return trace
-
-
-@in_place
-def _tridiagonalize(matrix: Array, bands: Array, weights: Array, phases: Array, image: Array) -> None:
-    """Fill the ``bands`` of a real tridiagonal matrix with the same eigenvalues.
-
-    Reflection ``k`` is ``I − weights[k] · r rᴴ``, and its ``r`` stays above the diagonal, in row ``k − 1``. The
-    ``phases`` take the couplings that the reflections leave to real ones.
-    """
-    size = len(matrix)
-    bands[0, 0], phases[0] = real(matrix[0, 0]), fill(1.0, phases)
-    for k in range(1, size):
-        reflector, energy = matrix[k - 1], fill(0.0, 0.0)
-        for i in range(k, size):
-            reflector[i], image[i] = matrix[i, k - 1], fill(0.0, image)
-            energy += abs2(reflector[i])
-        norm, head = sqrt(energy), sqrt(abs2(reflector[k]))
-        phase = if_greater(head, 1e-100, reflector[k] * (1.0 / head), 1.0)
-        reflector[k] += phase * norm
-        weight = if_greater(energy, 1e-100, 1.0 / (energy + norm * head), 0.0)
-        for i in range(np.uintp(k), np.uintp(size)):
-            own = reflector[i]
-            total = real(matrix[i, i]) * own
-            for j in range(np.uintp(k), i):
-                entry = matrix[i, j]
-                total += entry * reflector[j]
-                image[j] = fma(conj(entry), own, image[j])
-            image[i] = total
-        along = fill(0.0, 0.0)
-        for i in range(k, size):
-            along += real(conj(reflector[i]) * image[i])
-        for i in range(np.uintp(k), np.uintp(size)):
-            own = reflector[i]
-            pushed = image[i] = (0.5 * weight * along * own - image[i]) * weight
-            for j in range(np.uintp(k), i + np.uintp(1)):
-                matrix[i, j] = fma(own, conj(image[j]), fma(pushed, conj(reflector[j]), matrix[i, j]))
-        bands[0, k], bands[1, k], bands[2, k] = real(matrix[k, k]), norm, energy + LEAST_COUPLING
-        weights[k], phases[k] = weight, 0.0 - phase * phases[k - 1]
 
 
 @in_place

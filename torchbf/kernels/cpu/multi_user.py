@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 from torch import Tensor
 
-from torchbf.kernels.cpu.launch import Array, in_place, kernel, launch, routine
+from torchbf.kernels.cpu.compiler import in_place, kernel, routine
+from torchbf.kernels.cpu.launch import Array, launch
 from torchbf.kernels.cpu.matrices import (
     adjoint_product,
     cholesky,

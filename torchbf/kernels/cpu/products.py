@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torchbf.kernels.cpu.launch import Array, kernel, launch
+from torchbf.kernels.cpu.compiler import kernel
+from torchbf.kernels.cpu.launch import Array, launch
 from torchbf.kernels.cpu.packs import conj, fill, fma, lanes, put, zeros
 from torchbf.kernels.cpu.transfers import load, load_pair, prefetch, store, store_sums
 

@@ -12,7 +12,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchbf.kernels.cpu.launch import Array, in_place, kernel, launch
+from torchbf.kernels.cpu.compiler import in_place, kernel
+from torchbf.kernels.cpu.launch import Array, launch
 from torchbf.kernels.cpu.matrices import (
     EXACT,
     adjoint_product,

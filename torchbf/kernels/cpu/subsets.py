@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from torchbf.kernels.cpu.launch import Array, in_place, routine
+from torchbf.kernels.cpu.compiler import in_place, routine
+from torchbf.kernels.cpu.launch import Array
 from torchbf.kernels.cpu.packs import abs2, conj, fill, fma, if_greater, log1p, real, sqrt, zeros
 from torchbf.kernels.subsets import MOST_USERS_EXHAUSTIVE, ZERO_FORCING_RIDGE
 

@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from torchbf.kernels.cpu.packs import LANES, Pack, intrinsic, item_address, join, pack_of, shuffle, split
+from torchbf.kernels.cpu.packs import Pack, intrinsic, item_address, join, pack_of, shuffle, split
 
 _DOUBLE = Pack(64, True)
 _INT, _INDEX, _BYTES = ir.IntType(32), ir.IntType(64), ir.IntType(8).as_pointer()
@@ -78,16 +78,14 @@ def load_double(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
     return _loader(matrix, _DOUBLE)
 
 
-@intrinsic
-def load_across(typing: Any, matrices: Any, first: Any, row: Any, column: Any) -> Any:
-    """``matrices[first : first + LANES, row, column]`` in double precision. Lanes past the last matrix are zero."""
+def _across(matrices: Any, pack: Pack) -> Any:
     element = pack_of(matrices).vector.element
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         array = context.make_array(matrices)(context, builder, values[0])
         count = builder.extract_value(array.shape, 0)
         pieces = []
-        for offset in range(LANES):
+        for offset in range(pack.lanes):
             index = builder.add(values[1], _INDEX(offset))
             index = builder.select(builder.icmp_signed("<", index, count), index, values[1])
             address = cgutils.get_item_pointer(context, builder, matrices, array, [index, *values[2:]])
@@ -95,9 +93,21 @@ def load_across(typing: Any, matrices: Any, first: Any, row: Any, column: Any) -
         while len(pieces) > 1:
             order = range(2 * pieces[0].type.count)
             pieces = [shuffle(builder, order, *pair) for pair in zip(pieces[::2], pieces[1::2], strict=True)]
-        return _separate(builder, pieces[0], builder.sub(count, values[1]), _DOUBLE)
+        return _separate(builder, pieces[0], builder.sub(count, values[1]), pack)
 
-    return _DOUBLE(matrices, types.intp, types.intp, types.intp), generate
+    return pack(matrices, types.intp, types.intp, types.intp), generate
+
+
+@intrinsic
+def load_across(typing: Any, matrices: Any, first: Any, row: Any, column: Any) -> Any:
+    """``matrices[first : first + LANES, row, column]`` in double precision. Lanes past the last matrix are zero."""
+    return _across(matrices, _DOUBLE)
+
+
+@intrinsic
+def load_across_unconverted(typing: Any, matrices: Any, first: Any, row: Any, column: Any) -> Any:
+    """:func:`load_across` in the matrices' precision, which may be more than ``LANES`` of them."""
+    return _across(matrices, pack_of(matrices))
 
 
 @intrinsic

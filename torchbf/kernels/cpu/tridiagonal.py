@@ -6,7 +6,8 @@ plus ``LEAST_COUPLING``. Each row ends in an extra zero. All eigenvalues lie bet
 
 from __future__ import annotations
 
-from torchbf.kernels.cpu.launch import Array, in_place
+from torchbf.kernels.cpu.compiler import in_place
+from torchbf.kernels.cpu.launch import Array
 from torchbf.kernels.cpu.packs import fill, fma, if_greater, rsqrt
 
 LEAST_COUPLING = 1e-36

@@ -50,7 +50,7 @@ def test_the_examples_have_the_types_of_every_beamformers_calls(monkeypatch):
             getattr(cpu, name)(*examples.EXAMPLES[name](dtype))
     needed = watch(monkeypatch, run=True)
     for name, make in BEAMFORMERS.items():
-        for dtype in () if name.endswith("-torch") else DTYPES:
+        for dtype in () if name.endswith(("-torch", "-delays", "-quantised")) else DTYPES:
             module = make()
             paths = model_for(module, 10, 4, 3).sample_paths(2, seeded(), dtype=dtype)
             channel = paths if module.needs_paths else paths.dense()

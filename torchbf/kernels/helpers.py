@@ -18,7 +18,7 @@ from torchbf.kernels import places
 Kernel = tuple[str, torch.dtype]
 """A name in ``examples.EXAMPLES``, and a precision."""
 
-_PROGRAM = "from torchbf.kernels.cpu.ahead import serve; serve()"
+_PROGRAM = "import sys; sys.path[:] = sys.argv[1:]; from torchbf.kernels.cpu.ahead import serve; serve()"
 _MOST_ALONGSIDE = 3  # each takes half a gigabyte, and a call has few large kernels
 
 
@@ -52,14 +52,12 @@ class Helpers:
         self.wait()
 
     def _start(self) -> None:
-        path = os.pathsep.join(map(str, sys.path))
-        environment = os.environ | {"PYTHONPATH": path, "OMP_NUM_THREADS": "1"}
         process = subprocess.Popen(
-            [sys.executable, "-c", _PROGRAM],
+            [sys.executable, "-c", _PROGRAM, *map(str, sys.path)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
-            env=environment,
+            env=os.environ | {"OMP_NUM_THREADS": "1"},
             text=True,
         )
         feeder = threading.Thread(target=self._feed, args=(process,), daemon=True)

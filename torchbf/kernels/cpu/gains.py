@@ -1,4 +1,4 @@
-"""The leading gains of complex64 matrices in their own precision, which takes a third of the time of double.
+"""The leading gains of complex64 matrices in their own precision, which takes about half the time of double.
 
 Rounding moves every eigenvalue of a Gram matrix by a few units in the last place of the largest. That is harmless
 only to those near the largest, so a matrix with a weak mode among those asked for is left to double precision.

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 
 # The paper's solver on one core, with plain torch operations. Estimates are good to a factor of about three.
-_SECONDS_FOR_A_MATRIX = 2e-4
-_SECONDS_FOR_AN_ENTRY = 5e-8
+_SECONDS_FOR_A_MATRIX = 1e-4
+_SECONDS_FOR_AN_ENTRY = 3e-8
 
 
 class Workload(NamedTuple):
@@ -28,13 +28,13 @@ class Workload(NamedTuple):
     kernels: tuple[str, ...] = ()
 
 
-FUNCTION = Workload(cost=0.1, price=4.0)
+FUNCTION = Workload(cost=0.2, price=4.0)
 BEAMFORMER = Workload()
 DESCENT = Workload(kernels=("digital_precoder", "mmse_combiner", "effective_channel"))
 ALTERNATION = Workload(8.0, kernels=("digital_precoder", "mmse_combiner", "extract_phases"))
-ASCENT = Workload(8.0, 20.0, ("rate_gradient", "leading_eigenpairs", "subcarrier_rates", *DESCENT.kernels))
+ASCENT = Workload(5.0, 25.0, ("rate_gradient", "leading_eigenpairs", "subcarrier_rates", *DESCENT.kernels))
 WMMSE = Workload(5.0, kernels=("wmmse",))
-MULTI_USER_ASCENT = Workload(10.0, 20.0, ("sum_rate_gradient", "wmmse"))
+MULTI_USER_ASCENT = Workload(10.0, 25.0, ("sum_rate_gradient", "wmmse"))
 MIMO_WMMSE = Workload(10.0, kernels=("mimo_wmmse",))
 MIMO_ASCENT = Workload(40.0, 30.0, ("mimo_gradient", "mimo_wmmse"))
 

@@ -14,13 +14,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbf import kernels
 from torchbf.checks import numbered
 from torchbf.io.variables import Array
+from torchbf.jobs.backend import job_backend
 from torchbf.jobs.footprint import release_freed
 from torchbf.jobs.processes import ProcessGroup
-from torchbf.jobs.resuming import Parts, claim_directory
+from torchbf.jobs.resuming import Parts, claim_directory, noted_backend
 from torchbf.jobs.sizing import Sizer
 from torchbf.jobs.sources import Source
+from torchbf.kernels.work import Work
 
 _MOST_REHEARSALS = 6
 
@@ -37,6 +40,7 @@ class Task:
             measured on one sample before the first chunk, which then need not be a single sample.
         stateless: A further rehearsal would change nothing.
         timed: The chunks' times are the result. Rehearsals then find the size, and no chunk is measured.
+        works: What it does on the CPU, by which the job chooses between the kernels and plain torch operations.
     """
 
     samples: int
@@ -45,6 +49,7 @@ class Task:
     rehearse: Callable[[int, int], Mapping[str, Tensor]] | None = None
     stateless: bool = False
     timed: bool = False
+    works: Sequence[Work] = ()
 
     def arrays(self, start: int, stop: int) -> dict[str, Array]:
         """Evaluate a range. Errors and warnings name a sample by its number in the whole task."""
@@ -123,17 +128,21 @@ def finished_tasks(
             for first in range(start, stop, share)
         ]
 
+    works = [work for task in tasks for work in task.works]
     if group.is_leader:
-        claim_directory(directory, identity(), reproducible, restart)
-    pending, total = group.agree(unfinished), sum(task.samples for task in tasks)
+        with kernels.default_backend(backend := job_backend(directory, works, restart)):
+            claim_directory(directory, identity(), reproducible, restart, backend)
+    pending, backend = group.agree(lambda: (unfinished(), noted_backend(directory)))
+    total = sum(task.samples for task in tasks)
     finished = total - sum(stop - start for *_, start, stop in pending)
     report(finished / total)
-    for index, (task, store) in enumerate(zip(tasks, stores, strict=True)):
-        spans = [(start, stop) for owner, start, stop in group.share(pending) if owner == index]
-        for start, stop, arrays in task.chunks(spans, sizer):
-            store.save(start, stop, arrays)
-            finished += (stop - start) * group.size
-            report(min(1.0, finished / total))
+    with kernels.running(works, backend):
+        for index, (task, store) in enumerate(zip(tasks, stores, strict=True)):
+            spans = [(start, stop) for owner, start, stop in group.share(pending) if owner == index]
+            for start, stop, arrays in task.chunks(spans, sizer):
+                store.save(start, stop, arrays)
+                finished += (stop - start) * group.size
+                report(min(1.0, finished / total))
     release_freed()
     group.wait()
     yield stores if group.is_leader else []

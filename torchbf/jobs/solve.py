@@ -15,6 +15,7 @@ from torchbf.channels.multipath import dense
 from torchbf.io.results import Column, check_output, design_arrays, write_columns
 from torchbf.io.variables import Array
 from torchbf.jobs.allowance import DEFAULT_MIB
+from torchbf.jobs.backend import works_of
 from torchbf.jobs.chunks import Task, chunk_size, finished_tasks
 from torchbf.jobs.pilots import PilotSettings
 from torchbf.jobs.processes import ProcessGroup
@@ -96,7 +97,8 @@ class SolveJob:
             arrays = self.solve_range(start, stop)
             return arrays if self.output is not None else {name: arrays[name] for name in SUMMARY_ARRAYS}
 
-        task, sizer = Task(total, evaluate), Sizer(self.memory, self.device)
+        task = Task(total, evaluate, works=works_of([self.beamformer], self.source, total, self.device))
+        sizer = Sizer(self.memory, self.device)
         with finished_tasks([task], sizer, directory, self.identity, group, report, restart) as stores:
             if not stores:
                 return {}

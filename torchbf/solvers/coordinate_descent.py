@@ -14,6 +14,7 @@ from torchbf.checks import check_choice, check_count, check_number
 from torchbf.design import Design
 from torchbf.frontend import Frontend
 from torchbf.functional.completion import with_mmse_combiner
+from torchbf.kernels import work
 
 
 class ConvergenceHistory(NamedTuple):
@@ -41,6 +42,7 @@ class CoordinateDescent(HybridBeamformer):
         backend: "auto" uses compiled kernels where it can; "torch" forces plain tensor operations.
     """
 
+    workload = work.DESCENT
     scans_channel = False
     sets_switches = sets_delays = False
 

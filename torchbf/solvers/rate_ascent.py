@@ -18,6 +18,7 @@ from torchbf.design import Design
 from torchbf.frontend import Frontend, check_frontend
 from torchbf.functional.subspace_rate import subspace_rate
 from torchbf.hardware import Ends
+from torchbf.kernels import work
 from torchbf.kinds import KINDS
 from torchbf.kinds.link import Candidate, Link
 from torchbf.kinds.starts import exact_beams
@@ -70,6 +71,7 @@ class RateAscent(_Ascent, HybridBeamformer):
         backend: "auto" uses compiled kernels where it can; "torch" forces plain tensor operations.
     """
 
+    workload = work.ASCENT
     scans_channel = False
 
     def __init__(
@@ -150,6 +152,7 @@ class MultiUserRateAscent(_MultiUserAscent):
         backend: "auto" uses compiled kernels where it can; "torch" forces plain tensor operations.
     """
 
+    workload = work.MULTI_USER_ASCENT
     scans_channel, digital_scheme = False, "wmmse"
 
     def __init__(
@@ -184,6 +187,7 @@ class MultiUserMimoAscent(_MultiUserAscent, MultiUserMimoBeamformer):
         backend: "auto" uses compiled kernels where it can; "torch" forces plain tensor operations.
     """
 
+    workload = work.MIMO_ASCENT
     tx: Frontend
 
     def __init__(

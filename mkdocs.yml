@@ -38,6 +38,7 @@ nav:
       - multi-user.md
       - architectures.md
       - pilots.md
+      - objectives.md
   - Channels:
       - channels.md
       - ray-tracing.md

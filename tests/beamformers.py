@@ -3,7 +3,7 @@
 import torchbf
 from tests.helpers import randomized
 from tests.pilots.cases import PILOT_LIMITED
-from torchbf import Frontend, networks
+from torchbf import Frontend, networks, objectives
 
 FULL, PARTIAL = Frontend(3), Frontend(3, "partial")
 ONE_BIT, COARSE_PARTIAL = Frontend(3, phase_bits=1), Frontend(2, "partial", 2)
@@ -46,6 +46,15 @@ BEAMFORMERS = {
     "block-diagonalization": lambda: torchbf.BlockDiagonalization(2, power_constraint="total"),
     "block-diagonalization-hybrid": lambda: torchbf.BlockDiagonalization(1, Frontend(5, "partial"), Frontend(2)),
     "mimo-ascent": lambda: torchbf.MultiUserMimoAscent(2, FULL, COARSE_PARTIAL, effort=0.05),
+    "maximize": lambda: torchbf.Maximize(
+        objectives.MinRate(), torchbf.MultiUserHybrid(PARTIAL), effort=0.01, power_constraint="antenna"
+    ),
+    "maximize-switches-delays": lambda: torchbf.Maximize(
+        objectives.SumRate(), torchbf.RateAscent(2, DYNAMIC, BOUNDED_DELAYS, effort=0), effort=0.005
+    ),
+    "maximize-mimo": lambda: torchbf.Maximize(
+        objectives.ProportionalFairness(), torchbf.BlockDiagonalization(1, Frontend(5), Frontend(2)), effort=0.01
+    ),
     "unfolded": lambda: networks.UnfoldedAscent(2, PARTIAL, ONE_BIT, rounds=1, steps=2),
     "unfolded-multi-user": lambda: networks.MultiUserUnfoldedAscent(FULL, steps=2),
     "graph": lambda: randomized(networks.GraphNetwork(2, FULL, COARSE_PARTIAL, layers=2, width=8)),

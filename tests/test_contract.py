@@ -72,8 +72,10 @@ class Case:
                 if frontend.phase_bits:
                     assert ((analog[..., mask] ** 2**frontend.phase_bits - 1).abs() < slack).all()
         used = torchbf.transmit_power(design)
-        if getattr(self.module, "power_constraint", "") == "total":
+        if (constraint := getattr(self.module, "power_constraint", "")) == "total":
             used = used.mean(-1, keepdim=True)
+        if constraint == "antenna":
+            used = TX * design.precoder.abs().square().sum(-1).mean(-2)
         assert (
             used <= torch.as_tensor(power, dtype=torch.float64, device=used.device).unsqueeze(-1) * (1 + slack)
         ).all()
@@ -118,7 +120,8 @@ def test_rate_is_below_the_fully_digital_bound(case):
     # All users' antennas as one receiver.
     joint = declared_kind(case.module).stacked(dense(channel)).transpose(1, 2).flatten(2, 3)
     streams = joint.shape[-2] if case.module.multi_user else case.module.num_streams
-    bound = torchbf.FullyDigital(streams, power_constraint=getattr(case.module, "power_constraint", "subcarrier"))
+    constraint = getattr(case.module, "power_constraint", "subcarrier").replace("antenna", "total")
+    bound = torchbf.FullyDigital(streams, power_constraint=constraint)
     assert (case.solved_rate(channel) <= torchbf.spectral_efficiency(joint, bound(joint)) + 1e-9).all()
 
 

@@ -65,8 +65,9 @@ def module(request, monkeypatch):
         monkeypatch.setitem(inspect.unwrap(function).__kwdefaults__, "max_iterations", 1)
     module = BEAMFORMERS[request.param]()
     for name, value in [("max_iterations", 1), ("effort", 0.01)]:
-        if hasattr(module, name):
-            setattr(module, name, value)
+        for member in module.modules():
+            if getattr(member, name, 0):
+                setattr(member, name, value)
     return module
 
 

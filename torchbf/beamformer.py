@@ -60,6 +60,8 @@ class _Checked(nn.Module):
     def _prepare(
         self, channel: Channel, power: float | Tensor, noise: float | Tensor
     ) -> tuple[Channel, Tensor, Tensor]:
+        if self.sample_axes > 3:  # a stack of users
+            check_complex("channel", channel := dense(channel), KINDS[str(self.link_kind)].axes)
         check_channel(channel)
         if self.needs_paths and not isinstance(channel, Multipath):
             raise TypeError(f"channel must be a Multipath for {type(self).__name__}, got a tensor; use sample_paths")
@@ -87,7 +89,10 @@ class _Checked(nn.Module):
             raise
 
     def _check_finite(self, channel: Channel) -> None:
-        check_channel_finite(channel)
+        if self.sample_axes > 3:
+            check_finite("channel", dense(channel), self.sample_axes)
+        else:
+            check_channel_finite(channel)
 
     def _finish(self, design: Design, channel: Channel) -> Design:
         """A flat design in the caller's batch shape, marked with its kind."""
@@ -238,17 +243,6 @@ class MultiUserMimoBeamformer(MultiUserBeamformer):
         for name, frontend, antennas in (("tx", self.tx, tx), ("rx", self.rx, rx)):
             if frontend is not None:
                 frontend.check_antennas(antennas, name)
-
-    @uncompiled
-    def _prepare(
-        self, channel: Channel, power: float | Tensor, noise: float | Tensor
-    ) -> tuple[Channel, Tensor, Tensor]:
-        channel = dense(channel)
-        check_complex("channel", channel, KINDS[self.link_kind].axes)
-        return super()._prepare(channel, power, noise)
-
-    def _check_finite(self, channel: Channel) -> None:
-        check_finite("channel", dense(channel), self.sample_axes)
 
 
 def check_streams(num_streams: int, rx: int, tx: int) -> None:

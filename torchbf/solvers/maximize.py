@@ -14,7 +14,7 @@ from torchbf.ascent.refine import Refinement
 from torchbf.beamformer import _Checked
 from torchbf.budget import any_budget
 from torchbf.channels.multipath import Channel, dense
-from torchbf.checks import broadcast_positive, check_number
+from torchbf.checks import broadcast_positive, check_number, is_checked
 from torchbf.design import Design
 from torchbf.kinds import KINDS, SINGLE_USER
 from torchbf.kinds.feasibility import check_hardware
@@ -120,12 +120,13 @@ class Maximize(_Checked):
         starts = [base(), *([] if warm is None else [warm])]
         starts += getattr(self.objective, "starts", lambda *_: ())(base, dense(channel), power, noise, weights)
         name = self.link_kind or starts[0].kind
-        for start in starts:
+        for start in starts[1:]:
             if start.stages().keys() != starts[0].stages().keys():
                 raise ValueError(
                     f"a start has {', '.join(start.stages())}, but {traits.name} gives {', '.join(starts[0].stages())}"
                 )
-            check_hardware(traits, start)
+            if is_checked(start.digital_precoder):
+                check_hardware(traits, start)
         if not len(channel):
             return starts[0]
         # Lightning validates in inference mode, whose tensors autograd cannot save.

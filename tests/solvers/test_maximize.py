@@ -1,0 +1,221 @@
+"""``Maximize`` on problems whose optimum is known, and on objectives that are awkward or wrong."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchbf
+from tests.helpers import gaussian, reference_file
+from torchbf import Design, Frontend, Maximize, MultiUserDigital, MultiUserHybrid, MultiUserRateAscent, user_rates
+from torchbf.ascent.quasi_newton import maximize
+from torchbf.benchmarks.counting import OperationCounter
+from torchbf.objectives import (
+    MinRate,
+    ProportionalFairness,
+    SensingError,
+    SensingTradeoff,
+    SumRate,
+    radar_covariance,
+)
+
+
+def sum_rate(channel, design, noise):
+    return user_rates(channel, design, noise).sum(-1)
+
+
+class Blind(torchbf.Beamformer):
+    """Sends one stream from each of the first antennas, whatever the channel."""
+
+    def __init__(self, streams):
+        super().__init__()
+        self.streams = streams
+
+    def solve(self, channel, power, noise):
+        precoder = torch.eye(channel.shape[-1], self.streams, dtype=channel.dtype).expand(*channel.shape[:2], -1, -1)
+        return torchbf.functional.scale_to_power(Design(None, precoder), power)
+
+
+def test_the_optimiser_solves_ill_conditioned_quadratics_each_on_its_own():
+    bends, peaks = torch.logspace(0, 3, 10).double() * torch.tensor([[1e-9], [1], [1e9]]), gaussian(3, 10).real
+
+    def evaluate(point):
+        return -(bends * (point - peaks) ** 2).sum(-1), -2 * bends * (point - peaks)
+
+    torch.testing.assert_close(maximize(evaluate, torch.zeros_like(peaks), 100), peaks, atol=1e-4, rtol=0)
+
+
+def test_the_optimiser_steps_back_from_where_the_value_is_nan():
+    def evaluate(point):
+        return (point + (0.01 - point).log() / 1000)[:, 0], 1 - 1 / (1000 * (0.01 - point))
+
+    assert maximize(evaluate, torch.zeros(1, 1).double(), 40).item() == pytest.approx(0.009, abs=1e-6)
+
+
+@pytest.mark.parametrize("constraint", ["subcarrier", "total"])
+def test_it_finds_water_filling(constraint):
+    channel = gaussian(2, 3, 3, 4) * torch.tensor([1.0, 0.3, 2.0])[:, None, None]
+    gains = np.linalg.svd(channel.numpy(), compute_uv=False).reshape(2, 1 if constraint == "total" else 3, -1) ** 2
+    low, high = np.zeros((*gains.shape[:2], 1)), np.full((*gains.shape[:2], 1), 1e3)
+    for _ in range(60):
+        over = ((level := (low + high) / 2) - 1 / gains).clip(0).mean(-1, keepdims=True) > 2 / 3
+        low, high = np.where(over, low, level), np.where(over, level, high)
+    capacity = np.log2((level * gains).clip(1)).sum((1, 2)) / 3
+    design = Maximize(torchbf.spectral_efficiency, Blind(3), effort=0.5, power_constraint=constraint)(channel, 2.0)
+    np.testing.assert_allclose(torchbf.spectral_efficiency(channel, design), capacity, rtol=1e-4)
+
+
+def test_it_finds_the_max_min_sinr_that_duality_gives():
+    channel = gaussian(3, 1, 3, 4) * torch.tensor([1.0, 0.2, 3.0])[:, None]
+    expected = []
+    for h in channel[:, 0].numpy():  # balance the SINRs of the dual uplink, which has the same total power
+        powers = np.ones(3)
+        for _ in range(500):
+            heard = powers * np.diag(h @ np.linalg.solve(np.eye(4) + h.conj().T * powers @ h, h.conj().T)).real
+            sinr = heard / (1 - heard)
+            powers = 10 * (powers / sinr) / (powers / sinr).sum()
+        expected.append(np.log2(1 + sinr.min()))
+    design = Maximize(MinRate(), MultiUserDigital())(channel, 10.0)
+    np.testing.assert_allclose(user_rates(channel, design).amin(-1), expected, rtol=2e-3)
+
+
+@pytest.mark.parametrize(
+    "base", [torchbf.FullyDigital(1), torchbf.EigenPhase(1, Frontend(2))], ids=["digital", "hybrid"]
+)
+def test_it_finds_equal_gain_transmission(base):
+    channel = gaussian(3, 1, 1, 6)
+    design = Maximize(SumRate(), base, power_constraint="antenna")(channel, 3.0)
+    assert design.precoder.abs().square().max() <= 3 / 6 * (1 + 1e-9)
+    expected = torch.log2(1 + 3 / 6 * channel.abs().sum((1, 2, 3)) ** 2)
+    torch.testing.assert_close(torchbf.spectral_efficiency(channel, design), expected, rtol=1e-3, atol=0)
+
+
+def test_it_uses_less_power_where_that_pays():
+    def rate_less_cost(channel, design, noise):
+        return torchbf.spectral_efficiency(channel, design, noise) - torchbf.transmit_power(design).mean(-1)
+
+    channel = gaussian(2, 1, 1, 4)
+    design = Maximize(rate_less_cost, torchbf.FullyDigital(1), effort=0.3)(channel, 5.0)
+    best = 1 / np.log(2) - 1 / channel.abs().square().sum((2, 3))
+    torch.testing.assert_close(torchbf.transmit_power(design), best, rtol=1e-3, atol=0)
+
+
+def test_it_sets_the_digital_combiner_for_an_objective_that_reads_it():
+    def closeness(channel, design, noise):
+        return -(design.combiner[..., 0] - torch.tensor([0.2, 0.1j])).abs().square().sum((-2, -1))
+
+    design = Maximize(closeness, torchbf.FullyDigital(1), effort=0.3)(gaussian(2, 2, 2, 3))
+    assert closeness(None, design, None).min() > -1e-6
+
+
+def test_switches_stay_and_the_rest_of_the_hardware_moves():
+    channel, base = gaussian(2, 4, 4, 8), torchbf.RateAscent(1, Frontend(2, "dynamic"), Frontend(1, delays=2), effort=0)
+    before, after = base(channel), Maximize(SumRate(), base, effort=0.1)(channel)
+    assert torch.equal(after.analog_precoder != 0, before.analog_precoder != 0)
+    for name in ("analog_precoder", "analog_combiner", "combiner_delays"):
+        assert (getattr(after, name) - getattr(before, name)).abs().max() > 0.05, name
+    assert (SumRate()(channel, after) > SumRate()(channel, before) + 0.1).all()
+
+
+def test_fairness_at_physical_scale_leaves_out_the_blocked_and_heeds_the_weights():
+    channel, weights = gaussian(2, 2, 4, 6, dtype=torch.complex64) * 1e-6, torch.tensor([1.0, 2.0, 1.0, 0.0])
+    channel[0, :, 2] = channel[1] = 0
+    with torch.inference_mode():
+        design = Maximize(MinRate(), MultiUserHybrid(Frontend(3)), effort=0.5)(channel.clone(), 1.0, 1e-13, weights)
+    rates, values = user_rates(channel, design, 1e-13), MinRate()(channel, design, 1e-13, weights)
+    assert rates[0, 1].item() == pytest.approx(2 * rates[0, 0].item(), rel=0.01) and rates[0, 0] > 1
+    assert values.tolist() == pytest.approx([min(rates[0, 0], rates[0, 1] / 2).item(), 0])
+    mean = ProportionalFairness()(channel, design, 1e-13, weights)
+    assert mean.tolist() == pytest.approx([(rates[0, 0] * rates[0, 1] ** 2).item() ** (1 / 3), 0], rel=1e-5)
+
+
+def test_no_sample_ends_below_its_start_by_the_true_objective():
+    class Misleading(SumRate):
+        def smoothed(self, channel, design, noise, softness):
+            return -self(channel, design, noise)
+
+    channel, base = gaussian(3, 2, 2, 4), MultiUserHybrid(Frontend(2))
+    torch.testing.assert_close(Maximize(Misleading(), base, effort=0.05)(channel).precoder, base(channel).precoder)
+    better = Maximize(SumRate(), base, effort=0.1)(channel)
+    torch.testing.assert_close(Maximize(SumRate(), base, effort=0)(channel, start=better).precoder, better.precoder)
+
+
+def test_the_sensing_error_is_its_formula():
+    covariance, design = radar_covariance(5, [-30, 20], 10), Design(None, gaussian(2, 3, 5, 2))
+    sent, channel = design.precoder.numpy() @ design.precoder.mH.resolve_conj().numpy(), gaussian(2, 3, 2, 5, seed=1)
+    error = (abs(sent - 4 * covariance.numpy()) ** 2).sum((2, 3)).mean(1)
+    np.testing.assert_allclose(SensingError(covariance)(channel, design, power=4.0), error)
+    value = SensingTradeoff(covariance, 0.3)(channel, design, power=4.0)
+    np.testing.assert_allclose(value, sum_rate(channel, design, 1.0) - 0.3 * error)
+
+
+def test_a_radar_covariance_lights_its_directions():
+    angles = np.arange(-90, 91)
+    steering = np.exp(1j * np.pi * np.outer(np.arange(16), np.sin(np.radians(angles))))
+    pattern = (steering.conj() * (radar_covariance(16, [-30, 20]).numpy() @ steering)).sum(0).real
+    assert sorted(angles[pattern.argsort()[-2:]]) == [-30, 20] and pattern.max() == pytest.approx(8, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("objective", "message"),
+    [
+        (lambda h, d, noise: user_rates(h, d, noise), r"one real value for each sample.* \(2,\).* \(2, 3\)"),
+        (lambda h, d, noise: sum_rate(h, d, noise).mean(), r"one real value for each sample.* shape \(\)"),
+        (lambda h, d, noise: sum_rate(h, d, noise).tolist(), "returned list"),
+        (lambda h, d, noise: sum_rate(h, d, noise).detach(), "has no gradient"),
+        (lambda h, d, noise: user_rates(h, d, noise).log().sum(-1), "not finite at the start.* in sample 1"),
+    ],
+)
+def test_a_faulty_objective_is_named(objective, message):
+    channel = gaussian(2, 1, 3, 4)
+    channel[1, :, 0] = 0
+    with pytest.raises(ValueError, match=message):
+        Maximize(objective, MultiUserDigital("rzf"))(channel)
+
+
+def test_what_cannot_be_honoured_is_refused():
+    sweep = torchbf.pilots.MultiUserBeamSweep(torchbf.Sounding(1, Frontend(2), 4))
+    fair = Maximize(MinRate(), MultiUserHybrid(Frontend(2)))
+    for make, message in [
+        (lambda: Maximize(MinRate, fair), r"an instance such as MinRate\(\)"),
+        (lambda: Maximize(MinRate(), sweep), "only from pilots"),
+        (
+            lambda: torchbf.pilots.MultiUserEstimateAndSolve(sweep.sounding, torchbf.pilots.LeastSquares(), fair),
+            "objective",
+        ),
+        (lambda: MultiUserDigital(power_constraint="antenna"), "wrap the beamformer in Maximize"),
+        (lambda: Maximize(SumRate(), Blind(1))(gaussian(1, 2, 2), weights=torch.ones(2)), "weights are for several"),
+        (lambda: SensingTradeoff(torch.eye(4), 1.0), "trace 1"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            make()
+
+
+def test_the_host_does_not_wait_at_every_step():
+    solver = Maximize(sum_rate, MultiUserDigital("rzf"), effort=0.3)
+    with OperationCounter() as counter:
+        solver(gaussian(2, 2, 2, 4))
+    assert 0 < counter.waits.total() < 15  # in 84 steps
+
+
+@pytest.mark.slow
+def test_the_values_reached_in_a_cell():
+    channel, base = torch.from_numpy(np.load(reference_file("cell_users.npy"))), MultiUserRateAscent(Frontend(8))
+    assert user_rates(channel, Maximize(MinRate(), base)(channel)).amin(-1).mean() >= 2.94
+    assert user_rates(channel, Maximize(ProportionalFairness(), base)(channel)).log().mean(-1).exp().mean() >= 3.74
+    limited = Maximize(sum_rate, base, power_constraint="antenna")(channel)
+    assert sum_rate(channel, limited, 1.0).mean() >= 17.7
+    assert limited.precoder.abs().square().sum(-1).mean(-2).max() <= (1 + 1e-5) / 64
+    climbed = Maximize(sum_rate, MultiUserHybrid(Frontend(8)))(channel)
+    assert sum_rate(channel, climbed, 1.0).mean() >= 0.98 * sum_rate(channel, base(channel), 1.0).mean()
+
+
+@pytest.mark.slow
+def test_the_value_reached_with_sensing():
+    data, power = np.load(reference_file("sensing.npz")), 10**1.2
+    design = Maximize(SensingTradeoff(data["covariance"], 0.3), MultiUserRateAscent(Frontend(4)))(
+        data["channels"], power
+    )
+    sent = (design.precoder @ design.precoder.mH)[:, 0].numpy()
+    error = (abs(sent - power * data["covariance"]) ** 2).sum((1, 2))
+    np.testing.assert_allclose(np.trace(sent, axis1=1, axis2=2).real, power, rtol=1e-4)
+    assert (sum_rate(data["channels"], design, 1.0).numpy() - 0.3 * error).mean() >= 15.8

@@ -271,7 +271,7 @@ def test_every_public_way_to_a_kernel_is_listed():
     public = {
         name: getattr(module, name) for module in (torchbf, functional, networks, pilots) for name in module.__all__
     }
-    bases = (torchbf.Beamformer, torchbf.MultiUserBeamformer, pilots.Estimator)
+    bases = (torchbf.Beamformer, torchbf.MultiUserBeamformer, torchbf.Maximize, pilots.Estimator)
     reaching = {
         name
         for name, value in public.items()

@@ -14,6 +14,7 @@ from tests.helpers import gaussian
 from torchbf import kernels
 from torchbf.jobs.chunks import Task, finished_tasks
 from torchbf.jobs.processes import ProcessGroup
+from torchbf.jobs.sizing import Sizer
 from torchbf.kernels import ledger, policy
 from torchbf.kernels.work import Work, Workload
 
@@ -147,8 +148,8 @@ def job(clock, directory, size, fails_at=None, group=None, **options):
         taken.append(Probe(clock, 99.0).takes(SMALL))
         return {"rate": torch.ones(stop - start)}
 
-    task = Task(4, 1, evaluate, works=[Work("Probe", size.dtype, size.shape)])
-    with finished_tasks([task], directory, dict, group or ProcessGroup(), **options):
+    task = Task(4, evaluate, works=[Work("Probe", size.dtype, size.shape)])
+    with finished_tasks([task], Sizer(1, torch.device("cpu")), directory, dict, group or ProcessGroup(), **options):
         return taken
 
 

@@ -135,7 +135,8 @@ class SensingError(nn.Module):
         if (matrix - matrix.mH).abs().max() > 1e-4 * matrix.abs().max() or abs(matrix.trace().real - 1) > 1e-3:
             raise ValueError(f"covariance must be Hermitian with trace 1, and has trace {matrix.trace().real:.4g}")
         self.covariance = covariance
-        self.register_buffer("_parts", torch.view_as_real(matrix).clone(), persistent=False)
+        with torch.inference_mode(False):  # autograd will need it, even if this is made in a validation step
+            self.register_buffer("_parts", torch.view_as_real(matrix).clone(), persistent=False)
 
     def forward(
         self, channel: Channel, design: Design, noise: float | Tensor = 1.0, power: float | Tensor | None = None

@@ -50,8 +50,11 @@ class Traits:
         """The kind of link that it states, by ``link_kind``, by ``multi_user`` or by taking the users' ``weights``."""
         if (name := getattr(self.beamformer, "link_kind", None)) is not None:
             return name
-        multi_user = getattr(self.beamformer, "multi_user", self.takes("weights") or None)
-        return None if multi_user is None else "multi-user" if multi_user else "single-user"
+        if (multi_user := getattr(self.beamformer, "multi_user", None)) is not None:
+            return "multi-user" if multi_user else "single-user"
+        if not self.takes("weights"):
+            return None
+        return "multi-user-mimo" if self._outermost("link_kind") == "multi-user-mimo" else "multi-user"
 
     @property
     def likely_kind(self) -> str | None:
@@ -66,9 +69,12 @@ class Traits:
     @property
     def has_delay_lines(self) -> bool:
         """Whether it, or a layer inside it, holds a front end with delay lines."""
-        held = (value for member in self.beamformer.modules() for value in vars(member).values())
-        stated = getattr(self.beamformer, "has_delay_lines", False)
-        return stated or any(isinstance(value, Frontend) and value.delays is not None for value in held)
+        return getattr(self.beamformer, "has_delay_lines", False) or self._holds("delays")
+
+    @property
+    def has_quantised_phases(self) -> bool:
+        """Whether it, or a layer inside it, rounds phases."""
+        return self._holds("phase_bits")
 
     def takes(self, argument: str) -> bool:
         """Whether its ``forward`` has this argument."""
@@ -77,6 +83,11 @@ class Traits:
     def check_sizes(self, rx: int, tx: int) -> None:
         """Raise if it knows that it cannot serve a channel with ``rx`` rows and ``tx`` columns."""
         getattr(self.beamformer, "check_sizes", lambda *_: None)(rx, tx)
+
+    def _holds(self, setting: str) -> bool:
+        members = [*self.beamformer.modules()]
+        frontends = [value for member in members for value in vars(member).values() if isinstance(value, Frontend)]
+        return any(isinstance(getattr(holder, setting, None), int) for holder in (*frontends, *members))
 
     def _outermost(self, *names: str) -> str | None:
         stated = (getattr(member, name, None) for member in self.beamformer.modules() for name in names)

@@ -1,5 +1,7 @@
 """``Maximize`` on problems whose optimum is known, and on objectives that are awkward or wrong."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
@@ -163,6 +165,7 @@ def test_a_radar_covariance_lights_its_directions():
         (lambda h, d, noise: sum_rate(h, d, noise).tolist(), "returned list"),
         (lambda h, d, noise: sum_rate(h, d, noise).detach(), "has no gradient"),
         (lambda h, d, noise: user_rates(h, d, noise).log().sum(-1), "not finite at the start.* in sample 1"),
+        (lambda h, d, noise: user_rates(h, d, noise).sqrt().sum(-1), "gradient .* not finite at the start in sample 1"),
     ],
 )
 def test_a_faulty_objective_is_named(objective, message):
@@ -184,10 +187,49 @@ def test_what_cannot_be_honoured_is_refused():
         ),
         (lambda: MultiUserDigital(power_constraint="antenna"), "wrap the beamformer in Maximize"),
         (lambda: Maximize(SumRate(), Blind(1))(gaussian(1, 2, 2), weights=torch.ones(2)), "weights are for several"),
+        (lambda: fair(gaussian(1, 2, 4), start=MultiUserDigital()(gaussian(1, 2, 4))), "a start has digital_precoder"),
         (lambda: SensingTradeoff(torch.eye(4), 1.0), "trace 1"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             make()
+
+
+class Around(torch.nn.Module):
+    def __init__(self, inner):
+        super().__init__()
+        self.inner = inner
+
+    def forward(self, channel, power=1.0, noise=1.0, weights=None):
+        return self.inner(channel, power, noise, weights)
+
+
+def test_a_base_of_ones_own_keeps_its_quantised_phases_and_its_kind_of_link():
+    channel, base = gaussian(2, 2, 2, 4), Around(MultiUserHybrid(Frontend(2, phase_bits=1), "mrt"))
+    design = Maximize(SumRate(), base, effort=0.05)(channel)
+    assert torch.equal(design.analog_precoder, base(channel).analog_precoder)
+    assert (sum_rate(channel, design, 1.0) > sum_rate(channel, base(channel), 1.0)).all()
+    stack = Maximize(MinRate(), Around(torchbf.BlockDiagonalization(1)), effort=0.02)(gaussian(2, 2, 1, 2, 4))
+    assert stack.kind == "multi-user-mimo"
+
+
+def test_weights_are_heeded_or_named():
+    def weighted(channel, design, noise, weights):
+        return (user_rates(channel, design, noise) * weights).sum(-1)
+
+    channel, bound = gaussian(1, 1, 2, 4), functools.partial(weighted, weights=torch.tensor([0.0, 1.0]))
+    rates = user_rates(channel, Maximize(bound, MultiUserDigital(), effort=0.2)(channel))[0]
+    assert rates.tolist() == pytest.approx([0, torch.log2(1 + channel[0, 0, 1].norm() ** 2).item()], abs=1e-3)
+    with pytest.warns(UserWarning, match="sum_rate takes no weights"):
+        Maximize(sum_rate, MultiUserDigital(), effort=0)(channel, weights=torch.tensor([2.0, 1.0]))
+
+
+def test_an_objective_that_is_made_in_inference_mode():
+    channel, base = gaussian(1, 1, 2, 4), MultiUserDigital()
+    with torch.inference_mode():
+        shipped, factor = SensingTradeoff(radar_covariance(4, [0]), 5.0), torch.ones(1, dtype=torch.float64)
+        assert shipped(channel, Maximize(shipped, base, effort=0.05)(channel)) > shipped(channel, base(channel))
+        with pytest.raises(ValueError, match="holds a tensor from inference mode"):
+            Maximize(lambda *arguments: factor * sum_rate(*arguments), base)(channel)
 
 
 def test_the_host_does_not_wait_at_every_step():

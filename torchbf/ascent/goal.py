@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -27,7 +28,9 @@ def check_objective(objective: Any) -> Callable[..., Tensor]:
 
 
 def names(function: Callable[..., Any], argument: str) -> bool:
-    """Whether a function, or a module's ``forward``, names this argument."""
+    """Whether a function, or a module's ``forward``, names this argument, and no ``partial`` has given it."""
+    if isinstance(function, functools.partial) and argument in function.keywords:
+        return False
     return argument in inspect.signature(function.forward if isinstance(function, nn.Module) else function).parameters
 
 

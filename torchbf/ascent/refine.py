@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,10 +15,11 @@ from torchbf.ascent.parameters import Neighbourhood
 from torchbf.ascent.quasi_newton import maximize
 from torchbf.budget import PowerBudget
 from torchbf.channels.multipath import dense
-from torchbf.checks import unchecked
+from torchbf.checks import describe_sample, first_index, unchecked
 from torchbf.design import Design
 from torchbf.frontend import Frontend
 from torchbf.kinds import LinkKind
+from torchbf.tensors import has_values
 
 _STAGES = ((0.1, 60), (0.02, 110), (0.003, 110))  # the softness of any minimum or maximum, and the steps at effort 1
 _DISTURBANCE = 0.05
@@ -34,6 +36,7 @@ class Refinement:
         ends: The hardware of the "precoder" and of the "combiner", where it is known.
         budget: What the power bounds.
         effort: Scales the number of steps.
+        may_be_quantised: Whether an end of unknown hardware may have quantised phases, which must then stay.
     """
 
     goal: Goal
@@ -41,13 +44,14 @@ class Refinement:
     ends: dict[str, Frontend | None]
     budget: PowerBudget
     effort: float
+    may_be_quantised: bool = False
 
     def run(self, starts: Sequence[Design]) -> Design:
         """The best design that is met, the ``starts`` included once they keep to the budget."""
         starts = [self.budget.limit(start, self.goal.power) for start in starts]
         self.goal.checked(starts[0], "at the start")
-        free = dict.fromkeys(self.ends, True)
-        settable = {side: end is None or end.phase_bits is None for side, end in self.ends.items()}
+        free = {side: end is not None or not self.may_be_quantised for side, end in self.ends.items()}
+        settable = {side: free[side] and (end is None or end.phase_bits is None) for side, end in self.ends.items()}
         with unchecked():
             found = [*starts, *self._stages(starts, settable, _DISTURBANCE)] if self.effort else starts
             if self.effort and settable != free:
@@ -71,21 +75,31 @@ class Refinement:
             start, turned, self.ends, self.kind, *terms, not getattr(goal.objective, "full_power", False)
         )
 
-        def evaluate(vector: Tensor) -> tuple[Tensor, Tensor]:
-            with torch.enable_grad():
-                vector = vector.detach().requires_grad_()
-                value = goal(near.design(vector, softness), softness)
-                (gradient,) = (
-                    torch.autograd.grad(value.sum(), vector, allow_unused=True) if value.requires_grad else [None]
-                )
-            if gradient is None:
-                raise ValueError(
-                    f"the objective {objective_name(goal.objective)} has no gradient by the design; compute it with "
-                    "torch's operations, without detach, item or NumPy"
-                )
-            return value.detach(), gradient
+        evaluate, first = functools.partial(self._evaluate, near, softness), near.start(disturbance)
+        if disturbance and has_values(first) and not (sound := evaluate(first)[1].isfinite().all(-1)).all():
+            raise ValueError(
+                f"the gradient of the objective {objective_name(goal.objective)} is not finite at the start"
+                f"{describe_sample(first_index(~sound))}; a blocked user has a rate of 0, so add a small number before "
+                "a root, a logarithm or a division"
+            )
+        return near.design(maximize(evaluate, first, math.ceil(steps * self.effort)))
 
-        return near.design(maximize(evaluate, near.start(disturbance), math.ceil(steps * self.effort)))
+    @torch.enable_grad()
+    def _evaluate(self, near: Neighbourhood, softness: float, vector: Tensor) -> tuple[Tensor, Tensor]:
+        vector, name = vector.detach().requires_grad_(), objective_name(self.goal.objective)
+        try:
+            value = self.goal(near.design(vector, softness), softness)
+        except RuntimeError as error:
+            if "Inference tensors" not in str(error):
+                raise
+            raise ValueError(f"the objective {name} holds a tensor from inference mode; make it outside") from error
+        (gradient,) = torch.autograd.grad(value.sum(), vector, allow_unused=True) if value.requires_grad else [None]
+        if gradient is None:
+            raise ValueError(
+                f"the objective {name} has no gradient by the design; compute it with torch's operations, "
+                "without detach, item or NumPy"
+            )
+        return value.detach(), gradient
 
     def _rounded(self, design: Design) -> Design:
         named = {f"analog_{side}": end for side, end in self.ends.items() if end is not None}

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchbf.ascent.goal import Goal, check_objective, objective_name
+from torchbf.ascent.goal import Goal, check_objective, names, objective_name
 from torchbf.ascent.refine import Refinement
 from torchbf.beamformer import _Checked
 from torchbf.budget import any_budget
 from torchbf.channels.multipath import Channel, dense
-from torchbf.checks import broadcast_positive, check_number, is_checked
+from torchbf.checks import broadcast_positive, check_number, is_checked, warn_caller
 from torchbf.design import Design
 from torchbf.kinds import KINDS, SINGLE_USER
 from torchbf.kinds.feasibility import check_hardware
@@ -92,6 +92,10 @@ class Maximize(_Checked):
         batch = channel.shape[: -self.sample_axes]
         users = KINDS[self.link_kind].num_users(channel.shape) if self.link_kind else None
         if users is not None:
+            if weights is not None and not names(self.objective, "weights"):
+                warn_caller(
+                    f"the objective {objective_name(self.objective)} takes no weights, so it does not heed them"
+                )
             given = 1.0 if weights is None else weights
             weights = broadcast_positive("weights", given, (*batch, users), channel.device, allow_zero=True).reshape(
                 -1, users
@@ -121,22 +125,26 @@ class Maximize(_Checked):
         starts += getattr(self.objective, "starts", lambda *_: ())(base, dense(channel), power, noise, weights)
         name = self.link_kind or starts[0].kind
         for start in starts[1:]:
-            if start.stages().keys() != starts[0].stages().keys():
-                raise ValueError(
-                    f"a start has {', '.join(start.stages())}, but {traits.name} gives {', '.join(starts[0].stages())}"
-                )
+            if (given := _shapes(start)) != (own := _shapes(starts[0])):
+                raise ValueError(f"a start has {given}, but {traits.name} gives {own}")
             if is_checked(start.digital_precoder):
                 check_hardware(traits, start)
         if not len(channel):
             return starts[0]
         # Lightning validates in inference mode, whose tensors autograd cannot save.
         with torch.inference_mode(False), torch.no_grad():
-            own: list[Any] = [x if x is None else x.detach().clone() for x in (dense(channel), power, noise, weights)]
+            terms: list[Any] = [x if x is None else x.detach().clone() for x in (dense(channel), power, noise, weights)]
             starts = [replace(start.to(channel.dtype).map(torch.clone), kind=name) for start in starts]
             ends, kind = {"precoder": self.tx, "combiner": self.rx}, KINDS[name or SINGLE_USER.name]
             budget = any_budget(self.power_constraint)
-            return Refinement(Goal(self.objective, *own), kind, ends, budget, self.effort).run(starts)
+            return Refinement(
+                Goal(self.objective, *terms), kind, ends, budget, self.effort, traits.has_quantised_phases
+            ).run(starts)
 
     def extra_repr(self) -> str:
         function = "" if isinstance(self.objective, nn.Module) else f"objective={objective_name(self.objective)}, "
         return f"{function}effort={self.effort}, power_constraint={self.power_constraint!r}"
+
+
+def _shapes(design: Design) -> str:
+    return ", ".join(f"{name} {tuple(stage.shape)}" for name, stage in design.stages().items())

@@ -33,6 +33,7 @@ nav:
       - tutorials/one-link.md
       - tutorials/own-channels.md
       - tutorials/own-network.md
+      - tutorials/own-objective.md
   - Solving:
       - solvers.md
       - multi-user.md

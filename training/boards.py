@@ -28,38 +28,46 @@ class Board:
         prefix = "" if log_dir.name == "student" else f"{log_dir.name}-"
         self.writers = {name: SummaryWriter(log_dir.with_name(prefix + name)) for name in others}
         self.writers["student"] = logger.experiment
-        self._previous: tuple[int, Mapping[str, float]] | None = None
+        self._previous: dict[str, tuple[int, Mapping[str, float]]] = {}
 
-    def add_validation(self, step: int, rates: Mapping[str, float]) -> None:
-        """Log one validation. Lightning has logged the student's own ``val/rate`` of all but the first.
+    def add_validation(self, step: int, rates: Mapping[str, float], metric: str = "rate") -> None:
+        """Log one metric of one validation. Lightning has logged the student's own of all but the first.
 
         TensorBoard smooths over points, not steps, so a curve of a few points lags far behind its values. The
         front page's curve therefore has further points on the straight line from one validation to the next.
         """
-        start, before = self._previous or (step, rates)
+        start, before = self._previous.get(metric, (step, rates))
         steps = np.unique(np.linspace(start, step, _POINTS_BETWEEN + 1).round().astype(int))
         for name, rate in rates.items():
             writer = self.writers[name]
-            if name != "student" or self._previous is None:
-                writer.add_scalar("val/rate", rate, step)
+            if name != "student" or metric not in self._previous:
+                writer.add_scalar(f"val/{metric}", rate, step)
             for between in steps[1:] if step > start else steps:
                 share = (between - start) / (step - start) if step > start else 1.0
-                writer.add_scalar(f"{_FRONT}/rate_in_training", before[name] + share * (rate - before[name]), between)
+                value = before[name] + share * (rate - before[name])
+                writer.add_scalar(f"{_FRONT}/{metric}_in_training", value, between)
             writer.flush()
-        self._previous = step, rates
+        self._previous[metric] = step, rates
 
-    def add_snr_curves(self, step: int, curves: Sequence[Curve]) -> None:
+    def add_snr_curves(self, step: int, curves: Sequence[Curve], objective: str | None = None) -> None:
         """Log each method's rate against the SNR, and in one picture its share of the last curve, the bound.
 
-        The rates themselves rise so much with the SNR that they would lie on top of each other.
+        The rates themselves rise so much with the SNR that they would lie on top of each other. Curves of an
+        ``objective``, which is named here and may be negative, are drawn as their difference to the last.
         """
+        metric = "rate" if objective is None else "objective"
         for curve in curves:
             for level, rate in zip(curve.x, curve.y, strict=True):
-                self.writers[curve.name].add_scalar("rate_against_snr", rate, int(level))
-        bound = np.maximum(curves[-1].y, np.finfo(float).tiny)
-        shares = [replace(curve, y=(100 * np.divide(curve.y, bound)).tolist()) for curve in curves]
-        picture = pixels(card_figure(Chart(shares, "SNR (dB)", "% of fully digital")))
-        self.writers["student"].add_image(f"{_FRONT}/rate_over_snr", picture, step, dataformats="HWC")
+                self.writers[curve.name].add_scalar(f"{metric}_against_snr", rate, int(level))
+        if objective is None:
+            bound = np.maximum(curves[-1].y, np.finfo(float).tiny)
+            shares = [replace(curve, y=(100 * np.divide(curve.y, bound)).tolist()) for curve in curves]
+            chart = Chart(shares, "SNR (dB)", "% of fully digital")
+        else:
+            gaps = [replace(curve, y=np.subtract(curve.y, curves[-1].y).tolist()) for curve in curves]
+            chart = Chart(gaps, "SNR (dB)", "Difference to fully digital", objective)
+        picture = pixels(card_figure(chart))
+        self.writers["student"].add_image(f"{_FRONT}/{metric}_over_snr", picture, step, dataformats="HWC")
 
     def add_beams(
         self, step: int, designs: Mapping[str, Design], tx_array: UniformArray | None, rx_array: UniformArray | None

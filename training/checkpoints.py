@@ -16,7 +16,7 @@ from torchbf.io.formats import load_tensors
 
 SETTINGS_KEY = "torchbf_settings"
 
-_FREE_TO_CHANGE = ("max_epochs", "data.num_workers", "model.label_cache", "model.baselines")
+_FREE_TO_CHANGE = ("max_epochs", "data.num_workers", "model.label_cache", "model.baselines", "model.reference_effort")
 
 
 class SafeCheckpoints(TorchCheckpointIO):
@@ -71,7 +71,7 @@ def ranking_callbacks(callbacks: Iterable[Any]) -> list[ModelCheckpoint]:
 
 
 def _keeps_the_worst(state_key: str) -> bool:
-    return "/rate'" in state_key and "'mode': 'min'" in state_key
+    return ("/rate'" in state_key or "/objective'" in state_key) and "'mode': 'min'" in state_key
 
 
 def _with_classes(settings: dict[str, Any]) -> dict[str, Any]:

@@ -11,15 +11,17 @@ from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
 from torch import Tensor, nn
 
-from torchbf.checks import check_choice, check_count, check_number
+from torchbf.ascent.goal import check_objective, objective_name
+from torchbf.checks import check_choice, check_count, check_number, unchecked
 from torchbf.design import Design
 from torchbf.functional import design_distance
+from torchbf.jobs.objectives import check_conditions
 from torchbf.jobs.running import declared_kind, in_own_precision, settle_kind, try_beamformer
 from torchbf.jobs.samples import Samples, require_readers
 from torchbf.jobs.trial import Trial, run_trial
 from torchbf.jobs.weights import warn_if_unweighted
 from torchbf.kinds import KINDS, SINGLE_USER, LinkKind
-from torchbf.networks.recipes import add_training_split
+from torchbf.networks.recipes import add_training_split, objective_digest
 from torchbf.networks.storage import model_record, open_model
 from torchbf.traits import Traits
 
@@ -32,6 +34,7 @@ from .report import ComparisonReport
 
 _LOSSES = ("rate", "distillation", "mix", "network")
 _LEARNING_RATE = 1e-3
+_OBJECTIVE_KEY = "torchbf_objective"
 
 
 class BeamformingModule(LightningModule):
@@ -55,6 +58,9 @@ class BeamformingModule(LightningModule):
         optimizer: Makes the optimiser from the parameters, with its own learning rate.
         lr_scheduler: Makes the scheduler from the optimiser.
         lr_interval: Whether that scheduler steps after each epoch or each step.
+        objective: What ``Maximize`` takes. It has the rate's place in the losses "rate" and "mix" and in ``val/loss``,
+            and is logged beside the rate for every beamformer.
+        reference_effort: Of the search for that objective's fully digital reference.
     """
 
     def __init__(
@@ -70,8 +76,17 @@ class BeamformingModule(LightningModule):
         optimizer: OptimizerCallable | None = None,
         lr_scheduler: LRSchedulerCallable | None = None,
         lr_interval: Literal["epoch", "step"] = "epoch",
+        objective: nn.Module | Callable[..., Tensor] | None = None,
+        reference_effort: float = 1.0,
     ) -> None:
         super().__init__()
+        self.objective: Callable[..., Tensor] | None
+        # Set past nn.Module, so that an objective's own weights are neither trained nor saved.
+        vars(self)["objective"] = None if objective is None else check_objective(objective)
+        self._objective_digest = None if objective is None else objective_digest(objective)
+        self.reference_effort = check_number("reference_effort", reference_effort, allow_zero=True)
+        if objective is None and reference_effort != 1:
+            raise ValueError("reference_effort needs an objective")
         if initial_weights is not None:
             open_model(initial_weights, into=network)
         if not network.training:  # as it is after loading; Lightning would leave it so
@@ -114,6 +129,13 @@ class BeamformingModule(LightningModule):
         """A beamformer's rate on the true channels, with the users' weights, for designs made on the estimates."""
         return run_trial(beamformer, batch.samples, relaxed=beamformer.training).rate
 
+    def scores(self, beamformer: nn.Module, batch: Batch) -> dict[str, Tensor]:
+        """The mean "rate" of a beamformer, and after it the mean of any "objective"."""
+        if self.objective is None:
+            return {"rate": self.rates(beamformer, batch).mean()}
+        trial = run_trial(beamformer, batch.samples, relaxed=beamformer.training)
+        return {"rate": trial.rate.mean(), "objective": trial.value(self.objective).mean()}
+
     def configure_callbacks(self) -> list[Callback]:
         """A plain Trainer gets the report too."""
         trainer: Any = self.trainer
@@ -140,6 +162,8 @@ class BeamformingModule(LightningModule):
         beamformers = {"the network": self.network, **self.references}
         data.pilots.require_use(beamformers.values())
         require_readers(beamformers.values(), csi_error_db=data.csi_error_db, estimates=data.estimates)
+        if self.objective is not None:
+            check_conditions(self.objective, data.pilots, one.weights is not None)
         if one.weights is not None:
             self._check_weighted(beamformers)
         if stage == "fit" and (record := data.split_record()) is not None:
@@ -153,28 +177,34 @@ class BeamformingModule(LightningModule):
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
         trial, rate, own_loss = self._training_trial(batch)
         weight = self.distillation_weight()
-        loss, logged = -(1 - weight) * rate if own_loss is None else own_loss.mean(), {"train/rate": rate}
+        gain, logged = rate, {"train/rate": rate}
+        if self.objective is not None:
+            with unchecked():  # the loss is checked with the gradients, in one wait for the device
+                gain = logged["train/objective"] = trial.value(self.objective).mean()
+            if own_loss is None and weight < 1 and not gain.requires_grad:
+                raise ValueError(f"the objective {objective_name(self.objective)} has no gradient by the design")
+        loss = -(1 - weight) * gain if own_loss is None else own_loss.mean()
         if weight > 0:
             teacher = self.references["teacher"]
             with torch.no_grad():
                 label = batch.samples.arranged_for(teacher).design(teacher, self._labeller[0])
             logged["train/distillation"] = design_distance(trial.design, label).mean()
             # Scaled by the rate, the two terms are in one unit: a missed share of the span costs about that share.
-            loss = loss + weight * (rate.detach() if self.loss == "mix" else 1.0) * logged["train/distillation"]
+            loss = loss + weight * (gain.detach().abs() if self.loss == "mix" else 1.0) * logged["train/distillation"]
         self._unchecked_losses.append(loss.detach())
         self.log_dict({**logged, "train/loss": loss}, batch_size=len(batch.power))
         return loss
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
-        rate = self._log_rate("val/rate", batch)
+        *_, gain = self._log_scores("val", batch).values()
         # For callbacks and schedulers that look for a minimum.
-        self.log("val/loss", -rate, batch_size=len(batch.power), logger=False, sync_dist=True)
+        self.log("val/loss", -gain, batch_size=len(batch.power), logger=False, sync_dist=True)
 
     def test_step(self, batch: Batch, batch_index: int) -> None:
-        self._log_rate("test/rate", batch)
+        self._log_scores("test", batch)
         for name, reference in self.references.items():
-            rate = self.rates(reference.to(self.device), batch).mean()
-            self.log(f"test/rate of {name}", rate, batch_size=len(batch.power), sync_dist=True)
+            for metric, score in self.scores(reference.to(self.device), batch).items():
+                self.log(f"test/{metric} of {name}", score, batch_size=len(batch.power), sync_dist=True)
 
     def on_fit_start(self) -> None:
         fresh = getattr(getattr(self.trainer, "datamodule", None), "fresh", False)
@@ -194,6 +224,16 @@ class BeamformingModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["torchbf"] = model_record(self.network)
+        if self._objective_digest is not None:
+            checkpoint[_OBJECTIVE_KEY] = self._objective_digest
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        resuming = self._trainer is not None and self.trainer.state.fn == "fit"
+        if resuming and checkpoint.get(_OBJECTIVE_KEY) != self._objective_digest:
+            raise ValueError(
+                "the checkpoint was trained with another objective, or its code or values have changed since; "
+                "to fine-tune, start a new run with initial_weights"
+            )
 
     def configure_optimizers(self) -> Any:
         optimizer: torch.optim.Optimizer
@@ -207,7 +247,9 @@ class BeamformingModule(LightningModule):
                 )
         if self.lr_scheduler is None:
             return {"optimizer": optimizer, "lr_scheduler": cosine_schedule(optimizer, self.trainer)}
-        return {"optimizer": optimizer, "lr_scheduler": chosen_schedule(self.lr_scheduler(optimizer), self.lr_interval)}
+        metric = "rate" if self.objective is None else "objective"
+        schedule = chosen_schedule(self.lr_scheduler(optimizer), self.lr_interval, metric)
+        return {"optimizer": optimizer, "lr_scheduler": schedule}
 
     def _training_trial(self, batch: Batch) -> tuple[Trial, Tensor, Tensor | None]:
         """The network's trial, its mean rate, and its loss where that is neither the rate nor the teacher's."""
@@ -241,10 +283,11 @@ class BeamformingModule(LightningModule):
         if None not in (kind, self.kind) and kind is not self.kind:
             raise ValueError(f"the network is {self.kind} and {name} is {kind}; both must be for one kind of link")
 
-    def _log_rate(self, name: str, batch: Batch) -> Tensor:
-        rate = self.rates(self.network, batch).mean()
-        self.log(name, rate, batch_size=len(batch.power), prog_bar=True, sync_dist=True)
-        return rate
+    def _log_scores(self, stage: str, batch: Batch) -> dict[str, Tensor]:
+        scores = self.scores(self.network, batch)
+        for metric, score in scores.items():
+            self.log(f"{stage}/{metric}", score, batch_size=len(batch.power), prog_bar=True, sync_dist=True)
+        return scores
 
     def _require_finite(self, **groups: list[Tensor]) -> None:
         """Name the first group with NaN or Inf. If there is none, the host has waited for the device once."""

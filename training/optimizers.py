@@ -21,9 +21,9 @@ def cosine_schedule(optimizer: Optimizer, trainer: Trainer) -> dict[str, Any]:
     return {"scheduler": LambdaLR(optimizer, share), "interval": "step"}
 
 
-def chosen_schedule(scheduler: Any, interval: str) -> dict[str, Any]:
-    """Lightning's description of a user's scheduler. One that waits for a plateau watches the rate or the loss."""
+def chosen_schedule(scheduler: Any, interval: str, metric: str = "rate") -> dict[str, Any]:
+    """Lightning's description of a user's scheduler. One that waits for a plateau watches the metric or the loss."""
     if not isinstance(scheduler, ReduceLROnPlateau):
         return {"scheduler": scheduler, "interval": interval}
-    watched = "val/rate" if scheduler.mode == "max" else "val/loss"
+    watched = f"val/{metric}" if scheduler.mode == "max" else "val/loss"
     return {"scheduler": scheduler, "interval": "epoch", "monitor": getattr(scheduler, "monitor", watched)}

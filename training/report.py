@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +12,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import nn
 
+from torchbf.ascent.goal import objective_name
 from torchbf.experiments.curves import Curve
 from torchbf.experiments.styles import looks_of
 from torchbf.jobs.running import evaluating
@@ -31,12 +33,14 @@ class ComparisonReport(Callback):
     In TensorBoard each is a run beside the student's, with ``val/rate`` at each validation, and at the end of
     training ``rate_against_snr`` (whose step is the SNR in dB) and the beam patterns of the first channel. Any
     other logger gets ``val/rate of NAME``. The report runs in eval mode and changes nothing in the training.
+    With an objective there is ``val/objective`` too, the curves are ``objective_against_snr``, and the fully digital
+    beamformer maximises that objective.
     A :class:`BeamformingModule` that is fitted on a :class:`ChannelData` adds this callback itself.
     """
 
     def __init__(self) -> None:
         self._beamformers: dict[str, nn.Module] = {}
-        self._rates: dict[str, float] = {}
+        self._scores: dict[str, dict[str, float]] = {}  # by metric, then by beamformer
         self._board: Board | None = None
         self._module: Any
         self._data: ChannelData
@@ -52,20 +56,25 @@ class ComparisonReport(Callback):
         with self._observing():
             one = data.examples(1).to(module.device)
             self._beamformers = {"student": module.network, **module.references}
-            self._beamformers["fully-digital"] = run_trial(module.network, one.samples).reference
-            sums, count = dict.fromkeys(self._beamformers, 0.0), 0
+            trial, objective = run_trial(module.network, one.samples), module.objective
+            digital = trial.reference if objective is None else trial.reference_for(objective, module.reference_effort)
+            self._beamformers["fully-digital"] = digital.eval()
+            sums: dict[str, dict[str, float]] = defaultdict(lambda: dict.fromkeys(self._beamformers, 0.0))
+            count = 0
             for batch in data.val_dataloader():
                 batch, count = batch.to(module.device), count + len(batch.power)
-                for name in sums:
-                    sums[name] += self._score(name, batch) * len(batch.power)
-        self._rates = {name: total / count for name, total in sums.items()}
+                for name, beamformer in self._beamformers.items():
+                    for metric, score in module.scores(beamformer, batch).items():
+                        sums[metric][name] += score.item() * len(batch.power)
+        self._scores = {metric: {name: total / count for name, total in sums[metric].items()} for metric in sums}
         logger = next((logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)), None)
         self._board = None if logger is None else Board(logger, [*self._beamformers][1:])
-        self._log(trainer, trainer.global_step, {"val/rate": self._rates["student"]})
+        self._log(trainer, trainer.global_step, {f"val/{m}": each["student"] for m, each in self._scores.items()})
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._rates and not trainer.sanity_checking:
-            self._rates = self._rates | {"student": float(trainer.callback_metrics["val/rate"])}
+        if self._scores and not trainer.sanity_checking:
+            for metric, scores in self._scores.items():
+                self._scores[metric] = scores | {"student": float(trainer.callback_metrics[f"val/{metric}"])}
             self._log(trainer, max(0, trainer.global_step - 1), {})
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -80,14 +89,17 @@ class ComparisonReport(Callback):
                 batches = (first._replace(power=torch.full_like(first.power, db_to_linear(float(db)))) for db in levels)
                 curves.append(Curve(name, levels, [self._score(name, batch) for batch in batches], look))
                 designs[name] = self._module.design(beamformer, one)[0]
-        self._board.add_snr_curves(trainer.global_step, curves)
+        objective = self._module.objective
+        self._board.add_snr_curves(
+            trainer.global_step, curves, None if objective is None else objective_name(objective)
+        )
         arrays = (getattr(self._data.model, name, None) for name in ("tx_array", "rx_array"))
         self._board.add_beams(trainer.global_step, designs, *arrays)
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if self._board is not None:
             self._board.close()
-        self._board, self._rates = None, {}
+        self._board, self._scores = None, {}
 
     @contextlib.contextmanager
     def _observing(self) -> Iterator[None]:
@@ -96,12 +108,20 @@ class ComparisonReport(Callback):
             yield
 
     def _score(self, name: str, batch: Batch) -> float:
-        return self._module.rates(self._beamformers[name], batch).mean().item()
+        """The mean of the objective, or else of the rate."""
+        *_, score = self._module.scores(self._beamformers[name], batch).values()
+        return score.item()
 
     def _log(self, trainer: Trainer, step: int, student: dict[str, float]) -> None:
-        others = {f"val/rate of {name}": rate for name, rate in self._rates.items() if name != "student"}
+        others = {
+            f"val/{metric} of {name}": score
+            for metric, scores in self._scores.items()
+            for name, score in scores.items()
+            if name != "student"
+        }
         for logger in trainer.loggers:
             if not isinstance(logger, TensorBoardLogger):
                 logger.log_metrics({**student, **others, "epoch": trainer.current_epoch}, step)
         if self._board is not None:
-            self._board.add_validation(step, self._rates)
+            for metric, scores in self._scores.items():
+                self._board.add_validation(step, scores, metric)

@@ -30,6 +30,7 @@ the model:
   --model.teacher CLASS     a beamformer to learn from, or only to show
   --model.baselines DICT    further beamformers to show, by name
   --model.loss LOSS         rate (default), distillation, mix, network, or module.function
+  --model.objective PATH    a function or class to maximise and show in the rate's place
   --model.mix_steps N       the steps over which mix fades into the rate (200)
   --model.label_cache DIR   keeps the teacher's designs
   --model.learning_rate X   of the default optimiser, Adam (0.001)

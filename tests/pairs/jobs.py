@@ -10,6 +10,13 @@ import torchbf_training as training
 from tests import commands
 from tests.pairs import links
 from tests.pairs.settings import FRONTENDS, PLAIN
+from torchbf.jobs.trial import run_trial
+
+OBJECTIVE = "tests.pairs.links.objective"
+
+
+def reported(case):
+    return "objective" if case["objective"] else "rate"
 
 
 def config_of(case):
@@ -35,7 +42,7 @@ def flags_of(options):
 
 
 def compare(case):
-    config = config_of(case) | {"qam_order": 4}
+    config = config_of(case) | {"qam_order": 4, "objective": case["objective"] and links.objective}
     method = {"model": links.beamformer_of(case), "tx_antennas": config.pop("tx_antennas", None)}
     if case["paths"] and not (case["taps"] or case["estimates"]):
         result = torchbf.compare({"it": method}, links.as_paths(case), **config)
@@ -60,31 +67,39 @@ def solve(case):
         options |= {"effort": links.EFFORT}
         if case["kind"] != "multi-user":
             options |= {"digital_receiver": True} if rx is None else {"rx_chains": 1, "rx_delays": rx.delays}
+    options |= {"objective": case["objective"] and OBJECTIVE, "measure_only": case["objective"] == "measured" or None}
+    options |= {"objective_effort": links.SEARCH_EFFORT} if case["objective"] or links.is_searched(case) else {}
     commands.torchbf("solve", "h.npz", *flags_of(options), "-o", "solved.npz")
-    return torchbf.load_results("solved.npz").arrays["rate"].numpy()
+    return torchbf.load_results("solved.npz").arrays[reported(case)].numpy()
 
 
 def score(case):
     solve(case)
-    commands.torchbf("score", "h.npz", "solved.npz", "-o", "scored.npz")
-    return torchbf.load_results("scored.npz").arrays["rate"].numpy()
+    commands.torchbf(
+        "score", "h.npz", "solved.npz", *flags_of({"objective": case["objective"] and OBJECTIVE}), "-o", "scored.npz"
+    )
+    return torchbf.load_results("scored.npz").arrays[reported(case)].numpy()
 
 
-def validate(beamformer, data):
-    """The mean rate that training logs, and the module."""
+def validate(beamformer, data, objective=None):
+    """The mean rate or objective that training logs, and the module."""
     beamformer.unused = torch.nn.Parameter(torch.zeros(1))
-    module = training.BeamformingModule(beamformer)
+    module = training.BeamformingModule(beamformer, objective=objective)
     quiet = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False, "accelerator": "cpu"}
     (logged,) = lightning.Trainer(**quiet).validate(module, data, verbose=False)
-    return logged["val/rate"], module
+    return logged["val/objective" if objective else "val/rate"], module
 
 
 def train(case):
     data = training.ChannelData(file={"path": "h.npz", **links.write_file(case)}, **config_of(case))
-    logged, module = validate(links.beamformer_of(case), data)
-    rates = module.rates(module.network, data.examples(links.SAMPLES)).detach()
-    assert abs(logged - rates.mean()) < 1e-5 * logged
-    return rates.numpy()
+    logged, module = validate(links.beamformer_of(case), data, case["objective"] and links.objective)
+    batch = data.examples(links.SAMPLES)
+    if case["objective"]:
+        values = run_trial(module.network, batch.samples).value(links.objective).detach()
+    else:
+        values = module.rates(module.network, batch).detach()
+    assert abs(logged - values.mean()) < 1e-5 * values.abs().mean()
+    return values.numpy()
 
 
 def run(case):

@@ -5,12 +5,13 @@ import torch
 
 import torchbf
 from tests.pairs.settings import FRONTENDS
-from torchbf import Frontend, Multipath, Sounding, pilots
+from torchbf import Frontend, Multipath, Sounding, objectives, pilots
 
 SAMPLES, USERS, SUBCARRIERS, TAPS, TX = 3, 3, 4, 3, 8
 TRAINING_SAMPLES = 30  # of which a tenth are for validation
 SNR_DB, PILOT_SNR_DB, FRAMES, COHERENCE, SEED = 7, -3, 2, 20, 5
 WEIGHTS, SERVED, SLOTS, EFFORT = [2.0, 0.5, 1.0], 2, 2, 0.05
+SEARCH_EFFORT = 0.008  # one step at each softness
 
 
 def taps_of(case, seed=0):
@@ -57,7 +58,24 @@ def receiver_of(case):
     return Frontend(1, delays=2 if case["frontend"] == "delays" else None) if hybrid else None
 
 
+def objective(channel, design, noise, weights, power):
+    """It is negative for some cases, and changes with each argument."""
+    return objectives.SumRate()(channel, design, 2 * noise, weights) - power / 2
+
+
+def is_searched(case):
+    return case["objective"] == "maximized" or case["power_constraint"] == "antenna"
+
+
 def beamformer_of(case):
+    if not is_searched(case):
+        return base_of(case)
+    constraint, goal = case["power_constraint"], objective if case["objective"] == "maximized" else objectives.SumRate()
+    base = base_of(case | {"power_constraint": constraint.replace("antenna", "total")})
+    return torchbf.Maximize(goal, base, effort=SEARCH_EFFORT, power_constraint=constraint)
+
+
+def base_of(case):
     kind, tx, rx = case["kind"], FRONTENDS[case["frontend"]], receiver_of(case)
     options = {"power_constraint": case["power_constraint"]}
     if tx is None:

@@ -103,16 +103,19 @@ def measured(case, truth, design, weights):
     """The metric, and each user's rate. Every user has one stream, so its rate is that of its SINR."""
     precoder = product(design.analog_precoder, design.precoder_delays, design.digital_precoder)
     sent = (abs(precoder) ** 2).sum(1)
-    assert (sent.sum(1).mean() if case["power_constraint"] == "total" else sent.sum(1).max()) < 1.001 * POWER
-    sinr = np.zeros(truth.shape[:2])
+    antennas = (abs(precoder) ** 2).sum(2).mean(0)
+    used = {"subcarrier": sent.sum(1).max(), "total": sent.sum(1).mean(), "antenna": antennas.max() * len(antennas)}
+    assert used[case["power_constraint"]] < 1.001 * POWER
+    sinr, noisier = np.zeros((2, *truth.shape[:2]))
     for user, channel in enumerate(truth):
         combiner = np.ones((len(channel), 1, 1))
         if case["kind"] != "multi-user":
             stages = (design.analog_combiner, design.combiner_delays, design.digital_combiner)
             combiner = product(*(s if s is None or case["kind"] == "single-user" else s[user] for s in stages))
         heard = abs(combiner.conj().swapaxes(1, 2) @ channel @ precoder)[:, 0] ** 2
-        disturbance = np.delete(heard, user, 1).sum(1) + (abs(combiner) ** 2).sum((1, 2))
-        np.divide(heard[:, user], disturbance, out=sinr[user], where=disturbance > 0)
+        for noise, out in ((1, sinr), (2, noisier)):
+            disturbance = np.delete(heard, user, 1).sum(1) + noise * (abs(combiner) ** 2).sum((1, 2))
+            np.divide(heard[:, user], disturbance, out=out[user], where=disturbance > 0)
     rates = np.log2(1 + sinr).mean(1)
     if case["pilots"] == "coherence_symbols":
         senders = len(truth) * (1 if links.receiver_of(case) else truth.shape[2])
@@ -125,6 +128,8 @@ def measured(case, truth, design, weights):
         "energy_efficiency": weights @ rates / watts,
         **dict.fromkeys(("rate", "outage", "time"), weights @ rates),
     }
+    if case["objective"]:
+        metrics["rate"] = weights @ np.log2(1 + noisier).mean(1) - POWER / 2
     return metrics[case["metric"]], rates
 
 

@@ -32,7 +32,8 @@ SETTINGS = {
     "paths": [False, True],
     "blocked": [False, True],
     "taps": [False, True],
-    "metric": [*METRICS],
+    "metric": [name for name in METRICS if name != "objective"],
+    "objective": [None, "measured", "maximized"],  # either is reported in the place of the metric "rate"
 }
 PLAIN = {name: values[0] for name, values in SETTINGS.items()}
 
@@ -45,6 +46,7 @@ SPELLINGS = {
     "scheduling": "scheduler slots reference_snr_db",
     "blocked": "drop_blocked",
     "taps": "subcarriers centered",
+    "objective": "measure_only objective_effort",
     "metric": "x_axis qam_order outage_probability power_model",
 }
 # What is settled before any trial, or used only after all of them, and so meets no setting.
@@ -55,7 +57,7 @@ APART = {
     "which beamformer": "methods solver streams effort digital estimator estimator_taps",
     "repeating the trial": "sweep panels quick",
     "running": "help device memory restart backend batch_size num_workers",
-    "presenting": "title versus plot_differences name extra highlight style output save_channels",
+    "presenting": "title versus plot_differences plot_beams name extra highlight style output save_channels",
 }
 
 
@@ -85,6 +87,9 @@ REFUSED = [
     (chosen("estimates") | chosen("pilots"), ["estimates", "pilots"]),
     (chosen("csi_error_db") | chosen("pilots"), ["csi_error_db", "pilots"]),
     ({"scheduling": ["greedy"]} | chosen("pilots"), ["greedy", "pilots"]),
+    ({"power_constraint": ["antenna"]} | chosen("pilots"), ["channel", "only from pilots"]),
+    ({"objective": ["maximized"]} | chosen("pilots"), ["objective", "only from pilots"]),
+    ({"objective": ["measured"], "pilots": ["coherence_symbols"]}, ["objective", "coherence_symbols"]),
     (chosen("scheduling") | chosen("weights"), ["scheduling", "weights"]),
     (chosen("scheduling") | {"metric": ["outage"]}, ["scheduling", "outage"]),
     (chosen("paths") | chosen("scheduling"), ["paths", "scheduling"]),

@@ -29,7 +29,7 @@ def scratch(tmp_path, monkeypatch):
 @pytest.mark.parametrize("case", ACCEPTED, ids=label)
 def test_a_case_is_what_numpy_computes(case):
     expected = literal.expected(case)
-    np.testing.assert_allclose(jobs.run(case), expected, rtol=2e-4, atol=1e-6 * expected.max())
+    np.testing.assert_allclose(jobs.run(case), expected, rtol=2e-4, atol=1e-6 * abs(expected).max())
 
 
 @pytest.mark.parametrize(("case", "words"), REFUSED, ids=[label(case) for case, _ in REFUSED])

@@ -9,12 +9,15 @@ import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
+from rich.text import Text
 
+from torchbf.ascent.goal import objective_name
 from torchbf.io.variables import Array
 from torchbf.jobs.levels import report_levels
-from torchbf.jobs.solve import SolveJob
+from torchbf.jobs.solve import OBJECTIVE_ARRAYS, SolveJob
 from torchbf.jobs.weights import UserWeights
 from torchbf.kinds import LinkKind
+from torchbf.traits import Traits
 
 
 def add_options(parser: argparse.ArgumentParser, default_snr: str) -> argparse._ArgumentGroup:
@@ -40,12 +43,24 @@ def user_weights(options: argparse.Namespace, kind: LinkKind, shape: Sequence[in
 
 def print_summary(job: SolveJob, summary: dict[str, Array], name: str) -> None:
     """The rates of a finished job beside the fully digital ones, and how strong its channels were."""
-    table = Table(f"{'' if job.weights is None else 'weighted '}{job.kind.rate_name} (bit/s/Hz)", box=box.SIMPLE_HEAD)
+    title = f"{'' if job.weights is None else 'weighted '}{job.kind.rate_name} (bit/s/Hz)"
+    _print_table(title, name, summary["rate"], summary["fully_digital_rate"])
+    if Traits(job.beamformer).budget.is_searched:
+        print("That fully digital rate has a limit on the total power only")
+    if job.measured is not None:
+        _print_table(objective_name(job.measured.objective), name, *(summary[array] for array in OBJECTIVE_ARRAYS))
+        print("Each table's fully digital row maximises that table's quantity; the second is a search, and no bound")
+    report_levels(summary["channel_gain"], [job.power / job.noise])
+
+
+def _print_table(title: str, name: str, own: Array, digital: Array) -> None:
+    table = Table(box=box.SIMPLE_HEAD)
+    table.add_column(Text(title))
     for heading in ("mean", "5%", "median", "95%", "of digital"):
         table.add_column(heading, justify="right")
-    bound = summary["fully_digital_rate"].mean(dtype=np.float64)
-    for row, rates in ((name, summary["rate"]), ("fully digital", summary["fully_digital_rate"])):
-        mean, quantiles = rates.mean(dtype=np.float64), np.quantile(rates, [0.05, 0.5, 0.95])
-        table.add_row(row, f"{mean:.4f}", *(f"{q:.2f}" for q in quantiles), f"{mean / bound:.1%}" if bound else "-")
+    bound = digital.mean(dtype=np.float64)
+    for row, values in ((name, own), ("fully digital", digital)):
+        mean, quantiles = values.mean(dtype=np.float64), np.quantile(values, [0.05, 0.5, 0.95])
+        share = f"{mean / bound:.1%}" if bound > 0 and mean >= 0 else "-"
+        table.add_row(row, f"{mean:.4f}", *(f"{q:.2f}" for q in quantiles), share)
     Console().print(table)
-    report_levels(summary["channel_gain"], [job.power / job.noise])

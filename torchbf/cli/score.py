@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchbf.budget import BUDGETS
-from torchbf.cli import links, reading, solvers
+from torchbf.cli import links, objectives, reading, solvers
 from torchbf.cli.shared import add_command, add_job_options, memory_bytes, progress_bar
 from torchbf.cli.stored import Settings
 from torchbf.design import Design
@@ -41,12 +41,13 @@ def register(commands: Any) -> None:
     add_job_options(parser)
     reading.add_options(parser)
     links.add_options(parser, "0, or that of a design from solve")
+    objectives.add_options(parser, "measure")
     group = parser.add_argument_group("a file from solve, whose settings hold unless a flag overrides them")
     group.add_argument("--coherence-symbols", type=int, help="its pilots' share of so many symbols is off the rate")
     group.add_argument(
         "--ignore-stored",
         metavar="NAMES",
-        help="settings to do without, as in conjugate,weights; also reading, hardware and coherence-symbols",
+        help="settings to do without, as in conjugate,weights; also reading, hardware, objective and coherence-symbols",
     )
     group = parser.add_argument_group(f"the design's arrays, of which '{ABSENT}' says that it has no such stage")
     for stage in NAMES:
@@ -101,10 +102,11 @@ def run(options: argparse.Namespace) -> None:
                 "that it recorded is not reached at the true frequencies; solve again",
                 stacklevel=1,
             )
+    measured = settings.objective()
     print(source, kind.describe(source.shape), *notes, *settings.notes, sep="\n")
     print(f"{options.design}: power / noise: {linear_to_db(power / noise):.1f} dB", flush=True)
     link, seed = (source, given, power, noise, options.output, memory, device, kind), record.settings.get("pilot_seed")
-    job = ScoreJob(*link, weights=weights, seed=seed or 0, pilots=pilots, split=settings.split)
+    job = ScoreJob(*link, weights=weights, seed=seed or 0, pilots=pilots, split=settings.split, measured=measured)
     with progress_bar("Scoring", True) as report:
         summary = job.run(ProcessGroup(), report, options.restart)
     links.print_summary(job, summary, "the design")

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from torchbf.channels import Cell, ClusteredChannel
-from torchbf.cli import links, pilots, reading, solvers
+from torchbf.cli import links, objectives, pilots, reading, solvers
 from torchbf.cli.shared import add_command, add_job_options, memory_bytes, progress_bar
 from torchbf.io.results import check_output
 from torchbf.jobs.processes import choose_device, join_processes
@@ -40,6 +40,9 @@ def register(commands: Any) -> None:
     reading.add_options(parser)
     links.add_options(parser, "0; 94 in a drawn cell")
     solvers.add_options(parser)
+    objectives.add_options(parser, "maximise").add_argument(
+        "--measure-only", action="store_true", default=None, help="report it for the solver's own design"
+    )
     pilots.add_options(parser)
     group = parser.add_argument_group("drawn channels (the Fig. 4 setting, or the cell for several users)")
     group.add_argument("--samples", type=int, help="default: 256")
@@ -57,6 +60,7 @@ def run(options: argparse.Namespace) -> None:
             reading.check_apart(reading.channel_file(options), options.output)
     elif options.save_channels:
         raise ValueError("--save-channels needs --output")
+    measured = objectives.measured(options.objective, options.objective_effort)
     network = None if options.model is None else solvers.open_network(options)
     asked = MULTI_USER if options.multi_user or options.users is not None else None
     expected = asked or (None if network is None else KINDS.get(Traits(network).likely_kind or ""))
@@ -75,14 +79,15 @@ def run(options: argparse.Namespace) -> None:
             raise ValueError(f"{traits.name} needs a channel's paths, which a channel file does not hold")
         source.as_paths = True
     kind = settle_kind(beamformer, data_kind, lambda: source.read(0, 1), power, noise)
-    beamformer = pilots.limited(options, beamformer, rx, tx, kind)
+    beamformer = pilots.limited(options, objectives.maximizing(options, beamformer, measured), rx, tx, kind)
     if kind.num_users(source.shape) == 1 and options.users is None:
         warnings.warn("each sample has one user; --users N groups them", stacklevel=1)
     weights = links.user_weights(options, kind, source.shape)
     if weights is not None:
         warn_if_unweighted(type(beamformer).__name__, beamformer)
     link = (source, beamformer, power, noise, options.output, memory, device, kind)
-    job = SolveJob(*link, weights, options.seed or 0, options.save_channels, pilots.settings(options, beamformer))
+    more = (weights, options.seed or 0, options.save_channels, pilots.settings(options, beamformer))
+    job = SolveJob(*link, *more, measured=measured)
     with join_processes() as group:
         if group.is_leader:
             print(f"{source}\n{kind.describe(source.shape)}, {str(source.dtype).removeprefix('torch.')}")

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 from torch import nn
 
 import torchbf
-from torchbf.budget import BUDGETS
+from torchbf.budget import BUDGETS, TOTAL
 from torchbf.frontend import WIRINGS, Frontend
 from torchbf.kinds import MULTI_USER, MULTI_USER_MIMO, SINGLE_USER, LinkKind
 from torchbf.traits import Traits
@@ -78,7 +78,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "--digital", choices=("wmmse", "zf", "rzf", "mrt"), help="the multi-user precoder (default wmmse)"
     )
     group.add_argument("--effort", type=float, help="of rate-ascent: more time for more rate (default 1)")
-    group.add_argument("--power-constraint", choices=BUDGETS, help="default: subcarrier")
+    group.add_argument(
+        "--power-constraint", choices=BUDGETS, help="default: subcarrier; antenna adds a search under that limit"
+    )
 
 
 def build(options: argparse.Namespace, shape: Sequence[int], kind: LinkKind) -> nn.Module:
@@ -87,12 +89,24 @@ def build(options: argparse.Namespace, shape: Sequence[int], kind: LinkKind) -> 
     name = options.solver or next(iter(solvers))
     if name not in solvers:
         raise ValueError(f"--solver {name} does not serve {kind} channels, which take {', '.join(solvers)}")
-    for option, takers in _TUNING.items():
-        if name not in takers:
-            reject(options, [option], f"--solver {name}")
+    reject(options, [option for option in _base_options(options) if name not in _TUNING[option]], f"--solver {name}")
+    tuning = given(options, [option for option, takers in _TUNING.items() if name in takers])
+    if "power_constraint" in tuning and BUDGETS[options.power_constraint].is_searched:
+        tuning["power_constraint"] = TOTAL.name
     if name == "fully-digital":
         reject(options, _HARDWARE[1:], "--solver fully-digital")
-    return solvers[name](*hardware(options, shape), **given(options, _TUNING))
+    return solvers[name](*hardware(options, shape), **tuning)
+
+
+def needs_search(options: argparse.Namespace) -> bool:
+    """Whether the options ask for ``Maximize`` around the solver or the model."""
+    searched = options.power_constraint is not None and BUDGETS[options.power_constraint].is_searched
+    return searched or (options.objective is not None and not options.measure_only)
+
+
+def _base_options(options: argparse.Namespace) -> list[str]:
+    """The tuning that the solver or the model itself must take. A search keeps to any power constraint."""
+    return [option for option in _TUNING if option != "power_constraint" or not needs_search(options)]
 
 
 def _single_user(options: argparse.Namespace, shape: Sequence[int]) -> Hardware:
@@ -143,14 +157,17 @@ _BY_KIND = {
 
 def open_network(options: argparse.Namespace) -> nn.Module:
     """The network of ``--model``, which fixes the hardware itself."""
-    reject(options, ["solver", *_HARDWARE, *_TUNING], "--model")
+    reject(options, ["solver", *_HARDWARE, *_base_options(options)], "--model")
     return torchbf.networks.open_model(options.model)
 
 
 def describe(beamformer: nn.Module) -> str:
     """The beamformer and its hardware in one line."""
     traits = Traits(beamformer)
-    words = [traits.name, *([] if traits.num_streams is None else [f"streams: {traits.num_streams}"])]
+    name = (
+        f"{traits.name} from {type(beamformer.base).__name__}" if type(beamformer) is torchbf.Maximize else traits.name
+    )
+    words = [name, *([] if traits.num_streams is None else [f"streams: {traits.num_streams}"])]
     for end, frontend in traits.ends.items():
         if frontend is not None:
             bits = f", {frontend.phase_bits}-bit" if frontend.phase_bits else ""

@@ -11,13 +11,14 @@ from typing import Any
 
 import torch
 
-from torchbf.cli import links, reading, solvers
+from torchbf.cli import links, objectives, reading, solvers
 from torchbf.design import Design
 from torchbf.frontend import Frontend
 from torchbf.io import PRESETS
 from torchbf.io.folders import is_one_file
 from torchbf.io.options import OPTIONS
 from torchbf.io.results import saved_channel_reading
+from torchbf.jobs.objectives import SHIPPED, Measured
 from torchbf.jobs.pilots import PilotSettings
 from torchbf.jobs.records import Record
 from torchbf.jobs.score import SpentPilots, StoredWeights
@@ -29,7 +30,7 @@ from torchbf.units import linear_to_db, link_budget
 
 _SELECTING = ("users", "group_seed", "drop_blocked", "split")
 _GROUPS = {"reading": (*OPTIONS, "split", "precision")}
-_IGNORABLE = (*_GROUPS, *_GROUPS["reading"], "weights", "coherence_symbols", "hardware")
+_IGNORABLE = (*_GROUPS, *_GROUPS["reading"], "weights", "coherence_symbols", "hardware", "objective")
 
 
 class Settings:
@@ -155,6 +156,16 @@ class Settings:
         coherence = self.choose("coherence_symbols", {"coherence_symbols": settings.get("coherence_symbols")})
         spent = SpentPilots(settings["pilot_frames"], settings["pilot_symbols"])
         return spent, PilotSettings(settings.get("pilot_snr_db"), coherence)
+
+    def objective(self) -> Measured | None:
+        """The objective of the flag, or a shipped one that the file names. A file never has code imported or run."""
+        source = self.choose("objective")
+        if source is not None and self._options.objective is None and str(source) not in SHIPPED:
+            self.notes.append(f"its file names the objective {source!r}, which only --objective loads and measures")
+            source = None
+        if source is None:
+            solvers.reject(self._options, ["objective_effort"], "a run without --objective")
+        return objectives.measured(source, self.choose("objective_effort"))
 
     def frontend(self, design: Design, end: str) -> Frontend | None:
         """The hardware of "tx" or "rx". Without any, each phase shifter may be set to any phase, or be absent."""

@@ -31,6 +31,7 @@ from torchbf.jobs.processes import choose_device
 from torchbf.jobs.running import device_of, evaluating
 from torchbf.jobs.sources import ChannelFile
 from torchbf.networks.recipes import constructor_arguments
+from torchbf.solvers import Maximize
 
 Model: TypeAlias = nn.Module | PathLike
 Channels: TypeAlias = ChannelModel | Tensor | np.ndarray | Multipath | PathLike | ChannelFile
@@ -71,6 +72,7 @@ def compare(
         restart: Discard the unfinished work in ``output``.
         **settings: The keys of a config, such as ``samples``, ``seed``, ``snr_db``, ``metric``, ``versus``,
             ``split`` and ``panels``; and for a file the options of ``load_channels``, such as ``layout``.
+            ``objective`` is a function or a module to measure; it may also be given as ``metric`` or ``x_axis``.
 
     Returns:
         The result, which prints as a table and has ``records``, ``plot`` and ``save``.
@@ -79,6 +81,13 @@ def compare(
         raise TypeError("methods must be a dictionary of beamformers by name, such as {'digital': FullyDigital(2)}")
     check_keys(settings, [*_SETTING_KEYS, *OPTIONS], "compare")
     reading = {key: settings.pop(key) for key in OPTIONS if key in settings}
+    for key in ("metric", "x_axis"):
+        if callable(settings.get(key)):
+            if settings.get("objective") not in (None, settings[key]):
+                raise ValueError(
+                    f"{key} is an objective, and a comparison has only one; give it as objective or as {key}"
+                )
+            settings |= {"objective": settings[key], key: "objective"}
     swept = None if sweep is None else _long_form(sweep)
     values = None if swept is None else swept["values"]
     if highlight is not None:
@@ -90,7 +99,7 @@ def compare(
         given = _channels(channels, reading)
     config = {**_plain(settings), "channel": given, "methods": entries}
     if swept is not None:
-        config["sweep"] = _with_paths(swept, given, entries)
+        config["sweep"] = _with_paths(swept, given, entries, settings.get("objective"))
     if isinstance(config.get("panels"), Mapping):
         config["panels"] = {
             panel: {_path(key, given): value for key, value in (changes or {}).items()}
@@ -134,12 +143,13 @@ def _long_form(sweep: Mapping[Any, Any]) -> dict[str, Any]:
     return long
 
 
-def _with_paths(sweep: dict[str, Any], channels: Any, entries: list[dict[str, Any]]) -> dict[str, Any]:
+def _with_paths(sweep: dict[str, Any], channels: Any, entries: list[dict[str, Any]], objective: Any) -> dict[str, Any]:
     """The sweep with its parameters as a config's paths. One that nothing has is only the label of its values."""
     given = sweep.get("parameter") or []
     names = [given] if isinstance(given, str) else given
     by_value = isinstance(channels, PerValue) or any(isinstance(entry["model"], Mapping) for entry in entries)
     solvers = [entry["model"] for entry in entries if is_solver(entry["model"])]
+    solvers += [solver.base for solver in solvers if isinstance(solver, Maximize)]
 
     def is_used(path: str) -> bool:
         argument = path.removeprefix("methods.*.init_args.").split(".")[0]
@@ -156,7 +166,19 @@ def _with_paths(sweep: dict[str, Any], channels: Any, entries: list[dict[str, An
             raise ValueError(
                 f"the swept {name!r} is no setting, and no argument of the channel model or a solver{hint}"
             )
-    return {**sweep, "parameter": paths}
+    return {**sweep, "parameter": [each for path in paths for each in _in_every_objective(path, objective, solvers)]}
+
+
+def _in_every_objective(path: str, objective: Any, solvers: list[nn.Module]) -> list[str]:
+    """An objective's argument is swept in the comparison's own objective and in the solvers', wherever it is one."""
+    head, argument, *_ = [*path.split("."), ""]
+    if head != "objective" or not argument:
+        return [path]
+    own = [path] if isinstance(objective, Mapping) or hasattr(objective, argument) else []
+    solved = any(hasattr(solver.objective, argument) for solver in solvers if isinstance(solver, Maximize))
+    if not (own or solved):
+        raise ValueError(f"the swept {path!r} is no argument of the comparison's objective, or of a solver's")
+    return [*own, *([f"methods.*.init_args.{path}"] if solved else [])]
 
 
 def _path(name: str, channels: Any) -> str:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from torchbf.experiments.beams import AZIMUTHS_DEG
 from torchbf.experiments.curves import Chart, Curve
 from torchbf.experiments.metrics import METRICS
 from torchbf.experiments.outcomes import Outcome, Panel
@@ -25,25 +26,49 @@ def figure_charts(panels: Sequence[Panel], sweep: Sweep | None) -> list[list[Cha
     """Each panel's chart. The differences come below it if asked for, or if a lone panel's curves run together."""
     charts = [chart_of(panel, sweep) for panel in panels]
     wanted = panels[0].outcomes[0].point.settings.plot_differences
+    beams = [[chart] for panel in panels for chart in _beam_charts(panel, sweep)]
     if wanted is None:
         pairs = itertools.combinations(charts[0].curves, 2)
-        wanted = len(charts) == 1 and any(charts[0].gap(*pair) < _CROWDED for pair in pairs)
+        wanted = len(charts) == 1 and not beams and any(charts[0].gap(*pair) < _CROWDED for pair in pairs)
     if not wanted or _shows_users(panels[0], sweep):
-        return [[chart] for chart in charts]
-    return [[chart, chart_of(panel, sweep, differences=True)] for chart, panel in zip(charts, panels, strict=True)]
+        return [[chart] for chart in charts] + beams
+    differences = [chart_of(panel, sweep, differences=True) for panel in panels]
+    return [[*pair] for pair in zip(charts, differences, strict=True)] + beams
+
+
+def _beam_charts(panel: Panel, sweep: Sweep | None) -> list[Chart]:
+    """The mean transmit patterns at the first and the last swept value, if they were kept."""
+    charts, looks = [], dict(zip((m.index for m in panel.methods), method_looks(panel.methods), strict=True))
+    for outcome in (panel.outcomes[place] for place in sorted({0, len(panel.outcomes) - 1})):
+        if "beams" in outcome.arrays:
+            curves = [
+                Curve(_name(m), AZIMUTHS_DEG, outcome.column("beams", m).mean(0).tolist(), looks[m.index])
+                for m in outcome.point.methods
+            ]
+            title = ", ".join(filter(None, [panel.name, sweep and f"{sweep_label(sweep)}: {outcome.point.value}"]))
+            charts.append(Chart(curves, "Azimuth (degrees)", "Mean transmit gain", title))
+    return charts
+
+
+def _name(method: Method) -> str:
+    return f"{method.name} (beyond the paper)" if method.extra else method.name
 
 
 def chart_of(panel: Panel, sweep: Sweep | None, differences: bool = False) -> Chart:
-    """The metric over the sweep. Without one: against ``x_axis``, or the users' distribution if they are scheduled."""
+    """The metric over the sweep. Without one: against ``x_axis``, or the users' distribution if they are scheduled.
+
+    An objective as ``x_axis`` stays there in a sweep, which then traces a curve of one metric against the other.
+    """
     first, methods = panel.outcomes[0], panel.methods
     settings, looks = first.point.settings, method_looks(methods)
-    names = [f"{method.name} (beyond the paper)" if method.extra else method.name for method in methods]
+    names = [*map(_name, methods)]
     if _shows_users(panel, sweep) and not differences:
         rates = [np.sort(first.column("user_rates", method), None).tolist() for method in methods]
         shares = (np.arange(1, len(rates[0]) + 1) / len(rates[0])).tolist()
         curves = [Curve(name, x, shares, look) for name, x, look in zip(names, rates, looks, strict=True)]
         slots = "over all slots" if first.point.names_scheduler else "when scheduled"
         return Chart(curves, f"A user's average rate {slots} (bit/s/Hz)", "Share of users", panel.name)
+    sweep = None if settings.x_axis == "objective" else sweep
     values = [outcome.point.value for outcome in panel.outcomes]
     categories = None if sweep is None or all(map(is_number, values)) else [str(value) for value in values]
 

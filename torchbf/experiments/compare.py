@@ -13,18 +13,19 @@ import torch
 from torch import Tensor
 
 from torchbf.channels.multipath import dense
+from torchbf.experiments.beams import transmit_pattern
 from torchbf.experiments.metrics import measures
 from torchbf.experiments.outcomes import Outcome
 from torchbf.experiments.result import ComparisonResult
 from torchbf.experiments.scheduling import run_slots
-from torchbf.experiments.schema import Comparison, Point
+from torchbf.experiments.schema import Comparison, Method, Point
 from torchbf.experiments.timing import Stopwatch, repeatedly, tell_of_plain_times, timing_kernels
 from torchbf.jobs.backend import works_of
 from torchbf.jobs.chunks import Task, finished_tasks
 from torchbf.jobs.processes import ProcessGroup
 from torchbf.jobs.sizing import Sizer
 from torchbf.jobs.sources import ModelSource
-from torchbf.networks.recipes import fingerprint
+from torchbf.networks.recipes import fingerprint, objective_digest
 
 
 def run_comparison(
@@ -61,7 +62,9 @@ def run_comparison(
             return {}
         inputs = [[point.source.identity(), *(fingerprint(m.beamformer) for m in point.methods)] for point in points]
         inputs += [[point.estimates.identity()] for point in points if point.estimates is not None]
-        return {"config": comparison.resolved, "channel file or model": inputs}
+        objectives = [objective_digest(p.settings.objective) for p in points if p.settings.objective is not None]
+        found = {"config": comparison.resolved, "channel file or model": inputs}
+        return found | ({"objective": objectives} if objectives else {})
 
     with tempfile.TemporaryDirectory() as scratch, timing_kernels(points):
         parts = Path(output or scratch) / "parts"
@@ -101,11 +104,13 @@ def _evaluate(stopwatch: Stopwatch, point: Point, start: int, stop: int) -> dict
 
 def _run_methods(stopwatch: Stopwatch, point: Point, start: int, stop: int) -> dict[str, Tensor]:
     samples = point.read(start, stop, stopwatch.device)
-    columns = [
-        measures(stopwatch.trial(point, method, replace(samples, kind=method.kind)), point.settings)
-        | {"seconds": stopwatch.lap(stop - start)}
-        for method in point.methods
-    ]
+
+    def measured(method: Method) -> dict[str, Tensor]:
+        trial = stopwatch.trial(point, method, replace(samples, kind=method.kind))
+        beams = {"beams": transmit_pattern(trial, point)} if point.settings.plot_beams else {}
+        return measures(trial, point.settings) | beams | {"seconds": stopwatch.lap(stop - start)}
+
+    columns = [*map(measured, point.methods)]
     arrays = {name: torch.stack([column[name] for column in columns], 1) for name in columns[0]}
     if not isinstance(point.source, ModelSource):
         arrays["channel_gain"] = point.methods[0].kind.channel_gain(dense(samples.channel))

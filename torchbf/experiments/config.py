@@ -18,6 +18,7 @@ from torchbf.channels import ChannelModel, Multipath
 from torchbf.channels.multipath import Channel, dense
 from torchbf.checks import check_choice, check_count
 from torchbf.experiments.conflicts import check_heeded, check_inputs, check_method, check_point
+from torchbf.experiments.objectives import build_objective
 from torchbf.experiments.objects import PerValue, plain_channel, plain_method
 from torchbf.experiments.parsing import build, check_keys
 from torchbf.experiments.remarks import differing_stages
@@ -123,8 +124,7 @@ class _Builder:
         paths = [path for path in swept_paths(self.sweep) if not (own_only and path.startswith("methods."))]
         config = overridden(self.config, {**changes, **dict.fromkeys(paths, value)})
         check_keys(config, KEYS, "config")
-        settings, plain = self._build(Settings, {key: config[key] for key in PLAIN_KEYS if key in config}, "")
-        resolved = dict(plain)
+        settings, resolved = self._settings(config)
         source, split = self._source(config, value, settings, resolved)
         scheduling, resolved["scheduling"] = self._build(Scheduling | None, config.get("scheduling"), "scheduling")
         entries = self._entries(config, value, own_only)
@@ -155,6 +155,16 @@ class _Builder:
                 raise ValueError(f"method {names[index]!r}: {error}") from None
         _warn_of_unequal_terms(point)
         return point
+
+    def _settings(self, config: Mapping[str, Any]) -> tuple[Settings, dict[str, Any]]:
+        """An objective is the metric, unless another is chosen or it is on the other axis."""
+        given = {key: config[key] for key in PLAIN_KEYS if config.get(key) is not None}
+        objective, written = None, None
+        if config.get("objective") is not None:
+            objective, written = build_objective(config["objective"], "objective")
+            given = given if given.get("x_axis") == "objective" else {"metric": "objective"} | given
+        settings, plain = self._build(Settings, given, "")
+        return dataclasses.replace(settings, objective=objective), plain | {"objective": written}
 
     def _source(
         self, config: Mapping[str, Any], value: Any, settings: Settings, resolved: dict[str, Any]

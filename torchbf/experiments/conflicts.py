@@ -9,6 +9,7 @@ from torchbf.checks import check_choice, check_count, check_level
 from torchbf.experiments.metrics import METRICS
 from torchbf.experiments.schema import Method, Point, Settings
 from torchbf.functional.modulation import QAM_ORDERS
+from torchbf.jobs.objectives import check_conditions
 from torchbf.jobs.samples import require_readers
 from torchbf.traits import Traits
 
@@ -29,6 +30,10 @@ def check_point(point: Point) -> None:
     if settings.csi_error_db is not None:
         check_level("csi_error_db", settings.csi_error_db)
     metrics = [METRICS[check_choice(key, getattr(settings, key), METRICS)] for key in ("metric", "x_axis")]
+    if settings.objective is not None:
+        check_conditions(settings.objective, settings.pilots, point.is_weighted)
+    elif "objective" in (settings.metric, settings.x_axis):
+        raise ValueError("the metric objective needs the key objective, such as objective: min-rate")
     if settings.qam_order not in QAM_ORDERS:
         raise ValueError(f"qam_order must be one of {', '.join(map(str, QAM_ORDERS))}, got {settings.qam_order}")
     if not 0 < settings.outage_probability < 1:
@@ -40,6 +45,8 @@ def check_point(point: Point) -> None:
         check_count("scheduling.users", plan.users)
     if any(metric.quantile for metric in metrics):
         raise ValueError("the outage rate needs single channels, and with scheduling a sample is a whole cell")
+    if settings.plot_beams:
+        raise ValueError("plot_beams needs one design for each sample, and with scheduling a sample is a whole cell")
     if settings.weights is not None:
         raise ValueError("weights are for the users of one slot; with scheduling, choose scheduling.weights instead")
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbf import functional
+from torchbf.ascent.goal import objective_name
 from torchbf.checks import check_number
 from torchbf.experiments.schema import Settings
 from torchbf.hardware import PowerModel
@@ -25,7 +26,7 @@ class Metric:
 
     Attributes:
         label: For axes and captions. ``{rate}`` is what the rate is called, ``{weighted}`` says whether the users'
-            weights count in it, and ``{settings}`` is the Settings.
+            weights count in it, ``{objective}`` is the objective's name, and ``{settings}`` is the Settings.
         unit: Is put in brackets after the label.
         measure: Gives one number for each channel, ``(batch,)``.
         stored: Instead of ``measure``, the array that every comparison keeps: "rates" or "seconds".
@@ -33,6 +34,7 @@ class Metric:
         quantile: Gives the quantile of the channels' values to report; None reports their mean.
         log: Whether it spans decades, and so gets a logarithmic axis and powers of ten.
         companion: A metric without which this one would mislead, and which the tables therefore give too.
+        signed: Whether it may be negative.
     """
 
     label: str
@@ -43,6 +45,7 @@ class Metric:
     quantile: Callable[[Settings], float] | None = None
     log: bool = False
     companion: str | None = None
+    signed: bool = False
 
 
 def _bit_error_rate(trial: Trial, settings: Settings) -> Tensor:
@@ -92,12 +95,13 @@ METRICS: dict[str, Metric] = {
     "consumed_power": Metric("consumed power", "W", measure=_consumed_power),
     "time": Metric("time per channel", "ms", stored="seconds", scale=1e3, log=True),
     "streams_off": Metric("streams switched off", "%", measure=_streams_off, scale=100),
+    "objective": Metric("{objective}", measure=lambda trial, settings: trial.value(settings.objective), signed=True),
 }
 
 
 def chosen_metrics(settings: Settings) -> list[str]:
     """The names of the metrics that a comparison reports."""
-    names = [settings.metric, settings.x_axis]
+    names = [settings.metric, settings.x_axis, *([] if settings.objective is None else ["objective"])]
     return [*dict.fromkeys([*names, *filter(None, (METRICS[name].companion for name in names))])]
 
 
@@ -111,7 +115,9 @@ def measures(trial: Trial, settings: Settings) -> dict[str, Tensor]:
 def axis_label(name: str, settings: Settings, rate_name: str, weighted: bool = False) -> str:
     """A metric in words, with its unit."""
     metric, percent = METRICS[name], 100 * settings.outage_probability
+    objective = "" if settings.objective is None else objective_name(settings.objective)
     words = metric.label.format(
-        rate=rate_name, weighted="weighted " * weighted, settings=settings, outage_percent=percent
+        objective=objective, rate=rate_name, weighted="weighted " * weighted, settings=settings, outage_percent=percent
     )
-    return words[0].upper() + words[1:] + (f" ({metric.unit})" if metric.unit else "")
+    words = words if name == "objective" else words[0].upper() + words[1:]
+    return words + (f" ({metric.unit})" if metric.unit else "")

@@ -6,6 +6,7 @@ import contextlib
 from collections.abc import Mapping
 from typing import Any
 
+from torchbf.ascent.goal import objective_name
 from torchbf.channels import ChannelModel
 from torchbf.channels.multipath import Channel
 from torchbf.experiments.sweeps import is_solver
@@ -32,6 +33,11 @@ def plain_method(model: Any) -> dict[str, Any]:
     if isinstance(model, Mapping):
         return {"model": {value: name(chosen) for value, chosen in model.items()}}
     return (is_solver(model) and _recipe(model)) or {"model": name(model)}
+
+
+def plain_objective(objective: Any) -> Any:
+    """An objective as its class and arguments, or else in words."""
+    return (is_solver(objective) and _recipe(objective)) or f"{objective_name(objective)}, given in Python"
 
 
 def _recipe(value: Any) -> dict[str, Any] | None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from torchbf.experiments.metrics import METRICS, axis_label
 from torchbf.experiments.schema import Method, Point
-from torchbf.experiments.statistics import Estimate, carried_by_few, of_level, paired_difference
+from torchbf.experiments.statistics import Estimate, carried_by_few, estimate, of_level, paired_difference
 from torchbf.io.variables import Array
 from torchbf.jobs.levels import report_levels
 
@@ -22,7 +22,7 @@ class Outcome:
         point: Its settings and methods.
         arrays: ``rates``, ``seconds`` and any further metric, all ``(samples, methods)``. With scheduling there
             are ``user_rates``, with given channels their ``channel_gain``, and where time is the metric
-            ``repeated_seconds``.
+            ``repeated_seconds``. ``plot_beams`` adds ``beams``, with a last axis of angles.
     """
 
     point: Point
@@ -46,6 +46,8 @@ class Outcome:
         values = self._observations(metric, method)
         if metric == "time" and "repeated_seconds" not in self.arrays:  # it was taken once
             return Estimate(float(values.mean()), math.nan, math.nan)
+        if METRICS[metric].signed:
+            return estimate(values)
         return of_level(values, self._quantile(metric), METRICS[metric].log)
 
     def difference(self, metric: str, method: Method) -> Estimate | None:
@@ -58,7 +60,7 @@ class Outcome:
     def is_carried_by_few(self, metric: str, method: Method) -> bool:
         """Whether so few channels make up a mean that its interval cannot be trusted."""
         is_mean = metric != "time" and self._quantile(metric) is None
-        return is_mean and carried_by_few(self.values(metric, method))
+        return is_mean and not METRICS[metric].signed and carried_by_few(self.values(metric, method))
 
     def label(self, metric: str) -> str:
         """A metric in words, with its unit."""

@@ -59,7 +59,7 @@ class Sweep:
 
 @dataclass(frozen=True)
 class Settings:
-    """The plain values of a comparison."""
+    """The plain values of a comparison, and its objective once that is built."""
 
     title: str = ""
     samples: int | None = None
@@ -79,6 +79,8 @@ class Settings:
     coherence_symbols: int | None = None
     power_model: PowerModel | None = None
     weights: list[float] | Literal["random"] | None = None
+    plot_beams: bool = False
+    objective: Any = None
 
     @property
     def pilots(self) -> PilotSettings:
@@ -179,5 +181,17 @@ class Comparison:
     resolved: dict[str, Any] = field(default_factory=dict)
 
 
-PLAIN_KEYS = [f.name for f in dataclasses.fields(Settings)]
-KEYS = [*PLAIN_KEYS, "channel", "file", "estimates", "split", "scheduling", "methods", "sweep", "panels", "quick"]
+PLAIN_KEYS = [f.name for f in dataclasses.fields(Settings) if f.name != "objective"]
+KEYS = [
+    *PLAIN_KEYS,
+    "objective",
+    "channel",
+    "file",
+    "estimates",
+    "split",
+    "scheduling",
+    "methods",
+    "sweep",
+    "panels",
+    "quick",
+]

@@ -12,6 +12,7 @@ from typing import Any
 from torch import nn
 
 from torchbf.experiments.schema import Method
+from torchbf.solvers import Maximize
 
 # A solver shares its look with its counterparts for other kinds of link. The markers tell them apart in greyscale.
 _DIGITAL, _PAPER, _ASCENT = ("#000000", "o"), ("#0072b2", "s"), ("#d7191c", "*")
@@ -88,7 +89,9 @@ def method_looks(methods: Sequence[Method]) -> list[Look]:
 
 
 def _family(beamformer: nn.Module) -> str:
-    """A solver that works on an estimate goes by its estimator."""
+    """A solver that works on an estimate goes by its estimator, and a fully digital search by its base."""
+    if isinstance(beamformer, Maximize) and FAMILIES.get(family := _family(beamformer.base)) == _DIGITAL:
+        return family
     kind = type(getattr(beamformer, "estimator", beamformer))
     if not kind.__module__.startswith("torchbf."):
         return ""

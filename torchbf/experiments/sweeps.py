@@ -7,6 +7,7 @@ has it built again with that argument changed.
 from __future__ import annotations
 
 import dataclasses
+import inspect
 import numbers
 from collections.abc import Mapping
 from typing import Any
@@ -16,6 +17,7 @@ from torch import nn
 from torchbf.experiments.schema import Sweep
 from torchbf.networks.recipes import constructor_arguments
 from torchbf.pilots import Sounding
+from torchbf.solvers import Maximize
 from torchbf.traits import Traits
 
 LABELS = {
@@ -45,6 +47,8 @@ LABELS = {
     "coherence_symbols": "Coherence length (OFDM symbols)",
 }
 """What an axis says about each parameter. Others are spelled out, with a final ``_db`` as their unit."""
+
+_MAXIMIZE_ARGUMENTS = [*inspect.signature(Maximize).parameters]
 
 
 def is_number(value: Any) -> bool:
@@ -124,10 +128,9 @@ def _rebuilt(node: Any) -> Any:
 
 
 def _assign(node: Any, keys: list[str], value: Any, path: str) -> None:
+    keys = _spelled_out(node, keys, path)
     key, rest = keys[0], keys[1:]
     if isinstance(node, _Arguments):
-        if key == "init_args" and rest:
-            return _assign(node, rest, value, path)
         if key not in node:
             raise ValueError(f"the path {path!r} leads nowhere: {node.kind.__name__} has no argument {key!r}")
     elif key == "init_args" and isinstance(node, dict) and _is_open(node.get("model")):
@@ -137,7 +140,8 @@ def _assign(node: Any, keys: list[str], value: Any, path: str) -> None:
         places = [index for index in range(len(node)) if key in ("*", str(index))]
         if places and key == "*" and rest[:1] == ["init_args"]:
             places = [index for index in places if _takes(as_mapping(node[index], path), rest[1:])]
-            if not places and any(node[index].get("model") is not None for index in range(len(node))):
+            named = rest[1:2] in (["objective"], ["base"])  # which no trained model could stand in for
+            if not places and not named and any(entry.get("model") is not None for entry in node):
                 return None
     if not places or not isinstance(node, list | dict):
         raise ValueError(f"the path {path!r} leads nowhere at {key!r}")
@@ -155,13 +159,45 @@ def _assign(node: Any, keys: list[str], value: Any, path: str) -> None:
     return None
 
 
+def _spelled_out(node: Any, keys: list[str], path: str) -> list[str]:
+    """What ``Maximize`` does not take is its base's. Within an objective or a base, ``init_args`` may be left out."""
+    arguments = keys[1:] if keys[0] == "init_args" else keys
+    if not arguments or not isinstance(node, dict):
+        return keys
+    recipe = "class_path" in node and keys[0] not in ("class_path", "dict_kwargs")
+    nested = {"objective", "base"} & {*path.split(".")}
+    if not (isinstance(node, _Arguments) or (recipe and (keys[0] == "init_args" or nested))):
+        return keys
+    if _is_maximize(node) and arguments[0] not in _MAXIMIZE_ARGUMENTS:
+        return ["init_args", "base", "init_args", *arguments][isinstance(node, _Arguments) :]
+    return arguments if isinstance(node, _Arguments) else ["init_args", *arguments]
+
+
+def _class_name(node: Any) -> str:
+    """Of an object, of its arguments, or of its recipe in a config."""
+    if type(node) is dict or isinstance(node, str):
+        return node if isinstance(node, str) else str(node.get("class_path"))
+    kind = node.kind if isinstance(node, _Arguments) else type(node)
+    return f"{kind.__module__}.{kind.__name__}"
+
+
+def _is_maximize(node: Any) -> bool:
+    return _class_name(node).startswith("torchbf.") and _class_name(node).endswith(".Maximize")
+
+
+def _argument(node: Any, name: str) -> Any:
+    if isinstance(node, Mapping):
+        return (node if isinstance(node, _Arguments) else node.get("init_args") or {}).get(name)
+    return getattr(node, name, None)
+
+
 def _is_open(model: Any) -> bool:
     return isinstance(model, _Arguments) or is_solver(model)
 
 
 def _takes(method: Mapping[str, Any], keys: list[str]) -> bool:
     """Whether ``*`` reaches a method. A trained model has no arguments to set, a digital solver no front end, and
-    one that knows the channel no sounding.
+    one that knows the channel no sounding. Only ``Maximize`` has a base, and an objective that may have the argument.
     """
     model = method.get("model")
     if model is not None and not _is_open(model):
@@ -169,6 +205,13 @@ def _takes(method: Mapping[str, Any], keys: list[str]) -> bool:
     if keys[:1] == ["sounding"]:
         arguments = method.get("init_args") or {} if model is None else model
         return "sounding" in arguments if isinstance(arguments, Mapping) else Traits(arguments).sounding is not None
-    kind = model.kind if isinstance(model, _Arguments) else type(model)
-    name = str(method.get("class_path")) if model is None else f"{kind.__module__}.{kind.__name__}"
+    solver, keys = method if model is None else model, [key for key in keys if key != "init_args"]
+    if _is_maximize(solver):
+        if keys[:1] == ["objective"] and keys[1:2] not in ([], ["class_path"]):
+            return _argument(_argument(solver, "objective"), keys[1]) is not None
+        if keys[:1] == ["base"] or (keys and keys[0] not in _MAXIMIZE_ARGUMENTS):
+            solver, keys = _argument(solver, "base"), keys[keys[0] == "base" :]
+    elif keys[:1] in (["objective"], ["base"]):
+        return _argument(solver, keys[0]) is not None
+    name = _class_name(solver)
     return not (keys[:1] in (["tx"], ["rx"]) and name.startswith("torchbf.") and name.endswith("Digital"))

@@ -62,7 +62,8 @@ def _swept(panel: Panel, sweep: Sweep) -> list[Table]:
         ]
 
     tables = [Table(_metric_caption(panel), header, rows(panel.methods, _value), remarks_on(panel))]
-    for metric in _companions(panel):
+    settings = panel.outcomes[0].point.settings
+    for metric in [*_companions(panel), *(["objective"] if settings.x_axis == "objective" != settings.metric else [])]:
         cells = rows(panel.methods, functools.partial(_mean, metric))
         tables.append(Table(_caption(panel, panel.outcomes[0].label(metric)), header, cells))
     if panel.versus is not None and (others := [m for m in panel.methods if m.index != panel.versus.index]):
@@ -76,13 +77,14 @@ def _unswept(panel: Panel) -> Table:
     assert versus is not None
     settings = outcome.point.settings
     base = outcome.estimate(settings.metric, versus).value
+    has_shares = base > 0 and all(outcome.estimate(settings.metric, method).value >= 0 for method in panel.methods)
     across = "ms per channel" if settings.x_axis == "time" else outcome.label(settings.x_axis)
     share = "of the first" if settings.versus is None else f"of {versus.name}"
     rows = [
         [
             method.name,
             _value(outcome, method),
-            f"{outcome.estimate(settings.metric, method).value / base:.1%}" if base else _ABSENT,
+            f"{outcome.estimate(settings.metric, method).value / base:.1%}" if has_shares else _ABSENT,
             _ABSENT if method.index == versus.index else _difference(outcome, method),
             *(_mean(metric, outcome, method) for metric in (settings.x_axis, *_companions(panel))),
         ]

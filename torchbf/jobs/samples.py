@@ -168,7 +168,7 @@ class Conditions:
 
 def reads_estimates(beamformer: nn.Module) -> bool:
     """False for a pilot-limited beamformer, which makes its own, and for the reference, which knows the truth."""
-    return Traits(beamformer).sounding is None and not isinstance(beamformer, Reference)
+    return Traits(beamformer).sounding is None and not any(isinstance(m, Reference) for m in beamformer.modules())
 
 
 def require_readers(beamformers: Iterable[nn.Module], **settings: object) -> None:

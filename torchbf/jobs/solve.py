@@ -17,6 +17,7 @@ from torchbf.io.variables import Array
 from torchbf.jobs.allowance import DEFAULT_MIB
 from torchbf.jobs.backend import works_of
 from torchbf.jobs.chunks import Task, chunk_size, finished_tasks
+from torchbf.jobs.objectives import Measured, check_conditions
 from torchbf.jobs.pilots import PilotSettings
 from torchbf.jobs.processes import ProcessGroup
 from torchbf.jobs.records import rating_settings
@@ -27,11 +28,12 @@ from torchbf.jobs.transfer import read_onto
 from torchbf.jobs.trial import Trial, run_trial
 from torchbf.jobs.weights import UserWeights
 from torchbf.kinds import SINGLE_USER, LinkKind
-from torchbf.networks.recipes import fingerprint
+from torchbf.networks.recipes import fingerprint, objective_digest
 from torchbf.traits import Traits
 from torchbf.version import VERSION
 
 SUMMARY_ARRAYS = ("rate", "fully_digital_rate", "channel_gain")
+OBJECTIVE_ARRAYS = ("objective", "fully_digital_objective")
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,7 @@ class SolveJob:
         seed: For random weights and for pilot noise.
         save_channels: Write the channels into the output too.
         pilots: The pilot SNR and the coherence length, for a pilot-limited beamformer.
+        measured: An objective to report beside the rate.
     """
 
     source: Source
@@ -65,6 +68,7 @@ class SolveJob:
     seed: int = 0
     save_channels: bool = False
     pilots: PilotSettings = field(default_factory=PilotSettings)
+    measured: Measured | None = field(default=None, kw_only=True)
 
     def run(
         self, group: ProcessGroup, report: Callable[[float], None] = lambda _: None, restart: bool = False
@@ -77,8 +81,10 @@ class SolveJob:
             restart: Discard unfinished work beside the output.
 
         Returns:
-            The ``SUMMARY_ARRAYS`` on the leading process, and nothing on the others.
+            The ``SUMMARY_ARRAYS`` and any ``OBJECTIVE_ARRAYS`` on the leading process, and nothing on the others.
         """
+        if self.measured is not None:
+            check_conditions(self.measured.objective, self.pilots, self.weights is not None)
         if self.output is not None:
             return self._run_in(
                 check_output(self.output).with_name(f"{self.output.name}.parts"), group, report, restart
@@ -91,11 +97,11 @@ class SolveJob:
     def _run_in(
         self, directory: Path, group: ProcessGroup, report: Callable[[float], None], restart: bool
     ) -> dict[str, Array]:
-        total = self.source.shape[0]
+        total, summary = self.source.shape[0], SUMMARY_ARRAYS + (OBJECTIVE_ARRAYS if self.measured else ())
 
         def evaluate(start: int, stop: int) -> dict[str, Tensor]:
             arrays = self.solve_range(start, stop)
-            return arrays if self.output is not None else {name: arrays[name] for name in SUMMARY_ARRAYS}
+            return arrays if self.output is not None else {name: arrays[name] for name in summary}
 
         task = Task(total, evaluate, works=works_of([self.beamformer], self.source, total, self.device))
         sizer = Sizer(self.memory, self.device)
@@ -111,17 +117,22 @@ class SolveJob:
                     solved = max(stop - start for start, stop in stores[0].finished())
                     columns["channel"] = self._channel_column(min(solved, chunk_size(self.source, memory)))
                 write_columns(self.output, columns, self.settings(), (total,), memory / 4, self.kind.name)
-            return stores[0].gather(SUMMARY_ARRAYS)
+            return stores[0].gather(summary)
 
     def identity(self) -> dict[str, Any]:
         """Plain values that change whenever the results would."""
         weights = {} if self.weights is None else {"weights": self.weights.fixed or self.seed}
-        return {**self.source.identity(), **self._budget(), **weights, "beamformer": fingerprint(self.beamformer)}
+        found = {**self.source.identity(), **self._budget(), **weights, "beamformer": fingerprint(self.beamformer)}
+        if self.measured is not None:
+            found["objective"] = [objective_digest(self.measured.objective), self.measured.effort]
+        return found
 
     def settings(self) -> dict[str, Any]:
         """What the output says about the run."""
-        described = {"torchbf": VERSION, "channels": str(self.source)}
+        described: dict[str, Any] = {"torchbf": VERSION, "channels": str(self.source)}
         described["beamformer"] = f"{type(self.beamformer).__name__}({self.beamformer.extra_repr()})"
+        if self.measured is not None:
+            described |= {"objective": self.measured.source, "objective_effort": self.measured.effort}
         return described | self._budget() | rating_settings(self.source, self.beamformer)
 
     def _budget(self) -> dict[str, Any]:
@@ -158,6 +169,10 @@ class SolveJob:
             arrays["user_rates"] = trial.user_rates
         if weights is not None:
             arrays["weights"] = weights
+        if self.measured is not None:
+            objective = self.measured.objective
+            digital = run_trial(trial.reference_for(objective, self.measured.effort), trial.samples)
+            arrays |= zip(OBJECTIVE_ARRAYS, (trial.value(objective), digital.value(objective)), strict=True)
         return arrays | {
             "rate": trial.rate,
             "fully_digital_rate": trial.bound(),

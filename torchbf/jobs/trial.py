@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
+from torchbf.ascent.goal import Goal
 from torchbf.budget import TOTAL
+from torchbf.checks import broadcast_positive
 from torchbf.design import DELAYS, Design
+from torchbf.jobs.objectives import check_conditions
 from torchbf.jobs.running import Reference, kind_of
 from torchbf.jobs.samples import Samples
 from torchbf.kinds import LinkKind
+from torchbf.solvers import Maximize
 from torchbf.traits import Traits
 
 
@@ -46,6 +50,24 @@ class Trial:
         """The :attr:`user_rates`, weighted and added up: ``(batch,)``."""
         rates, weights = self.user_rates, self.samples.weights
         return (rates if weights is None else rates * weights.to(rates)).sum(-1)
+
+    def value(self, objective: Callable[..., Tensor]) -> Tensor:
+        """An objective on the true channels, called as ``Maximize`` calls it: ``(batch,)``. Differentiable."""
+        samples, batch, device = self.samples, self.design.batch_shape, self.samples.channel.device
+        check_conditions(objective, samples.pilots)
+        power = broadcast_positive("power", samples.power, batch, device)
+        noise = broadcast_positive("noise", samples.noise, batch, device)
+        weights = None
+        if (users := self.kind.num_users(samples.channel.shape)) is not None:
+            weights = power.new_ones(*batch, users) if samples.weights is None else samples.weights.to(power)
+        if isinstance(objective, nn.Module):
+            objective.to(device)
+        goal = Goal(objective, samples.channel, power, noise, weights)
+        return goal.checked(replace(self.design, kind=self.kind.name), f"for {type(self.beamformer).__name__}")
+
+    def reference_for(self, objective: Callable[..., Tensor], effort: float = 1.0) -> Maximize:
+        """The :attr:`reference`, improved on an objective under the beamformer's own power constraint."""
+        return Maximize(objective, self.reference, effort=effort, power_constraint=Traits(self.beamformer).budget.name)
 
     @property
     def reference(self) -> Reference:

@@ -14,8 +14,10 @@ import sys
 import sysconfig
 from collections.abc import Mapping
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -97,10 +99,63 @@ def fingerprint(module: nn.Module) -> str:
         exact.append(repr(describe(module)))
     for member in module.modules():
         exact += [type(member).__qualname__, repr(_settings(member))]
+        if _is_ours(type(member)) and hasattr(member, "objective"):
+            lasting.append(objective_digest(member.objective))
         if not _is_ours(type(member)) and not type(member).__module__.startswith("torch."):
             with contextlib.suppress(OSError, TypeError):
                 lasting.append(inspect.getsource(type(member)))
     return f"{_text_digest(lasting)}-{_text_digest(exact)}"
+
+
+def objective_digest(objective: Any) -> str:
+    """A digest that changes with an objective's code and with the values that it holds or names.
+
+    Those are its attributes, its defaults, and the variables and functions around it. Of the library's own code and
+    torch's, and of anything that is reached through an imported module, only the name counts.
+    """
+    return _text_digest([repr(_contents(objective, {}))])
+
+
+def _contents(value: Any, seen: dict[int, Any]) -> Any:
+    def of(*members: Any) -> list[Any]:
+        return [_contents(member, seen) for member in members]
+
+    if isinstance(value, Tensor | np.ndarray):
+        return tensor_digest(value) if isinstance(value, Tensor) else repr(value.tolist())
+    if isinstance(value, CodeType):
+        return value.co_code, value.co_names, of(*value.co_consts)
+    if isinstance(value, set | frozenset):
+        return sorted(map(repr, value))
+    if inspect.ismodule(value):
+        return value.__name__
+    if not (isinstance(value, list | tuple | dict) or hasattr(value, "__dict__")):
+        return value
+    if id(value) in seen and not isinstance(value, tuple):
+        return "..."
+    seen[id(value)] = value
+    if isinstance(value, list | tuple | dict):
+        return of(*(value.items() if isinstance(value, dict) else value))
+    if isinstance(value, functools.partial):
+        return of(value.func, value.args, value.keywords)
+    if inspect.ismethod(value):
+        return of(value.__func__, value.__self__)
+    if isinstance(value, type) or inspect.isfunction(value):
+        if str(value.__module__).partition(".")[0] in ("torchbf", "torch", "numpy", *sys.stdlib_module_names):
+            return value.__qualname__, of(getattr(value, "__wrapped__", None))
+        if isinstance(value, type):
+            return of(*value.__bases__, {k: v for k, v in vars(value).items() if callable(v) or k[0] != "_"})
+        around = {name: value.__globals__[name] for name in _names_in(value.__code__) if name in value.__globals__}
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        return of(value.__code__, value.__defaults__, value.__kwdefaults__, cells, around)
+    if isinstance(value, nn.Module):
+        own = {name: member for name, member in vars(value).items() if name not in (_RECORD, *vars(nn.Module()))}
+        return of(type(value), own, value._parameters, value._buffers, value._modules)
+    return of(type(value), vars(value) if callable(value) else _settings(value))
+
+
+def _names_in(code: CodeType) -> list[str]:
+    inner = (constant for constant in code.co_consts if isinstance(constant, CodeType))
+    return [*code.co_names, *(name for constant in inner for name in _names_in(constant))]
 
 
 def may_be_same_module(new: str, old: str) -> bool:

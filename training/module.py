@@ -76,7 +76,7 @@ class BeamformingModule(LightningModule):
         optimizer: OptimizerCallable | None = None,
         lr_scheduler: LRSchedulerCallable | None = None,
         lr_interval: Literal["epoch", "step"] = "epoch",
-        objective: nn.Module | Callable[..., Tensor] | None = None,
+        objective: nn.Module | Callable[..., Any] | None = None,
         reference_effort: float = 1.0,
     ) -> None:
         super().__init__()

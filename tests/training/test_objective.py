@@ -20,7 +20,9 @@ SIZES = {"epoch_samples": 16, "batch_size": 8, "held_out_samples": 4}
 
 def fit(objective, epochs=1, checkpoint=None):
     torch.manual_seed(0)
-    module = BeamformingModule(torchbf.networks.MDGNN(Frontend(2), dimensions=3, layers=1, width=4), objective=objective)
+    module = BeamformingModule(
+        torchbf.networks.MDGNN(Frontend(2), dimensions=3, layers=1, width=4), objective=objective
+    )
     trainer = lightning.Trainer(max_epochs=epochs, **QUIET)
     data = ChannelData(torchbf.IndependentUsers(torchbf.ClusteredChannel(4, 1, 1), 2), **SIZES)
     trainer.fit(module, data, ckpt_path=checkpoint)
@@ -64,7 +66,10 @@ def test_a_config_shows_every_method_on_the_objective(tmp_path):
     fair, tx = {"class_path": "torchbf.objectives.MinRate"}, {"tx": {"rf_chains": 2}}
     base = {"class_path": "torchbf.MultiUserHybrid", "init_args": tx}
     model = {
-        "network": {"class_path": "torchbf.networks.MDGNN", "init_args": tx | {"dimensions": 3, "layers": 1, "width": 4}},
+        "network": {
+            "class_path": "torchbf.networks.MDGNN",
+            "init_args": tx | {"dimensions": 3, "layers": 1, "width": 4},
+        },
         "teacher": {"class_path": "torchbf.Maximize", "init_args": {"objective": fair, "base": base, "effort": 0.02}},
         "baselines": {"paper": base},
         "objective": fair,

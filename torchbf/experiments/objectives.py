@@ -28,5 +28,6 @@ def build_objective(given: Any, where: str) -> tuple[Callable[..., Tensor], Any]
         raise ValueError(
             f"{where} must be one of {', '.join(SHIPPED)}, or a dotted path such as my_file.my_function; got {given!r}"
         )
-    objective, plain = build(nn.Module | Callable[..., Tensor], given, where)
+    # With Tensor for Any, jsonargparse would refuse a function that has no annotations.
+    objective, plain = build(nn.Module | Callable[..., Any], given, where)
     return check_objective(objective), plain

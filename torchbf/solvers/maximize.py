@@ -49,7 +49,7 @@ class Maximize(_Checked):
 
     def __init__(
         self,
-        objective: nn.Module | Callable[..., Tensor],
+        objective: nn.Module | Callable[..., Any],
         base: nn.Module,
         *,
         effort: float = 1.0,

@@ -45,7 +45,8 @@ def _beam_charts(panel: Panel, sweep: Sweep | None) -> list[Chart]:
                 Curve(_name(m), AZIMUTHS_DEG, outcome.column("beams", m).mean(0).tolist(), looks[m.index])
                 for m in outcome.point.methods
             ]
-            title = ", ".join(filter(None, [panel.name, sweep and f"{sweep_label(sweep)}: {outcome.point.value}"]))
+            swept = "" if sweep is None else f"{sweep_label(sweep)}: {outcome.point.value}"
+            title = ", ".join(filter(None, [panel.name, swept]))
             charts.append(Chart(curves, "Azimuth (degrees)", "Mean transmit gain", title))
     return charts
 

@@ -31,6 +31,7 @@ the model:
   --model.baselines DICT    further beamformers to show, by name
   --model.loss LOSS         rate (default), distillation, mix, network, or module.function
   --model.objective PATH    a function or class to maximise and show in the rate's place
+  --model.reference_effort X   of the search for its fully digital reference (1)
   --model.mix_steps N       the steps over which mix fades into the rate (200)
   --model.label_cache DIR   keeps the teacher's designs
   --model.learning_rate X   of the default optimiser, Adam (0.001)

@@ -42,4 +42,4 @@ methods:
       objective: *tradeoff
       base: {class_path: torchbf.MultiUserHybrid, init_args: {tx: {rf_chains: 4, connection: partial}}}
     style: {color: "#009e73", marker: v}
-quick: {samples: 2, sweep.values: [1, 100], methods.*.init_args.effort: 0.05}
+quick: {samples: 4, sweep.values: [1, 100], methods.*.init_args.effort: 0.05}

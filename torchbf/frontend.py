@@ -90,7 +90,7 @@ class Frontend:
 
     def unquantised(self) -> Frontend:
         """The same hardware with phase shifters of unlimited resolution."""
-        return replace(self, phase_bits=None)
+        return self if self.phase_bits is None else replace(self, phase_bits=None)
 
     def check_antennas(self, antennas: int, name: str = "frontend") -> None:
         """Require at least as many antennas as chains, and one for each line. The error names ``name``."""

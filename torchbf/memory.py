@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 _HUGE_PAGES_FROM = 2**22  # bytes
+_ALIGNED_FROM = 2**17  # bytes; NumPy does not align an array to a cache line
 
 
 def allocate(shape: Sequence[int], dtype: torch.dtype, device: torch.device | str = "cpu") -> Tensor:
@@ -26,8 +30,21 @@ def allocate(shape: Sequence[int], dtype: torch.dtype, device: torch.device | st
         return torch.empty(shape, dtype=dtype, device=device)
     memory = np.empty(size + 64, np.uint8)
     start = -memory.ctypes.data % 64
-    kind = torch.empty(0, dtype=dtype, device="cpu").numpy().dtype
-    return torch.from_numpy(memory[start : start + size].view(kind).reshape(shape))
+    return torch.from_numpy(memory[start : start + size].view(_numpy_dtype(dtype)).reshape(shape))
+
+
+def allocate_shared(shape: Sequence[int], dtype: torch.dtype) -> tuple[Tensor, NDArray[Any]]:
+    """:func:`allocate` on the CPU, with the same memory as an array. NumPy makes a small one in less time."""
+    if 0 < math.prod(shape) * dtype.itemsize < _ALIGNED_FROM:
+        array = np.empty(shape, _numpy_dtype(dtype))
+        return torch.from_numpy(array), array
+    tensor = allocate(shape, dtype)
+    return tensor, tensor.numpy()
+
+
+@functools.cache
+def _numpy_dtype(dtype: torch.dtype) -> np.dtype[Any]:
+    return torch.empty(0, dtype=dtype, device="cpu").numpy().dtype
 
 
 def memory_limit() -> float:

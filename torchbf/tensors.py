@@ -26,6 +26,8 @@ def widen(tensor: Tensor) -> Tensor:
     Matrices of RF-chain size are factorised in double precision whatever the input's: at 60 dB their
     eigenvalues span more than single precision holds.
     """
+    if tensor.dtype in (torch.float64, torch.complex128):
+        return tensor
     dtype = wide_real(tensor.device)
     return tensor.to(dtype.to_complex() if tensor.is_complex() else dtype)
 
@@ -33,7 +35,7 @@ def widen(tensor: Tensor) -> Tensor:
 def per_sample(value: float | Tensor, like: Tensor, trailing: int) -> Tensor:
     """A float or batch-shaped tensor, wide and on ``like``'s device, with ``trailing`` unit axes added."""
     tensor = on_device(value, wide_real(like.device), like.device)
-    return tensor.reshape((*tensor.shape, *(1,) * trailing))
+    return tensor.reshape((*tensor.shape, *(1,) * trailing)) if trailing else tensor
 
 
 def on_device(value: float | Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:

@@ -23,7 +23,7 @@ def effective_channel(channel: Channel, analog_precoder: Tensor, *, backend: str
     if isinstance(channel, Multipath):
         return channel.sum_paths(channel.rx_steering, channel.tx_steering.mH @ analog_precoder)
     if twin := kernels.find_with_gradient("effective_channel", backend, channel, analog_precoder):
-        return _CompiledProduct.apply(twin, channel, analog_precoder)
+        return _compiled_product(twin, channel, analog_precoder)
     *batch, subcarriers, rx, tx = channel.shape
     product = channel.reshape(*batch, subcarriers * rx, tx) @ analog_precoder
     return product.reshape(*product.shape[:-2], subcarriers, rx, product.shape[-1])
@@ -53,7 +53,7 @@ def apply_digital(channel: Channel, digital: Tensor, *, backend: str = "auto") -
         return channel.rx_steering.unsqueeze(-3) @ (channel.coefficients().unsqueeze(-1) * launched)
     if twin := kernels.find_with_gradient("effective_channel", backend, channel, digital):
         # Each subcarrier is a channel of its own.
-        return _CompiledProduct.apply(twin, channel.unsqueeze(-3), digital).squeeze(-3)
+        return _compiled_product(twin, channel.unsqueeze(-3), digital).squeeze(-3)
     return channel @ digital
 
 
@@ -65,6 +65,12 @@ def precoded_channel(
     if analog_precoder is not None:
         channel = effective_channel(channel, analog_precoder)
     return apply_digital(channel, digital_precoder)
+
+
+def _compiled_product(twin: Callable[[Tensor, Tensor], Tensor], channel: Tensor, matrix: Tensor) -> Tensor:
+    if torch.is_grad_enabled() and (channel.requires_grad or matrix.requires_grad):
+        return _CompiledProduct.apply(twin, channel, matrix)
+    return twin(channel, matrix)
 
 
 class _CompiledProduct(torch.autograd.Function):

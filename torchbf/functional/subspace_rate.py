@@ -26,7 +26,9 @@ def subspace_rate(received: Tensor, combiner: Tensor | None) -> Tensor:
     """
     check_shapes(received=(received, "rx streams"), combiner=(combiner, "rx outputs"))
     if twin := kernels.find_with_gradient("subcarrier_rates", "auto", received, combiner):
-        return _CompiledRate.apply(twin, received, combiner, torch.is_grad_enabled())
+        if not torch.is_grad_enabled():
+            return twin(received, combiner, False)[0]
+        return _CompiledRate.apply(twin, received, combiner)
     return _rate(received, combiner)
 
 
@@ -49,10 +51,8 @@ class _CompiledRate(torch.autograd.Function):
     """The kernel finds the gradients together with the rate. For higher derivatives the torch form stands in."""
 
     @staticmethod
-    def forward(
-        ctx: Any, twin: Callable[..., list[Tensor]], received: Tensor, combiner: Tensor | None, recording: bool
-    ) -> Tensor:
-        rate, *gradients = twin(received, combiner, recording and any(ctx.needs_input_grad))
+    def forward(ctx: Any, twin: Callable[..., list[Tensor]], received: Tensor, combiner: Tensor | None) -> Tensor:
+        rate, *gradients = twin(received, combiner, any(ctx.needs_input_grad))
         ctx.save_for_backward(received, combiner, *gradients)
         return rate
 
@@ -67,4 +67,4 @@ class _CompiledRate(torch.autograd.Function):
         else:
             pairs = zip((by_received, by_combiner), needed, strict=True)
             found = (gradient * grad[..., None, None] for gradient, need in pairs if need)
-        return None, *(next(found) if need else None for need in needed), None
+        return None, *(next(found) if need else None for need in needed)

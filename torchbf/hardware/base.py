@@ -34,6 +34,12 @@ class AnalogStage(Wiring):
         """The main climb, with free phases. None leaves it to the kind of link."""
         return SETTLE if self.frontend.phase_bits else None
 
+    @property
+    def only_climbs(self) -> bool:
+        """Whether a :meth:`step` is a climb of free phases on fixed wires and no more, so that a twin may take it."""
+        inherited = type(self).step is AnalogStage.step and type(self).behind is AnalogStage.behind
+        return inherited and self.extra is None and self.frontend.phase_bits is None
+
     def free(self) -> Frontend:
         """Plain phase shifters that reach every antenna that these chains can be connected to."""
         return self.plain()

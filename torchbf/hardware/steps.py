@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbf import kernels
+from torchbf.checks import check_shapes
 from torchbf.frontend import Frontend, shared_mask
 from torchbf.functional.phases import phase_alphabet, phase_codes, project_analog, unit_phase
 from torchbf.kernels.problem import Problem, check_problem
@@ -53,6 +54,18 @@ def climb(
     if twin := kernels.find("climb", backend, objective.view, analog, reference=_climb_flat):
         return twin(_problem(objective, analog), analog, frontend, step_sizes, momentum)
     return _climb(objective, analog, frontend, step_sizes, momentum)
+
+
+def compiled_steps(
+    objective: Objective, analog: Tensor, frontend: Frontend, step_sizes: Tensor, momenta: Tensor
+) -> Tensor | None:
+    """The matrix after an :func:`ascent_step` of each size and momentum, ``(..., steps)``; None if no twin applies."""
+    _check_chains(analog, frontend)
+    check_shapes(analog=(analog, "antennas chains"), step_sizes=(step_sizes, "steps"), momenta=(momenta, "steps"))
+    tensors = objective.view, analog, step_sizes, momenta
+    if frontend.is_plain and (twin := kernels.find("take_steps", objective.backend, *tensors)):
+        return twin(_problem(objective, analog), analog, frontend, step_sizes, momenta)
+    return None
 
 
 def _check_chains(analog: Tensor, frontend: Frontend) -> None:

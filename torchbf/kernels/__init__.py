@@ -15,6 +15,7 @@ from typing import Any, cast
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torchbf.checks import check_choice
 from torchbf.kernels import policy, trials
@@ -131,10 +132,15 @@ def find(
     """
     check_choice("backend", backend, BACKENDS)
     given = [tensor for tensor in tensors if tensor is not None]
-    if not all(map(is_bare_memory, given)) or not _have_one_precision(given):
+    if _is_tracing() or not _have_one_precision(given):
         return None
-    backend = _resolve(backend)
-    if backend != "triton" and all(tensor.is_cpu for tensor in given):
+    recording, on_cpu = torch.is_grad_enabled(), True
+    for tensor in given:
+        if not _is_untraced(tensor) or (recording and tensor.requires_grad):
+            return None
+        on_cpu = on_cpu and tensor.is_cpu
+    backend = current_backend() if backend == "auto" else backend
+    if backend != "triton" and on_cpu:
         return _cpu_twin(name, backend, given[0]) if name in TWINS else None
     if reference is None or (on_gpu := gpu_backend(backend, *given)) is None:
         return None
@@ -154,6 +160,8 @@ def find_with_gradient(name: str, backend: str, *tensors: Tensor | None) -> Call
     """:func:`find`, for a CPU twin whose caller gives autograd the gradient itself."""
     if torch.compiler.is_compiling() or torch._C._functorch.peek_interpreter_stack() is not None:
         return None
+    if not torch.is_grad_enabled():
+        return find(name, backend, *tensors)
     with torch.no_grad():
         return find(name, backend, *tensors)
 
@@ -163,7 +171,7 @@ def gpu_backend(backend: str, *tensors: Tensor) -> str | None:
 
     Meta tensors take that path as CUDA tensors do, without the launches, so it can be followed on any machine.
     """
-    if not all(map(_is_untraced, tensors)) or not _have_one_precision(tensors):
+    if _is_tracing() or not all(map(_is_untraced, tensors)) or not _have_one_precision(tensors):
         return None
     if torch._C._functorch.peek_interpreter_stack() is not None:  # inside torch.func even new tensors are wrapped
         return None
@@ -200,17 +208,19 @@ def _have_one_precision(tensors: Sequence[Tensor]) -> bool:
 
 def is_bare_memory(tensor: Tensor) -> bool:
     """Whether a tensor is just memory: nothing differentiates, traces or transforms through it."""
-    return _is_untraced(tensor) and not (tensor.requires_grad and torch.is_grad_enabled())
+    return not _is_tracing() and _is_untraced(tensor) and not (tensor.requires_grad and torch.is_grad_enabled())
+
+
+def _is_tracing() -> bool:
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
 def _is_untraced(tensor: Tensor) -> bool:
     return (
-        not torch.compiler.is_compiling()
-        and not torch.jit.is_tracing()
-        and type(tensor) in (Tensor, torch.nn.Parameter)
+        type(tensor) in (Tensor, torch.nn.Parameter)
         and not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
         and not torch._C._functorch.is_legacy_batchedtensor(tensor)
-        and torch.autograd.forward_ad.unpack_dual(tensor).tangent is None
+        and (forward_ad._current_level < 0 or forward_ad.unpack_dual(tensor).tangent is None)
     )
 
 

@@ -42,5 +42,5 @@ EXAMPLES: dict[str, Callable[[torch.dtype], tuple[Any, ...]]] = {
 }
 """The arguments of a twin in a precision. The kernels that take longest to compile come first."""
 
-TWINS = frozenset({*EXAMPLES, "climb", "tabu_search", "singular_triplets", "apply_digital"})
+TWINS = frozenset({*EXAMPLES, "climb", "tabu_search", "take_steps", "take_turns", "singular_triplets", "apply_digital"})
 """The names of all CPU twins. Those without an example share another's kernel."""

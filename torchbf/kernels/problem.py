@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 from torch import Tensor
 
 from torchbf.checks import check_at_most, check_count, check_shapes
+from torchbf.frontend import Frontend
 
 Problem: TypeAlias = tuple[Tensor, Tensor | None, int, int, bool]
 """The view, the users' weights or None, the streams, the WMMSE iterations, and whether power is a total."""
@@ -21,6 +23,16 @@ class MimoProblem(NamedTuple):
     iterations: int
     total: bool
     reverse: bool
+
+
+class Turn(NamedTuple):
+    """One end's climb with free phases on some subcarriers, while the other end is held."""
+
+    receives: bool
+    frontend: Frontend
+    subcarriers: slice
+    step_sizes: Sequence[float] = ()
+    momentum: float = 0.0
 
 
 def check_problem(problem: Problem | MimoProblem, analog: Tensor) -> None:

@@ -37,6 +37,9 @@ def run_batch(work: Callable[[slice], object], samples: int, cost: int, group: i
         cost: A rough count of one sample's operations.
         group: Every slice but the last is a multiple of this many samples.
     """
+    if samples == 1:
+        work(slice(0, 1))
+        return
     threads = torch.get_num_threads()
     size = max(-(-samples // (threads * _SHARES_PER_THREAD)), -(-_LEAST_SHARE // max(cost, 1)))
     size = -(-size // group) * group

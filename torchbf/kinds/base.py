@@ -216,6 +216,10 @@ class LinkKind(ABC):
         """The same as a function of the analog combiner, which works on the reverse link ``view``."""
         return self.objective(link, view)
 
+    def has_compiled_turns(self) -> bool:
+        """Whether the objective at both ends is the one that the twin ``take_turns`` climbs: a single user's rate."""
+        return False
+
     @abstractmethod
     def weighted_streams(self, link: Terms) -> float | Tensor:
         """How many streams the objective adds up, each counted by its weight."""

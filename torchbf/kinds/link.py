@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchbf import kernels
+from torchbf.budget import budget_of
 from torchbf.channels.multipath import Multipath, dense
 from torchbf.checks import check_shapes
 from torchbf.delay_lines import Band
+from torchbf.frontend import Frontend
 from torchbf.functional.delay_phase import behind_combiner, behind_precoder
 from torchbf.functional.gradients import receiver_view, transmitter_view
 from torchbf.functional.linalg import identity_like
+from torchbf.kernels.problem import Turn
 from torchbf.kernels.thresholds import IMPROVEMENT
 from torchbf.kinds.base import KINDS, LinkKind, Terms
 from torchbf.kinds.objectives import Objective
@@ -75,13 +81,17 @@ class Link(Terms):
 
     def sketch(self, subcarriers: int, turn: int = 0) -> Link:
         """The link on at most so many subcarriers, evenly spread. Each ``turn`` takes other ones."""
-        stride = math.ceil(self.channel.shape[-3] / subcarriers)
-        # Steps of the golden ratio keep successive offsets far apart.
-        chosen = slice(int((0.5 + 0.618 * turn) % 1 * stride), None, stride)
+        chosen = self.sketched(subcarriers, turn)
         band = self.band.part(chosen)
         if isinstance(self.channel, Multipath):
             return replace(self, channel=replace(self.channel, frequencies=self.channel.frequencies[chosen]), band=band)
         return replace(self, channel=self.channel[..., chosen, :, :], band=band)
+
+    def sketched(self, subcarriers: int, turn: int = 0) -> slice:
+        """The subcarriers of a :meth:`sketch`."""
+        stride = math.ceil(self.channel.shape[-3] / subcarriers)
+        # Steps of the golden ratio keep successive offsets far apart.
+        return slice(int((0.5 + 0.618 * turn) % 1 * stride), None, stride)
 
     def normalized(self) -> Tensor:
         """The channel tensor at unit power and noise."""
@@ -108,7 +118,31 @@ class Link(Terms):
 
     def score(self, analog_precoder: Tensor, analog_combiner: Tensor | None) -> Candidate:
         """The pair with its rate."""
+        if twin := self.compiled_turns(analog_precoder, analog_combiner):
+            standstill = Turn(False, Frontend(analog_precoder.shape[-1]), slice(None))
+            return Candidate(analog_precoder, analog_combiner, twin([standstill])[2])
         return Candidate(analog_precoder, analog_combiner, self.transmitter(analog_combiner)(analog_precoder)[0])
+
+    def compiled_turns(
+        self, precoder: Tensor, combiner: Tensor | None
+    ) -> Callable[[Sequence[Turn]], tuple[Tensor, Tensor, Tensor]] | None:
+        """A twin that takes any turns from this pair in one call, and gives the new pair and its rate; or None.
+
+        It is only for arguments that fit exactly. Others are broadcast or refused by the objectives.
+        """
+        channel, streams = self.channel, self.num_streams
+        if combiner is None or not isinstance(channel, Tensor) or not self.kind.has_compiled_turns():
+            return None
+        batch, (rx, tx) = channel.shape[:-3], channel.shape[-2:]
+        if len(batch) != 1 or self.snr.shape != batch:
+            return None
+        for matrix, antennas in ((precoder, tx), (combiner, rx)):
+            fits = matrix.shape[:-1] == (*batch, antennas) and matrix.dtype == channel.dtype
+            if not fits or not 1 <= streams <= matrix.shape[-1] <= antennas:
+                return None
+        tensors, total = (channel, precoder, combiner, self.snr), budget_of(self.power_constraint).pooled
+        twin = kernels.find("take_turns", self.backend, *tensors)
+        return None if twin is None else functools.partial(twin, *tensors, streams, total)
 
     def _spread_snr(self) -> Tensor:
         return self.kind.spread(self.snr)

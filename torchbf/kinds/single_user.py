@@ -73,6 +73,9 @@ class SingleUser(LinkKind):
     def objective(self, link: Terms, view: Tensor) -> RateObjective:
         return RateObjective(view, link.num_streams, None, link.power_constraint, link.backend)
 
+    def has_compiled_turns(self) -> bool:
+        return type(self) is SingleUser  # a subclass may climb another rate
+
     def weighted_streams(self, link: Terms) -> float:
         return link.num_streams
 

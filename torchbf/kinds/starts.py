@@ -18,7 +18,7 @@ from torchbf.functional.modes import singular_vectors
 from torchbf.functional.phases import project_analog, unit_phase
 from torchbf.functional.products import effective_channel
 from torchbf.kinds.link import Link
-from torchbf.tensors import safe_rsqrt, wide_real
+from torchbf.tensors import made_once, safe_rsqrt, wide_real
 
 Start: TypeAlias = tuple[Tensor, Tensor | None]
 """An analog precoder and an analog combiner."""
@@ -78,8 +78,12 @@ def dithered(analog: Tensor) -> Tensor:
 
     On a structured channel, such as the identity, a start can be a saddle point, where the gradient is exactly zero.
     """
-    index = torch.arange(analog.shape[-2:].numel(), dtype=wide_real(analog.device), device=analog.device)
-    return analog * (1j * _DITHER * index.square().sin()).exp().reshape(analog.shape[-2:]).to(analog.dtype)
+    return analog * made_once(_dither, analog.shape[-2:], analog.dtype, analog.device)
+
+
+def _dither(shape: torch.Size, dtype: torch.dtype, device: torch.device) -> Tensor:
+    index = torch.arange(shape.numel(), dtype=wide_real(device), device=device)
+    return (1j * _DITHER * index.square().sin()).exp().reshape(shape).to(dtype)
 
 
 def equalize_users(link: Link) -> Link:

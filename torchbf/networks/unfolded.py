@@ -13,7 +13,7 @@ from torchbf.design import Design
 from torchbf.frontend import Frontend, check_frontend
 from torchbf.functional.linalg import eigvalsh
 from torchbf.hardware import Ends, stage_of
-from torchbf.hardware.steps import ascent_step
+from torchbf.hardware.steps import ascent_step, compiled_steps
 from torchbf.kinds import MULTI_USER, SINGLE_USER
 from torchbf.kinds.link import Candidate, Link
 from torchbf.kinds.objectives import Objective
@@ -39,13 +39,13 @@ class _LearnedSteps(nn.Module):
         rate, gradient = objective(analog)
         # Bounded, so that an SNR far from the training's gets the coefficients of the nearest one seen.
         level = ((rate.detach() / (streams + 1e-30) - 6) / 6).tanh().to(analog.dtype.to_real())
-        learned = self.coefficients(level[:, None]).T[..., None, None]
-        sizes, momenta = (
-            (_UNTRAINED_STEP * learned[0::2].exp()).unbind(),
-            (_UNTRAINED_MOMENTUM + learned[1::2]).unbind(),
-        )
+        learned = self.coefficients(level[:, None])
+        sizes, momenta = _UNTRAINED_STEP * learned[:, 0::2].exp(), _UNTRAINED_MOMENTUM + learned[:, 1::2]
+        if (moved := compiled_steps(objective, analog, self.frontend, sizes, momenta)) is not None:
+            return moved
         previous = analog
-        for step, (size, momentum) in enumerate(zip(sizes, momenta, strict=True)):
+        each = zip(sizes.T[..., None, None].unbind(), momenta.T[..., None, None].unbind(), strict=True)
+        for step, (size, momentum) in enumerate(each):
             if step:
                 _, gradient = objective(analog)
             gradient = _detached_where_singular(gradient, analog, rate)

@@ -2,7 +2,7 @@
 
 from torchbf.kernels.cpu.altmin import extract_phases
 from torchbf.kernels.cpu.analog import coordinate_descent
-from torchbf.kernels.cpu.ascent import climb, mimo_gradient, rate_gradient, sum_rate_gradient, tabu_search
+from torchbf.kernels.cpu.ascent import climb, mimo_gradient, rate_gradient, sum_rate_gradient, tabu_search, take_steps
 from torchbf.kernels.cpu.covariance import covariance
 from torchbf.kernels.cpu.digital import digital_precoder, mmse_combiner, orthonormal_basis
 from torchbf.kernels.cpu.mimo import mimo_wmmse
@@ -10,6 +10,7 @@ from torchbf.kernels.cpu.modes import leading_eigenpairs, mode_gains, singular_t
 from torchbf.kernels.cpu.multi_user import wmmse
 from torchbf.kernels.cpu.products import apply_digital, combined_channel, effective_channel
 from torchbf.kernels.cpu.rate import subcarrier_rates
+from torchbf.kernels.cpu.turns import take_turns
 
 __all__ = [
     "apply_digital",
@@ -31,5 +32,7 @@ __all__ = [
     "subcarrier_rates",
     "sum_rate_gradient",
     "tabu_search",
+    "take_steps",
+    "take_turns",
     "wmmse",
 ]

@@ -7,6 +7,7 @@ each antenna are held transposed, as packs of eight antennas.
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
@@ -39,8 +40,12 @@ def coordinate_descent(
     return analog, history
 
 
+@functools.lru_cache(maxsize=256)
 def describe(frontend: Frontend, antennas: int) -> tuple[Array, Array]:
-    """A front end as kernels take it: each chain's span, and the phase settings (none if unquantised)."""
+    """A front end as kernels take it: each chain's span, and the phase settings (none if unquantised).
+
+    The arrays are shared, so never write to them.
+    """
     settings = () if frontend.phase_bits is None else phase_settings(frontend.phase_bits)
     return np.array(frontend.spans(antennas), np.intp), np.array(settings, np.complex128)
 

@@ -21,6 +21,9 @@ from torchbf.kernels.cpu.packs import abs2, conj, fill, fma, get, if_greater, la
 from torchbf.kernels.problem import MimoProblem, Problem
 from torchbf.kernels.thresholds import COLUMN_FLOOR, IMPROVEMENT
 
+GRADIENT, BEST, LAST = range(3)
+"""What is wanted of the kernel: the best matrix, its rate and the last gradient; the first two; or the last matrix."""
+
 
 def rate_gradient(view: Tensor, analog: Tensor, streams: int, total: bool) -> tuple[Tensor, ...]:
     """The single-user rate and its gradient."""
@@ -43,29 +46,52 @@ def climb(
     problem: Problem | MimoProblem, analog: Tensor, frontend: Frontend, step_sizes: Sequence[float], momentum: float
 ) -> tuple[Tensor, ...]:
     """The best matrix along the steps, and its rate."""
-    return _run(problem, analog, frontend.unquantised(), step_sizes, momentum)[:2]
+    steps = torch.from_numpy(step_table(step_sizes, momentum))
+    return _run(problem, analog, frontend.unquantised(), steps, BEST)[:2]
+
+
+def take_steps(
+    problem: Problem | MimoProblem, analog: Tensor, frontend: Frontend, step_sizes: Tensor, momenta: Tensor
+) -> Tensor:
+    """The matrix after each sample's own steps."""
+    steps = torch.from_numpy(step_table(step_sizes.numpy(force=True), momenta.numpy(force=True)))
+    return _run(problem, analog, frontend.unquantised(), steps, LAST)[0]
 
 
 def tabu_search(
     problem: Problem | MimoProblem, analog: Tensor, frontend: Frontend, moves: int, tenure: int
 ) -> tuple[Tensor, ...]:
     """The best matrix along the moves, and its rate."""
-    return _run(problem, analog, frontend, [0.0] * moves, tenure=tenure)[:2]
+    return _run(problem, analog, frontend, torch.from_numpy(np.zeros((moves, 2))), BEST, tenure)[:2]
+
+
+def step_table(step_sizes: Sequence[float] | Array, momentum: float | Array) -> Array:
+    """Steps as the kernel takes them: a row of size and momentum for each."""
+    table = np.empty((*np.shape(step_sizes), 2))
+    table[..., 0], table[..., 1] = step_sizes, momentum
+    return table
+
+
+def jacobi_tolerance(dtype: torch.dtype) -> float:
+    """Eigenvectors are found to the precision of the channel."""
+    return (16 * torch.finfo(dtype).eps) ** 2
 
 
 def _run(
     problem: Problem | MimoProblem,
     analog: Tensor,
     frontend: Frontend,
-    step_sizes: Sequence[float] = (),
-    momentum: float = 0.0,
+    steps: Tensor | None = None,
+    wanted: int = GRADIENT,
     tenure: int = 0,
 ) -> tuple[Tensor, ...]:
     view, weights, streams, iterations, total = problem[:5]
     reverse, groups = problem.reverse if isinstance(problem, MimoProblem) else None, 1
     spans, alphabet = describe(frontend, analog.shape[-2])
+    if steps is None:
+        steps = torch.from_numpy(np.empty((0, 2)))
     if weights is None:
-        weights = torch.empty(0, dtype=torch.float64)
+        weights = torch.from_numpy(np.empty(0))
     elif reverse is None:
         streams, weights = 0, weights.expand(*weights.shape[:-1], view.shape[-2])
     if reverse:
@@ -73,23 +99,20 @@ def _run(
         spans = np.concatenate([spans + group * analog.shape[-2] for group in range(groups)])
         view = view.movedim(-4, -2).flatten(-2)
         analog = torch.diag_embed(analog.movedim(-3, -1), dim1=-4, dim2=-2).flatten(-2).flatten(-3, -2)
-    # Eigenvectors are found to the precision of the channel.
-    tolerance = (16 * torch.finfo(view.dtype).eps) ** 2
     matrix = (analog.shape[-2:], analog.dtype)
     best, rate, gradient = launch(
-        _ascend,
-        [(view, 3), (analog, 2), (weights, 1)],
+        ascent_kernel,
+        [(view, 3), (analog, 2), (weights, 1), (steps, 2)],
         [matrix, ((), torch.float64), matrix],
-        Objective(streams, iterations, total, view.shape[-3], tolerance, groups),
+        Objective(streams, iterations, total, view.shape[-3], jacobi_tolerance(view.dtype), groups),
         True if reverse is None and streams else None,
         True if reverse is None and not streams else None,
         reverse,
         spans,
         alphabet,
-        np.array(step_sizes, np.float64),
-        float(momentum),
+        wanted,
         tenure,
-        cost=8 * view.shape[-3:].numel() * analog.shape[-1] * (len(step_sizes) + 1),
+        cost=8 * view.shape[-3:].numel() * analog.shape[-1] * (steps.shape[-2] + 1),
     )
     if reverse:
         return _blocks(best, groups), rate.unsqueeze(-1).expand(*rate.shape, groups), _blocks(gradient, groups)
@@ -105,10 +128,11 @@ def _blocks(matrix: Tensor, groups: int) -> Tensor:
 
 
 @kernel
-def _ascend(
+def ascent_kernel(
     view: Array,
     start: Array,
     weights: Array,
+    steps: Array,
     best: Array,
     best_rate: Array,
     last_gradient: Array,
@@ -118,12 +142,11 @@ def _ascend(
     reverse: bool | None,
     spans: Array,
     alphabet: Array,
-    step_sizes: Array,
-    momentum: float,
+    wanted: int,
     tenure: int,
 ) -> None:
     """Gradient steps if ``alphabet`` is empty, and otherwise as many tabu moves."""
-    antennas, chains = start.shape[1:]
+    (antennas, chains), count = start.shape[1:], steps.shape[1]
     shape = (chains, count_blocks(antennas))
     analog, previous, gradient, mask = zeros(shape, 0j), zeros(shape, 0j), zeros(shape, 0j), zeros(shape, 0.0)
     leader = zeros(shape, 0j)
@@ -139,14 +162,15 @@ def _ascend(
                 free_at[j, i] = 0
                 if len(alphabet):
                     put(analog, j, i, nearest_setting(get(analog, j, i), alphabet))
-        for step in range(len(step_sizes) + 1):
-            rate = evaluate(space, analog, weights[sample], objective, one_user, one_antenna, reverse, gradient)
+        for step in range(count + (wanted != LAST)):
+            slope = gradient if step < count or wanted == GRADIENT else gradient[:0]
+            rate = evaluate(space, analog, weights[sample], objective, one_user, one_antenna, reverse, slope)
             if step == 0 or rate > best_rate[sample] * (1 + IMPROVEMENT):
                 best_rate[sample] = rate
                 for j in range(chains):
                     for block in range(shape[1]):
                         leader[j, block] = analog[j, block]
-            if step == len(step_sizes):
+            if step == count:
                 break
             for first in range(0, chains, chains // objective.groups):
                 own = slice(first, first + chains // objective.groups)
@@ -154,9 +178,10 @@ def _ascend(
                 if len(alphabet):
                     _move(analog[own], gradient[own], spans[own], alphabet, free_at[own], step, tenure)
             if not len(alphabet):
-                _step(analog, previous, gradient, mask, step_sizes[step], momentum)
-        transpose_out(leader, best[sample])
-        transpose_out(gradient, last_gradient[sample])
+                _step(analog, previous, gradient, mask, steps[sample, step, 0], steps[sample, step, 1])
+        transpose_out(analog if wanted == LAST else leader, best[sample])
+        if wanted == GRADIENT:
+            transpose_out(gradient, last_gradient[sample])
 
 
 @in_place

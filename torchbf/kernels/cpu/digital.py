@@ -48,12 +48,13 @@ def orthonormal_basis(matrix: Tensor, energy: Tensor, tolerance: float) -> Tenso
     """Orthogonal columns of the given energy, or zero ones, with the matrix's range."""
     cost = 40 * matrix.shape[-2] * matrix.shape[-1] ** 2
     return launch(
-        _orthonormal_basis, [(matrix, 2), (energy, 0)], [(matrix.shape[-2:], matrix.dtype)], tolerance, cost=cost
+        basis_kernel, [(matrix, 2), (energy, 0)], [(matrix.shape[-2:], matrix.dtype)], tolerance, cost=cost
     )[0]
 
 
 @kernel
-def _orthonormal_basis(matrix: Array, energy: Array, out: Array, tolerance: float) -> None:
+def basis_kernel(matrix: Array, energy: Array, out: Array, tolerance: float) -> None:
+    """:func:`orthonormal_basis` on flat, contiguous arrays."""
     for sample in range(len(matrix)):
         basis, amplitude = _basis(matrix[sample], orthonormalizer(matrix[sample], tolerance)), np.sqrt(energy[sample])
         for i in range(out.shape[1]):

@@ -130,7 +130,7 @@ def evaluate(
     reverse: bool | None,
     gradient: Array,
 ) -> float:
-    """The rate in bit/s/Hz. Its gradient goes into ``gradient``.
+    """The rate in bit/s/Hz. Its gradient goes into ``gradient``, unless that is empty.
 
     Of ``one_user``, ``one_antenna`` (for each of several users) and ``reverse`` (for users with several antennas), two
     are None. Numba leaves their rates uncompiled.
@@ -157,6 +157,9 @@ def evaluate(
         rate = _single_user(white, space.vectors, space.turned, space.inner, objective)
     if one_antenna is not None:
         rate = _multi_user(white, weights, objective)
+    scale = 1 / (math.log(2) * objective.subcarriers)
+    if not len(gradient):
+        return rate * scale
     for block in range(blocks):
         for m in range(rows):
             for j in range(chains):
@@ -165,7 +168,6 @@ def evaluate(
     for j in range(chains):
         for block in range(basis.shape[1]):
             gradient[j, block] = load_double(at_antennas, j, block * LANES)
-    scale = 1 / (math.log(2) * objective.subcarriers)
     _leave_range(gradient, basis, whitener, scratch, 2 * scale)
     return rate * scale
 

@@ -16,14 +16,14 @@ def effective_channel(channel: Tensor, analog: Tensor) -> Tensor:
     """``H[k] V``."""
     (subcarriers, rx, tx), chains = channel.shape[-3:], analog.shape[-1]
     outputs = [((subcarriers, rx, chains), channel.dtype)]
-    return launch(_effective_channel, [(channel, 3), (analog, 2)], outputs, cost=subcarriers * rx * tx * chains)[0]
+    return launch(effective_kernel, [(channel, 3), (analog, 2)], outputs, cost=subcarriers * rx * tx * chains)[0]
 
 
 def combined_channel(channel: Tensor, analog: Tensor) -> Tensor:
     """``Wᴴ H[k]``."""
     (subcarriers, rx, tx), chains = channel.shape[-3:], analog.shape[-1]
     outputs = [((subcarriers, chains, tx), channel.dtype)]
-    return launch(_combined_channel, [(channel, 3), (analog, 2)], outputs, cost=subcarriers * rx * tx * chains)[0]
+    return launch(combined_kernel, [(channel, 3), (analog, 2)], outputs, cost=subcarriers * rx * tx * chains)[0]
 
 
 def apply_digital(channel: Tensor, digital: Tensor) -> Tensor:
@@ -32,7 +32,7 @@ def apply_digital(channel: Tensor, digital: Tensor) -> Tensor:
 
 
 @kernel
-def _effective_channel(channel: Array, analog: Array, out: Array) -> None:
+def effective_kernel(channel: Array, analog: Array, out: Array) -> None:
     """A real product, in which the four terms of each complex product have a lane each."""
     rows, inner, columns = channel.shape[1] * channel.shape[2], channel.shape[3], out.shape[3]
     like = channel.dtype.type(0).real
@@ -67,7 +67,8 @@ def _effective_channel(channel: Array, analog: Array, out: Array) -> None:
 
 
 @kernel
-def _combined_channel(channel: Array, analog: Array, out: Array) -> None:
+def combined_kernel(channel: Array, analog: Array, out: Array) -> None:
+    """:func:`combined_channel` on flat, contiguous arrays."""
     _, subcarriers, rx, tx = channel.shape
     chains = analog.shape[2]
     for sample in range(len(channel)):

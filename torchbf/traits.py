@@ -50,7 +50,8 @@ class Traits:
         """The kind of link that it states, by ``link_kind``, by ``multi_user`` or by taking the users' ``weights``."""
         if (name := getattr(self.beamformer, "link_kind", None)) is not None:
             return name
-        multi_user = getattr(self.beamformer, "multi_user", self.takes("weights") or None)
+        stated: Any = self.beamformer
+        multi_user = stated.multi_user if hasattr(stated, "multi_user") else self.takes("weights") or None
         return None if multi_user is None else "multi-user" if multi_user else "single-user"
 
     @property

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchbf import kernels
 from torchbf.ascent.scouting import best_start
-from torchbf.ascent.turns import SKETCH_SUBCARRIERS, alternate, rescore
+from torchbf.ascent.turns import SKETCH_SUBCARRIERS, alternate
 from torchbf.frontend import Frontend
 from torchbf.hardware import Ends
 from torchbf.kinds.link import Candidate, Link
@@ -86,11 +86,12 @@ def _explore(link: Link, ends: Ends, start: Candidate, schedule: Schedule, effor
     """Climb on sketches with free phases, and then with the true ones. The result has its rate on the whole band."""
     relaxed, combiner = ends.map(Frontend.unquantised), None if start.combiner is None else dithered(start.combiner)
     current = start._replace(precoder=dithered(start.precoder), combiner=combiner)
-    current = alternate(link, relaxed, current, schedule.scaled(effort), sketched=True)
-    if relaxed != ends:
-        combiner = None if ends.rx is None or current.combiner is None else ends.rx.wiring.project(current.combiner)
-        current = alternate(link, ends, current._replace(combiner=combiner), _SEARCH.scaled(effort), sketched=True)
-    return rescore(link, ends, current)
+    current = alternate(link, relaxed, current, schedule.scaled(effort), sketched=True, rescored=relaxed == ends)
+    if relaxed == ends:
+        return current
+    combiner = None if ends.rx is None or current.combiner is None else ends.rx.wiring.project(current.combiner)
+    current = current._replace(combiner=combiner)
+    return alternate(link, ends, current, _SEARCH.scaled(effort), sketched=True, rescored=True)
 
 
 def _polish(link: Link, ends: Ends, floor: Candidate, found: Sequence[Candidate], effort: float) -> Candidate:

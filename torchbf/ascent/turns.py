@@ -12,11 +12,17 @@ from torchbf.kinds.schedule import Schedule
 SKETCH_SUBCARRIERS = 8
 
 
-def alternate(link: Link, ends: Ends, start: Candidate, schedule: Schedule, sketched: bool = False) -> Candidate:
-    """Follow a schedule from ``start``. If ``sketched``, each turn looks at a few subcarriers, and at other ones."""
+def alternate(
+    link: Link, ends: Ends, start: Candidate, schedule: Schedule, sketched: bool = False, rescored: bool = False
+) -> Candidate:
+    """Follow a schedule from ``start``. If ``sketched``, each turn looks at a few subcarriers, and at other ones.
+
+    The rate is that of the last turn, or if ``rescored`` that of :func:`rescore`.
+    """
     (precoder, combiner, rate, tx_delays, rx_delays), tx = start, stage_of(ends.tx)
     if schedule.rounds and _only_climb(ends, start) and (twin := link.compiled_turns(precoder, combiner)):
-        return Candidate(*twin(list(_turns(link, ends, schedule, sketched))))
+        standstill = [Turn(False, ends.tx, slice(None))] if rescored else []
+        return Candidate(*twin([*_turns(link, ends, schedule, sketched), *standstill]))
     for turn in range(schedule.rounds):
         part = link.sketch(SKETCH_SUBCARRIERS, turn) if sketched else link
         objective = part.transmitter(combiner, rx_delays)
@@ -27,7 +33,8 @@ def alternate(link: Link, ends: Ends, start: Candidate, schedule: Schedule, sket
                 objective, combiner, rx_delays, part.band, schedule, turn
             )
             rate = link.kind.pooled(rate)
-    return Candidate(precoder, combiner, rate, tx_delays, rx_delays)
+    found = Candidate(precoder, combiner, rate, tx_delays, rx_delays)
+    return rescore(link, ends, found) if rescored else found
 
 
 def _only_climb(ends: Ends, start: Candidate) -> bool:

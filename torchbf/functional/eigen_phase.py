@@ -15,7 +15,7 @@ from torchbf.functional.modes import LARGEST_EIGENPROBLEM
 from torchbf.functional.phases import project_analog, unit_phase
 from torchbf.functional.switches import greedy_partition
 from torchbf.kernels.thresholds import LOADING_EPSILONS
-from torchbf.tensors import widen
+from torchbf.tensors import made_once, widen
 
 
 @kernels.takes_backend
@@ -64,7 +64,11 @@ def _leading(covariance: Tensor, count: int) -> Tensor:
         values, vectors = twin(covariance, count)
     else:
         values, vectors = leading_eigenpairs(widen(covariance), count)
-    positions = torch.arange(antennas, dtype=values.dtype, device=values.device)
-    neighbours = vectors[..., :1] * (2j * math.pi / antennas * positions[:, None] * positions[:count]).exp()
+    neighbours = vectors[..., :1] * made_once(_beam_shifts, antennas, count, values.dtype, values.device)
     vectors = torch.where((values > rounding * values[..., :1]).unsqueeze(-2), vectors, neighbours)
     return vectors * unit_phase(vectors[..., :1, :]).conj()
+
+
+def _beam_shifts(antennas: int, count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    positions = torch.arange(antennas, dtype=dtype, device=device)
+    return (2j * math.pi / antennas * positions[:, None] * positions[:count]).exp()

@@ -17,7 +17,7 @@ from torchbf import kernels
 from torchbf.checks import check_shapes
 from torchbf.functional.phases import unit_phase
 from torchbf.kernels.thresholds import DISTINCT_EPSILONS, RANK_TOLERANCE
-from torchbf.tensors import has_derivative, per_sample, safe_rsqrt, widen
+from torchbf.tensors import has_derivative, made_once, per_sample, safe_rsqrt, widen
 
 MATRICES_AT_ONCE = 8192
 """The most that one ``torch.linalg`` call gets. cuSOLVER is reported to raise near 32,000."""
@@ -104,9 +104,13 @@ def align_phases(columns: Tensor) -> Tensor:
 
 def aligning_phases(columns: Tensor) -> Tensor:
     """The factors by which :func:`align_phases` rotates, ``(..., 1, columns)``."""
-    # The reference is irregular, so that no symmetry of an array makes a column orthogonal to it.
-    rows = torch.arange(columns.shape[-2], dtype=columns.dtype.to_real(), device=columns.device)
-    return unit_phase((1j * rows.square()).exp().expand(*columns.shape[:-2], 1, -1) @ columns).conj()
+    reference = made_once(_irregular_row, columns.shape[-2], columns.dtype, columns.device)
+    return unit_phase(reference.expand(*columns.shape[:-2], 1, -1) @ columns).conj()
+
+
+def _irregular_row(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """No symmetry of an array makes a column orthogonal to it."""
+    return (1j * torch.arange(size, dtype=dtype.to_real(), device=device).square()).exp()
 
 
 @kernels.takes_backend

@@ -16,6 +16,8 @@ from torchbf.channels.multipath import Channel
 from torchbf.checks import check_choice, check_number
 from torchbf.design import Design
 from torchbf.frontend import Frontend, check_frontend
+from torchbf.functional.linalg import orthonormal_basis
+from torchbf.functional.products import combined_channel
 from torchbf.functional.subspace_rate import subspace_rate
 from torchbf.hardware import Ends
 from torchbf.kernels import work
@@ -107,12 +109,15 @@ class RateAscent(_Ascent, HybridBeamformer):
     def _starts(self, link: Link, channel: Channel, power: Tensor, noise: Tensor, ends: Ends) -> list[Entry]:
         paper = CoordinateDescent(self.num_streams, *ends, power_constraint=self.power_constraint)
         covariance = scaled_covariance(channel, ends.tx, power, noise)
-        published: list[Any] = []
-        for solver in (paper, EigenPhase(self.num_streams, *ends)):
-            design, received, *_ = solver._run(channel, power, noise, covariance)
-            combiner = None if design.analog_combiner is None else widen(design.analog_combiner).unsqueeze(1)
-            rate = subspace_rate(widen(received) * noise.rsqrt()[:, None, None, None], combiner).mean(-1)
-            published.append(Candidate._make((design.analog_precoder, design.analog_combiner, rate, None, None)))
+        solvers = paper, EigenPhase(self.num_streams, *ends)
+        designs, received = zip(*(one._run(channel, power, noise, covariance)[:2] for one in solvers), strict=True)
+        seen = torch.stack(received)
+        if ends.rx is not None:
+            seen = combined_channel(seen, orthonormal_basis(torch.stack([one.analog_combiner for one in designs])))
+        rates = subspace_rate(widen(seen) * noise.rsqrt()[:, None, None, None], None).mean(-1)
+        published = [
+            Candidate(one.analog_precoder, one.analog_combiner, rate) for one, rate in zip(designs, rates, strict=True)
+        ]
         return [*published, *exact_beams(link, *ends)]
 
 

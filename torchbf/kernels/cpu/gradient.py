@@ -137,7 +137,7 @@ def evaluate(
     """
     at_antennas, at_rows, basis, white = space.at_antennas, space.at_rows, space.basis, space.white
     (blocks, rows, chains), whitener, scratch = white.shape, space.squares[0], space.squares[1]
-    _overlaps(analog, analog, scratch)
+    _overlaps(analog, analog, scratch, True)
     if not _invert_root(scratch, whitener):
         _drop_directions(analog, len(space.by_antenna), objective.groups, whitener)
     _mix(analog, whitener, basis)
@@ -173,10 +173,10 @@ def evaluate(
 
 
 @in_place
-def _overlaps(a: Array, b: Array, out: Array) -> None:
-    """``out = Aᴴ B``, as plain numbers."""
+def _overlaps(a: Array, b: Array, out: Array, upper: bool) -> None:
+    """``out = Aᴴ B``, as plain numbers, or only its ``upper`` triangle."""
     for i in range(len(a)):
-        for j in range(len(b)):
+        for j in range(np.uintp(i if upper else 0), np.uintp(len(b))):
             total = fill(0.0, a)
             for block in range(a.shape[1]):
                 total = fma(conj(a[i, block]), b[j, block], total)
@@ -185,11 +185,16 @@ def _overlaps(a: Array, b: Array, out: Array) -> None:
 
 @in_place
 def _mix(a: Array, factors: Array, out: Array) -> None:
-    """``out = A @ factors``."""
+    """``out = A @ factors``, which are usually triangular."""
     for j in range(len(a)):
+        first, stop = 0, len(a)
+        while first < stop and factors[first, j] == 0:
+            first += 1
+        while first < stop and factors[stop - 1, j] == 0:
+            stop -= 1
         for block in range(a.shape[1]):
             total = fill(0.0, out)
-            for m in range(len(a)):
+            for m in range(np.uintp(first), np.uintp(stop)):
                 total = fma(factors[m, j], a[m, block], total)
             out[j, block] = total
 
@@ -236,7 +241,7 @@ def _drop_directions(analog: Array, antennas: int, groups: int, whitener: Array)
 def _leave_range(raw: Array, basis: Array, whitener: Array, scratch: Array, scale: float) -> None:
     """``raw ← scale · (I − B Bᴴ) raw Tᴴ``. ``basis`` and ``scratch`` are overwritten."""
     chains = len(raw)
-    _overlaps(basis, raw, scratch)
+    _overlaps(basis, raw, scratch, False)
     for block in range(raw.shape[1]):
         for j in range(chains):
             total = fill(0.0, raw)

@@ -8,6 +8,7 @@ from torchbf.kernels.cpu.compiler import in_place, routine
 from torchbf.kernels.cpu.launch import Array
 from torchbf.kernels.cpu.packs import (
     LANES,
+    QUICK_RSQRT,
     abs2,
     conj,
     fill,
@@ -19,6 +20,7 @@ from torchbf.kernels.cpu.packs import (
     lanes,
     real,
     rsqrt,
+    sqrt,
     zeros,
 )
 from torchbf.kernels.cpu.transfers import load_across, store
@@ -180,11 +182,12 @@ def diagonalize(matrix: Array, vectors: Array, tolerance: float) -> None:
                 outside += abs2(matrix[p, q])
         if lane_sum(if_greater(outside, tolerance * diagonal, 1.0, 0.0)) == 0:
             break
+        negligible = diagonal * (2 * tolerance / size**2)  # entries that are all below this end the sweeps
         # In this order consecutive rotations share no index, so the CPU overlaps their square roots.
         for index_sum in range(size):
             for p in range(size):
                 q = index_sum - p if p <= index_sum else index_sum - p + size
-                if p < q:
+                if p < q and lane_sum(if_greater(abs2(matrix[p, q]), negligible, 1.0, 0.0)) > 0:
                     _rotate(matrix, vectors, p, q)
     for p in range(size):
         for q in range(p + 1, size):
@@ -205,7 +208,7 @@ def _rotate(matrix: Array, vectors: Array, p: int, q: int) -> None:
     energy = abs2(entry)
     half_gap = 0.5 * (real(matrix[q, q]) - real(matrix[p, p]))
     square = fma(half_gap, half_gap, energy)
-    radius = if_greater(square, 1e-300, square * rsqrt(square), 0.0)
+    radius = if_greater(square, 1e-300, square * rsqrt(square) if QUICK_RSQRT else sqrt(square), 0.0)
     reach = radius + if_greater(0.0, half_gap, 0.0 - half_gap, half_gap)
     norm = if_greater(square, 1e-300, rsqrt(2.0 * radius * reach), 0.0)
     cosine = if_greater(square, 1e-300, reach * norm, 1.0)

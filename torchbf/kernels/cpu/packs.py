@@ -27,6 +27,9 @@ LANES = 8
 
 _AVX512 = "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 
+QUICK_RSQRT = _AVX512
+"""Whether :func:`rsqrt` is quicker than :func:`sqrt`. Otherwise it is a division after that."""
+
 intrinsic: Any = extending.intrinsic  # its stub cannot describe functions of packs
 
 _FLAGS = ("contract", "nsz")

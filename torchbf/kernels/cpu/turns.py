@@ -22,7 +22,7 @@ from torchbf.kernels.threads import run_batch
 from torchbf.kernels.thresholds import COMBINER_RANK_TOLERANCE, RANK_TOLERANCE
 from torchbf.memory import allocate_shared
 
-_CACHED_BYTES = 2**20  # of channels at a time
+_CACHED_BYTES = 2**20  # of the subcarriers that a turn looks at
 
 
 def take_turns(
@@ -35,7 +35,7 @@ def take_turns(
     (precoder, at_tx), (combiner, at_rx) = _copy(precoder), _copy(combiner)
     rate, rates = allocate_shared((samples,), torch.float64)
     widths = [len(range(band)[turn.subcarriers]) for turn in turns]
-    group = max(1, min(samples, _CACHED_BYTES // (max(widths) * rx * tx * channels.itemsize)))
+    group = max(1, min(samples, _CACHED_BYTES // (min(widths) * rx * tx * channels.itemsize)))
     plans = [
         (
             step_table(turn.step_sizes, turn.momentum)[None].repeat(group, 0),

@@ -6,7 +6,9 @@ import contextlib
 import functools
 import math
 import os
-from collections.abc import Sequence
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +18,46 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 _HUGE_PAGES_FROM = 2**22  # bytes
+_CACHE_LINE = 64
+_ROOM_TO_GROW = 2  # for a larger chunk; pages that are never touched take no memory
 _ALIGNED_FROM = 2**17  # bytes; NumPy does not align an array to a cache line
+
+_OFFERED: ContextVar[Spare | None] = ContextVar("offered spare", default=None)
+
+
+class Spare:
+    """One block of memory that a job's chunks use in turn, since the system clears every page that it hands out."""
+
+    def __init__(self) -> None:
+        self.drop()
+
+    def drop(self) -> None:
+        """Let go of the block."""
+        self._block, self._touched = np.empty(0, np.uint8), 0
+        self._borrower: Callable[[], object] = lambda: None
+
+    @property
+    def idle_bytes(self) -> int:
+        """What it keeps in memory for the next chunk."""
+        return self._touched if self._borrower() is None else 0
+
+    @contextlib.contextmanager
+    def offered(self) -> Iterator[None]:
+        """Within the block, the first large tensor of :func:`allocate` lies in this memory, unless that is in use."""
+        token = _OFFERED.set(self)
+        try:
+            yield
+        finally:
+            _OFFERED.reset(token)
+
+    def _lend(self, shape: Sequence[int], dtype: torch.dtype) -> NDArray[Any]:
+        size = math.prod(shape) * dtype.itemsize + _CACHE_LINE
+        if self._borrower() is not None or size > len(self._block):
+            self.drop()
+            self._block = np.empty(int(size * _ROOM_TO_GROW), np.uint8)
+        array = _aligned(self._block, shape, dtype)
+        self._borrower, self._touched = weakref.ref(array), max(self._touched, size)
+        return array
 
 
 def allocate(shape: Sequence[int], dtype: torch.dtype, device: torch.device | str = "cpu") -> Tensor:
@@ -28,9 +69,16 @@ def allocate(shape: Sequence[int], dtype: torch.dtype, device: torch.device | st
     size = math.prod(shape) * dtype.itemsize
     if size < _HUGE_PAGES_FROM or torch.device(device).type != "cpu" or torch.compiler.is_compiling():
         return torch.empty(shape, dtype=dtype, device=device)
-    memory = np.empty(size + 64, np.uint8)
-    start = -memory.ctypes.data % 64
-    return torch.from_numpy(memory[start : start + size].view(_numpy_dtype(dtype)).reshape(shape))
+    if (spare := _OFFERED.get()) is not None:
+        _OFFERED.set(None)
+        with contextlib.suppress(MemoryError):  # the room to grow may be what does not fit
+            return torch.from_numpy(spare._lend(shape, dtype))
+    return torch.from_numpy(_aligned(np.empty(size + _CACHE_LINE, np.uint8), shape, dtype))
+
+
+def _aligned(memory: NDArray[Any], shape: Sequence[int], dtype: torch.dtype) -> NDArray[Any]:
+    start = -memory.ctypes.data % _CACHE_LINE
+    return memory[start : start + math.prod(shape) * dtype.itemsize].view(_numpy_dtype(dtype)).reshape(shape)
 
 
 def allocate_shared(shape: Sequence[int], dtype: torch.dtype) -> tuple[Tensor, NDArray[Any]]:

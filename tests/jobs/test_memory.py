@@ -18,6 +18,7 @@ from torchbf.jobs.processes import ProcessGroup
 from torchbf.jobs.sizing import Sizer
 from torchbf.jobs.solve import SolveJob
 from torchbf.jobs.sources import ModelSource
+from torchbf.memory import Spare, allocate
 
 MIB = 2**20
 CPU, GPU = torch.device("cpu"), torch.device("cuda")
@@ -227,3 +228,20 @@ def test_a_chunk_for_a_device_passes_through_the_host_in_pieces(monkeypatch):
     monkeypatch.setattr(torch, "empty", lambda *shape, device=None, **options: empty(*shape, **options))
     torch.testing.assert_close(transfer.read_onto(source, 3, 20, GPU), whole)
     assert max(spans) == 5
+
+
+def test_a_spare_block_is_lent_again_only_once_it_is_free():
+    spare, shape = Spare(), (2**20,)
+
+    def borrow():
+        with spare.offered():
+            return allocate(shape, torch.float32), allocate(shape, torch.float32)
+
+    first, other = borrow()
+    address, kept = first.data_ptr(), first[5:].numpy()
+    del first
+    assert other.data_ptr() != address and spare.idle_bytes == 0
+    del kept
+    assert spare.idle_bytes >= 2**22
+    again = borrow()[0]
+    assert again.data_ptr() == address != borrow()[0].data_ptr()

@@ -20,6 +20,8 @@ from pathlib import Path
 
 import torch
 
+from torchbf.memory import Spare
+
 _STATM = Path("/proc/self/statm")
 _PAUSES = (1e-3, 2e-2)  # the shortest and the longest between two looks, in seconds
 _LOOKS = 20  # within those bounds, a pause is the time so far divided by this
@@ -43,10 +45,10 @@ class Footprint:
 
 
 class Meter:
-    """Measures the pieces of one job."""
+    """Measures the pieces of one job. Its ``spare`` memory counts as each piece's own."""
 
     def __init__(self, device: torch.device) -> None:
-        self.device = device
+        self.device, self.spare = device, Spare()
         self._floor: int | None = None
 
     @contextlib.contextmanager
@@ -56,7 +58,7 @@ class Meter:
         if on_gpu:
             torch.cuda.reset_peak_memory_stats(self.device)
             found.device = -torch.cuda.memory_allocated(self.device)
-        before, record, touched = self._in_use(), _highest_ever(), _touched()
+        before, record, touched = self._in_use(), _highest_ever(), _touched() - self.spare.idle_bytes
         with _sampling() as seen:
             yield found
         found.touched = _touched() - touched
@@ -72,7 +74,8 @@ class Meter:
     def _in_use(self) -> int:
         """Where the allocator keeps what is freed, all growth since the job's first piece counts as the work's."""
         release_freed()
-        return resident() if self._floor is None else min(self._floor, resident())
+        used = resident() - self.spare.idle_bytes
+        return used if self._floor is None else min(self._floor, used)
 
 
 def resident() -> int:

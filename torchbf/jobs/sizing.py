@@ -33,10 +33,12 @@ class Sizer:
         size: The samples of the next chunk.
         settled: The size is final, so chunks are no longer measured.
         disturbed: The last measurement included something that stayed, such as compiled code, and so was too high.
+        spare: Memory that the work may use again in each chunk. It counts towards every chunk's need.
     """
 
     def __init__(self, memory: float | None, device: torch.device) -> None:
         self._allowance, self._meter, self._warned = Allowance.of(memory, device), Meter(device), False
+        self.spare = self._meter.spare
         self.begin()
 
     def begin(self) -> None:
@@ -60,6 +62,7 @@ class Sizer:
         else:
             self._learn(samples, footprint)
             return result
+        self.spare.drop()
         gc.collect()  # only now has the traceback let go of the tensors
         if self._meter.device.type == "cuda":
             torch.cuda.empty_cache()
@@ -80,6 +83,8 @@ class Sizer:
         elif samples > 1 and not self.disturbed:
             self._most = max(1, samples * 3 // 4)
         self.size = min(size, self._most)
+        if self.size < samples:
+            self.spare.drop()
         self.settled = self.size == samples and not self.disturbed and self._previous is not None
         self._previous = None if self.disturbed else (samples, load)
 

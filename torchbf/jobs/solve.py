@@ -91,15 +91,16 @@ class SolveJob:
     def _run_in(
         self, directory: Path, group: ProcessGroup, report: Callable[[float], None], restart: bool
     ) -> dict[str, Array]:
-        total = self.source.shape[0]
+        total, sizer = self.source.shape[0], Sizer(self.memory, self.device)
 
         def evaluate(start: int, stop: int) -> dict[str, Tensor]:
-            arrays = self.solve_range(start, stop)
+            with sizer.spare.offered():
+                arrays = self.solve_range(start, stop)
             return arrays if self.output is not None else {name: arrays[name] for name in SUMMARY_ARRAYS}
 
         task = Task(total, evaluate, works=works_of([self.beamformer], self.source, total, self.device))
-        sizer = Sizer(self.memory, self.device)
         with finished_tasks([task], sizer, directory, self.identity, group, report, restart) as stores:
+            sizer.spare.drop()
             if not stores:
                 return {}
             if self.output is not None:

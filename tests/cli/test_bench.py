@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from tests.commands import torchbf
-from torchbf.benchmarks import Row
+from torchbf.benchmarks import Bench, Row, baseline
 from torchbf.benchmarks.counting import count
 from torchbf.jobs.timing import timed
 
@@ -26,6 +26,22 @@ def test_the_throughput_rows_stand_beside_their_rates(capsys):
     rates = [float(rate) for rate in re.findall(r"; ([\d.]+) bit/s/Hz", capsys.readouterr().out)]
     paper, ascent, digital, pursuit, altmin, _, step = rates
     assert max(pursuit, altmin) < paper <= step < ascent < digital
+
+
+def test_the_baseline_rows_need_a_checkout(capsys):
+    torchbf("bench", "--only", "baseline")
+    assert capsys.readouterr().out.count("| not measured |") == 6
+
+
+def test_the_baseline_rows_are_ratios_of_the_least_times(monkeypatch, tmp_path):
+    times = iter([3, 8, 2, 9, 4, 10, 6, 3])
+
+    def measure(tree, samples):
+        return dict.fromkeys(samples, (next(times), 10 if tree == tmp_path else 11))
+
+    monkeypatch.setattr(baseline, "_measure", measure)
+    rows = baseline.against_baseline(Bench(torch.device("cpu"), baseline=tmp_path))
+    assert [row.value for row in rows] == [0.25] * 4 + [1.1, 2]
 
 
 def test_verdicts():

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 from torchbf.benchmarks import (
     architectures,
+    baseline,
     budget,
     compiling,
     first_call,
@@ -18,6 +19,7 @@ from torchbf.benchmarks.bench import Bench, Row, describe_machine
 
 SECTIONS: dict[str, Callable[[Bench], Iterator[Row]]] = {
     "throughput": throughput.throughput,
+    "baseline": baseline.against_baseline,
     "first-call": first_call.first_call,
     "solver": speed.solver,
     "memory": memory.solver_memory,

@@ -52,10 +52,11 @@ class Row:
 
 @dataclass(frozen=True)
 class Bench:
-    """Where to measure, and whether on tiny batches."""
+    """Where to measure, and whether on tiny batches. ``baseline`` is another checkout to compare with."""
 
     device: torch.device
     quick: bool = False
+    baseline: Path | None = None
 
     def count(self, full: int) -> int:
         """A batch size or a number of repeats."""

@@ -18,9 +18,10 @@ from torchbf.functional.subspace_rate import subspace_rate
 from torchbf.hardware import steps
 from torchbf.kernels import trials
 from torchbf.kernels.agreement import Arguments, Comparison, Part
-from torchbf.kernels.problem import MimoProblem
+from torchbf.kernels.problem import MimoProblem, Problem, Turn
 from torchbf.kernels.thresholds import RANK_TOLERANCE, WMMSE_ITERATIONS
-from torchbf.kinds.objectives import MIMO_ITERATIONS, MimoObjective
+from torchbf.kinds.link import Link
+from torchbf.kinds.objectives import MIMO_ITERATIONS, MimoObjective, unflatten
 from torchbf.tensors import widen
 
 
@@ -131,6 +132,36 @@ def _of_the_cpu(sizes: Sizes, device: torch.device) -> Iterator[Specimen]:
     yield specimen("mimo_wmmse", _mimo_wmmse, (4, 3, 1), white, start, weights, False, 2, 1e-5)
     problem = MimoProblem(draw(band, users * streams, tx), weights, streams, MIMO_ITERATIONS, False, False)
     yield Specimen("mimo_gradient", _mimo_gradient, (problem, precoder), Comparison((3, 1, 2), trials.rate_and_slope))
+    view, sizes_and_momenta = draw(band, chains, tx), (draw(2).abs() / 4, draw(2).abs() / 4)
+    arguments = (view, None, streams, 0, False), precoder, Frontend(chains), *sizes_and_momenta
+    yield specimen("take_steps", _stepped, (3, 1, 2, 1, 1), *arguments)
+    turns = [
+        Turn(False, Frontend(chains), slice(None, None, 2), (0.2, 0.1), 0.5),
+        Turn(True, Frontend(combiner.shape[-1]), slice(None), (0.2, 0.1), 0.5),
+    ]
+    arguments = channel, precoder, combiner, level, streams, False, turns
+    yield Specimen("take_turns", _turned, arguments, Comparison((3, 2, 2, 0), _final_rate))
+
+
+def _stepped(problem: Problem, analog: Tensor, frontend: Frontend, sizes: Tensor, momenta: Tensor) -> Tensor:
+    objective, previous = unflatten(problem), analog
+    for size, momentum in zip(sizes.T[..., None, None], momenta.T[..., None, None], strict=True):
+        analog, previous = steps.ascent_step(analog, previous, objective(analog)[1], frontend, size, momentum), analog
+    return analog
+
+
+def _turned(channel: Tensor, precoder: Tensor, combiner: Tensor, snr: Tensor, *terms: Any) -> tuple[Tensor, ...]:
+    (streams, total, turns), ends = terms, [precoder, combiner]
+    for receives, frontend, subcarriers, *climb in turns:
+        link = Link(channel[:, subcarriers], snr, streams, None, budget_of(total).name)
+        objective = link.receiver(ends[0]) if receives else link.transmitter(ends[1])
+        ends[receives], rate = steps.climb(objective, ends[receives], frontend, *climb)
+    return *ends, rate
+
+
+def _final_rate(reference: Callable[..., Any], arguments: Arguments, results: Any) -> list[Part]:
+    """Where an end has as many chains as antennas, rounding alone decides which of its matrices is the best."""
+    return [Part(results[-1])]
 
 
 def _covariance(channel: Tensor, amplitude: Tensor, receive: bool) -> Tensor:

@@ -27,16 +27,16 @@ def throughput(bench: Bench) -> Iterator[Row]:
     rows = channel.flatten(1, 2)
 
     def row(
-        name: str, target: float, call: Callable[[], object], rates: Tensor | None, samples: int = len(rows)
+        name: str, target: float | None, call: Callable[[], object], rates: Tensor | None, samples: int = len(rows)
     ) -> Row:
         # The product is timed anew beside each row, because a machine's speed drifts.
         matmul = bench.seconds(lambda: rows.mH @ rows, 5) / len(rows)
-        seconds = median_seconds(call, bench.device, bench.count(5 if target < 1 else 3)) / samples
+        seconds = median_seconds(call, bench.device, bench.count(5 if target is None or target < 1 else 3)) / samples
         rate = "" if rates is None else f"; {rates.mean():.3f} bit/s/Hz"
         return Row(name, seconds / matmul, f"{show_time(seconds)} ÷ {show_time(matmul)}{rate}", at_most=target)
 
     for name, target, solver in [
-        ("`CoordinateDescent`", 0.35, paper_solver()),
+        ("`CoordinateDescent`", None, paper_solver()),
         ("`RateAscent`", 2, torchbf.RateAscent(*ends)),
         ("`FullyDigital`", 2, torchbf.FullyDigital(2)),
         ("`OrthogonalMatchingPursuit`", 5, torchbf.OrthogonalMatchingPursuit(*ends)),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 from torchbf import kernels
@@ -16,17 +17,20 @@ def register(commands: Any) -> None:
     parser = add_command(commands, "bench", "measure speed, memory and rate, as ratios within one run", run)
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS), help="default: all")
     parser.add_argument("--quick", action="store_true", help="tiny batches: a check that it runs, not a measurement")
+    parser.add_argument("--baseline", type=Path, metavar="DIR", help="another checkout, for the section 'baseline'")
 
 
 def run(options: argparse.Namespace) -> None:
     """Time the kernels, however small the work, unless the user has fixed another path."""
+    if options.baseline is not None and not (options.baseline / "torchbf" / "__init__.py").is_file():
+        raise ValueError(f"--baseline must be a checkout of torchbf, but {options.baseline} holds no such package")
     with kernels.preferring_kernels():
         _print_tables(options)
 
 
 def _print_tables(options: argparse.Namespace) -> None:
     """Print a Markdown table for each section, a row at a time."""
-    bench = Bench(choose_device(options.device), options.quick)
+    bench = Bench(choose_device(options.device), options.quick, options.baseline)
     print(describe_machine(bench.device))
     for name in options.only:
         print(f"\n| {name} | measured | target | from |\n| --- | --- | --- | --- |", flush=True)

@@ -47,9 +47,9 @@ def mmse_combiner(received: Tensor, analog: Tensor | None, noise: Tensor) -> Ten
 def orthonormal_basis(matrix: Tensor, energy: Tensor, tolerance: float) -> Tensor:
     """Orthogonal columns of the given energy, or zero ones, with the matrix's range."""
     cost = 40 * matrix.shape[-2] * matrix.shape[-1] ** 2
-    return launch(
-        basis_kernel, [(matrix, 2), (energy, 0)], [(matrix.shape[-2:], matrix.dtype)], tolerance, cost=cost
-    )[0]
+    return launch(basis_kernel, [(matrix, 2), (energy, 0)], [(matrix.shape[-2:], matrix.dtype)], tolerance, cost=cost)[
+        0
+    ]
 
 
 @kernel

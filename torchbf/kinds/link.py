@@ -43,11 +43,14 @@ class Candidate(NamedTuple):
     def or_better(self, other: Candidate) -> Candidate:
         """For each sample, the candidate with the higher rate."""
         wins = beats(other.rate, self.rate)
+        shaped = {0: wins}
 
         def choose(ours: Any, theirs: Any) -> Any:
             if ours is None or theirs is None:
                 return ours
-            return torch.where(wins.reshape((*wins.shape, *(1,) * (ours.ndim - wins.ndim))), theirs, ours)
+            if (axes := ours.ndim - wins.ndim) not in shaped:
+                shaped[axes] = wins.reshape((*wins.shape, *(1,) * axes))
+            return torch.where(shaped[axes], theirs, ours)
 
         return Candidate(*map(choose, self, other))
 

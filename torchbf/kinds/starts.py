@@ -70,6 +70,8 @@ def _as_two_phases(vectors: Tensor, frontend: Frontend) -> Tensor:
     cosine = sizes / (_HEADROOM * sizes.amax(-2, keepdim=True)).clamp(min=torch.finfo(sizes.dtype).tiny)
     turn = torch.complex(cosine, (1 - cosine.square()).sqrt())
     pairs = unit_phase(vectors).tile(2) * torch.cat([turn, turn.conj()], -1)
+    if pairs.shape[-1] == frontend.rf_chains:
+        return pairs
     return pairs.tile(math.ceil(frontend.rf_chains / pairs.shape[-1]))[..., : frontend.rf_chains]
 
 

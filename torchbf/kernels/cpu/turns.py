@@ -5,6 +5,7 @@ It is plain NumPy around the kernels of the views and of the climb, and compiles
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,6 +24,7 @@ from torchbf.kernels.thresholds import COMBINER_RANK_TOLERANCE, RANK_TOLERANCE
 from torchbf.memory import allocate_shared
 
 _CACHED_BYTES = 2**20  # of the subcarriers that a turn looks at
+_MOST_AT_ONCE = 32  # samples; beyond that a call's overhead no longer counts
 
 
 def take_turns(
@@ -35,10 +37,10 @@ def take_turns(
     (precoder, at_tx), (combiner, at_rx) = _copy(precoder), _copy(combiner)
     rate, rates = allocate_shared((samples,), torch.float64)
     widths = [len(range(band)[turn.subcarriers]) for turn in turns]
-    group = max(1, min(samples, _CACHED_BYTES // (min(widths) * rx * tx * channels.itemsize)))
+    group = max(1, min(samples, _MOST_AT_ONCE, _CACHED_BYTES // (min(widths) * rx * tx * channels.itemsize)))
     plans = [
         (
-            step_table(turn.step_sizes, turn.momentum)[None].repeat(group, 0),
+            _steps(tuple(turn.step_sizes), turn.momentum, group),
             (Objective(streams, 0, total, width, tolerance, 1), True, None, None),
             describe(turn.frontend, rx if turn.receives else tx),
         )
@@ -62,6 +64,11 @@ def take_turns(
     cost = sum(width * (rx * tx + 8 * tx * len(turn.step_sizes)) for turn, width in zip(turns, widths, strict=True))
     run_batch(work, samples, cost * precoder.shape[-1])
     return precoder, combiner, rate
+
+
+@functools.lru_cache(maxsize=64)
+def _steps(step_sizes: tuple[float, ...], momentum: float, samples: int) -> Array:
+    return step_table(step_sizes, momentum)[None].repeat(samples, 0)
 
 
 def _copy(matrix: Tensor) -> tuple[Tensor, Array]:

@@ -242,10 +242,9 @@ class Dense(nn.Linear):
     """A linear layer that works in its input's precision, so that a network follows its channel's."""
 
     def forward(self, input: Tensor) -> Tensor:
-        weight, bias = self.weight, self.bias
-        if weight.dtype != input.dtype or bias.dtype != input.dtype:
-            weight, bias = weight.to(input.dtype), bias.to(input.dtype)
-        return nn.functional.linear(input, weight, bias)
+        if self.weight.dtype == self.bias.dtype == input.dtype:
+            return super().forward(input)
+        return nn.functional.linear(input, self.weight.to(input.dtype), self.bias.to(input.dtype))
 
     def zeroed(self) -> Dense:
         """This layer, set to give zero until it is trained."""

@@ -18,7 +18,7 @@ from torchbf.functional.modes import singular_vectors
 from torchbf.functional.phases import project_analog, unit_phase
 from torchbf.functional.products import effective_channel
 from torchbf.kinds.link import Link
-from torchbf.tensors import safe_rsqrt, wide_real
+from torchbf.tensors import made_once, safe_rsqrt, wide_real
 
 Start: TypeAlias = tuple[Tensor, Tensor | None]
 """An analog precoder and an analog combiner."""
@@ -70,6 +70,8 @@ def _as_two_phases(vectors: Tensor, frontend: Frontend) -> Tensor:
     cosine = sizes / (_HEADROOM * sizes.amax(-2, keepdim=True)).clamp(min=torch.finfo(sizes.dtype).tiny)
     turn = torch.complex(cosine, (1 - cosine.square()).sqrt())
     pairs = unit_phase(vectors).tile(2) * torch.cat([turn, turn.conj()], -1)
+    if pairs.shape[-1] == frontend.rf_chains:
+        return pairs
     return pairs.tile(math.ceil(frontend.rf_chains / pairs.shape[-1]))[..., : frontend.rf_chains]
 
 
@@ -78,8 +80,12 @@ def dithered(analog: Tensor) -> Tensor:
 
     On a structured channel, such as the identity, a start can be a saddle point, where the gradient is exactly zero.
     """
-    index = torch.arange(analog.shape[-2:].numel(), dtype=wide_real(analog.device), device=analog.device)
-    return analog * (1j * _DITHER * index.square().sin()).exp().reshape(analog.shape[-2:]).to(analog.dtype)
+    return analog * made_once(_dither, analog.shape[-2:], analog.dtype, analog.device)
+
+
+def _dither(shape: torch.Size, dtype: torch.dtype, device: torch.device) -> Tensor:
+    index = torch.arange(shape.numel(), dtype=wide_real(device), device=device)
+    return (1j * _DITHER * index.square().sin()).exp().reshape(shape).to(dtype)
 
 
 def equalize_users(link: Link) -> Link:

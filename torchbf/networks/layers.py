@@ -242,6 +242,8 @@ class Dense(nn.Linear):
     """A linear layer that works in its input's precision, so that a network follows its channel's."""
 
     def forward(self, input: Tensor) -> Tensor:
+        if self.weight.dtype == self.bias.dtype == input.dtype:
+            return super().forward(input)
         return nn.functional.linear(input, self.weight.to(input.dtype), self.bias.to(input.dtype))
 
     def zeroed(self) -> Dense:

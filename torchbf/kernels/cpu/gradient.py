@@ -130,14 +130,14 @@ def evaluate(
     reverse: bool | None,
     gradient: Array,
 ) -> float:
-    """The rate in bit/s/Hz. Its gradient goes into ``gradient``.
+    """The rate in bit/s/Hz. Its gradient goes into ``gradient``, unless that is empty.
 
     Of ``one_user``, ``one_antenna`` (for each of several users) and ``reverse`` (for users with several antennas), two
     are None. Numba leaves their rates uncompiled.
     """
     at_antennas, at_rows, basis, white = space.at_antennas, space.at_rows, space.basis, space.white
     (blocks, rows, chains), whitener, scratch = white.shape, space.squares[0], space.squares[1]
-    _overlaps(analog, analog, scratch)
+    _overlaps(analog, analog, scratch, True)
     if not _invert_root(scratch, whitener):
         _drop_directions(analog, len(space.by_antenna), objective.groups, whitener)
     _mix(analog, whitener, basis)
@@ -157,6 +157,9 @@ def evaluate(
         rate = _single_user(white, space.vectors, space.turned, space.inner, objective)
     if one_antenna is not None:
         rate = _multi_user(white, weights, objective)
+    scale = 1 / (math.log(2) * objective.subcarriers)
+    if not len(gradient):
+        return rate * scale
     for block in range(blocks):
         for m in range(rows):
             for j in range(chains):
@@ -165,16 +168,15 @@ def evaluate(
     for j in range(chains):
         for block in range(basis.shape[1]):
             gradient[j, block] = load_double(at_antennas, j, block * LANES)
-    scale = 1 / (math.log(2) * objective.subcarriers)
     _leave_range(gradient, basis, whitener, scratch, 2 * scale)
     return rate * scale
 
 
 @in_place
-def _overlaps(a: Array, b: Array, out: Array) -> None:
-    """``out = Aᴴ B``, as plain numbers."""
+def _overlaps(a: Array, b: Array, out: Array, upper: bool) -> None:
+    """``out = Aᴴ B``, as plain numbers, or only its ``upper`` triangle."""
     for i in range(len(a)):
-        for j in range(len(b)):
+        for j in range(np.uintp(i if upper else 0), np.uintp(len(b))):
             total = fill(0.0, a)
             for block in range(a.shape[1]):
                 total = fma(conj(a[i, block]), b[j, block], total)
@@ -183,11 +185,16 @@ def _overlaps(a: Array, b: Array, out: Array) -> None:
 
 @in_place
 def _mix(a: Array, factors: Array, out: Array) -> None:
-    """``out = A @ factors``."""
+    """``out = A @ factors``, which are usually triangular."""
     for j in range(len(a)):
+        first, stop = 0, len(a)
+        while first < stop and factors[first, j] == 0:
+            first += 1
+        while first < stop and factors[stop - 1, j] == 0:
+            stop -= 1
         for block in range(a.shape[1]):
             total = fill(0.0, out)
-            for m in range(len(a)):
+            for m in range(np.uintp(first), np.uintp(stop)):
                 total = fma(factors[m, j], a[m, block], total)
             out[j, block] = total
 
@@ -234,7 +241,7 @@ def _drop_directions(analog: Array, antennas: int, groups: int, whitener: Array)
 def _leave_range(raw: Array, basis: Array, whitener: Array, scratch: Array, scale: float) -> None:
     """``raw ← scale · (I − B Bᴴ) raw Tᴴ``. ``basis`` and ``scratch`` are overwritten."""
     chains = len(raw)
-    _overlaps(basis, raw, scratch)
+    _overlaps(basis, raw, scratch, False)
     for block in range(raw.shape[1]):
         for j in range(chains):
             total = fill(0.0, raw)

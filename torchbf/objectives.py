@@ -124,6 +124,7 @@ class SensingError(nn.Module):
     """
 
     label = "Sensing error"
+    lower_is_better = True
     _parts: Tensor
 
     def __init__(self, covariance: Tensor) -> None:
@@ -166,6 +167,7 @@ class SensingTradeoff(SensingError):
     """
 
     label, full_power = "Rate less weighted sensing error", True
+    lower_is_better = False
 
     def __init__(self, covariance: Tensor, weight: float) -> None:
         super().__init__(covariance)

@@ -11,7 +11,7 @@ from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
 from torch import Tensor, nn
 
-from torchbf.ascent.goal import check_objective, objective_name
+from torchbf.ascent.goal import check_gain, objective_name
 from torchbf.checks import check_choice, check_count, check_number, unchecked
 from torchbf.design import Design
 from torchbf.functional import design_distance
@@ -82,7 +82,7 @@ class BeamformingModule(LightningModule):
         super().__init__()
         self.objective: Callable[..., Tensor] | None
         # Set past nn.Module, so that an objective's own weights are neither trained nor saved.
-        vars(self)["objective"] = None if objective is None else check_objective(objective)
+        vars(self)["objective"] = None if objective is None else check_gain(objective)
         self._objective_digest = None if objective is None else objective_digest(objective)
         self.reference_effort = check_number("reference_effort", reference_effort, allow_zero=True)
         if objective is None and reference_effort != 1:

@@ -16,8 +16,9 @@ from torchbf.experiments.charts import figure_charts
 from torchbf.experiments.config import parse_comparison
 from torchbf.io.config import read_config
 from torchbf.jobs.resuming import Parts
-from torchbf.networks.recipes import fingerprint
+from torchbf.networks.recipes import fingerprint, objective_digest
 from torchbf.objectives import MinRate, SensingError, SensingTradeoff, radar_covariance
+from torchbf_training import BeamformingModule
 
 USERS = torchbf.IndependentUsers(torchbf.ClusteredChannel(8, 1, 2), 2)
 BASE, RADAR = MultiUserHybrid(Frontend(2)), radar_covariance(8, [30])
@@ -189,3 +190,76 @@ def test_a_saved_solver_keeps_its_objective():
     torch.testing.assert_close(torchbf.load_model("solver.pt")(h).precoder, solver(h).precoder)
     with pytest.warns(UserWarning, match="only the weights of Maximize are saved"):
         torchbf.save_model("solver.pt", Maximize(first_user(1), BASE))
+
+
+def test_the_search_around_a_trained_network_is_swept_and_the_network_is_not():
+    network, h = torchbf.networks.pretrained("unfolded-multi-user"), USERS.sample(2, seed=0)
+
+    def compared(weight, **more):
+        goal = SensingTradeoff(RADAR, weight)
+        methods = {"searched": Maximize(goal, network, effort=0.03), "plain": BASE}
+        return torchbf.compare(methods, h, objective=goal, **more).records()
+
+    swept = compared(1.0, sweep={"objective.weight": [5, 20]})
+    for weight in (5, 20):
+        found = {record["method"]: record["objective"] for record in swept if record["value"] == weight}
+        assert found == pytest.approx({record["method"]: record["objective"] for record in compared(weight)})
+    chains = compared(1.0, sweep={"tx.rf_chains": [2, 3]})
+    assert [record["value"] for record in chains if record["method"] == "searched"] == [network.tx.rf_chains]
+
+
+def test_a_search_follows_the_swept_budget_of_its_base_unless_it_has_its_own():
+    methods = {str(own): Maximize(MinRate(), BASE, effort=0, power_constraint=own) for own in (None, "subcarrier")}
+    (point,) = torchbf.compare(methods, USERS, samples=1, sweep={"base.power_constraint": ["total"]}).comparison.points
+    assert [method.beamformer.power_constraint for method in point.methods] == ["total", "subcarrier"]
+
+
+def test_an_argument_that_a_sweep_cannot_set_is_refused():
+    class Priced(torch.nn.Module):
+        def __init__(self, weight):
+            super().__init__()
+            self.price = weight
+
+        def forward(self, channel, design, noise, weight=1):
+            return self.price * weight * torchbf.user_rates(channel, design, noise).sum(-1)
+
+    tradeoff = SensingTradeoff(RADAR, 1.0)
+    for hidden in (Priced(1), functools.partial(Priced(1), weight=2)):
+        for solved, measured in ((hidden, tradeoff), (tradeoff, hidden)):
+            methods = {"it": Maximize(solved, BASE, effort=0)}
+            with pytest.raises((TypeError, ValueError), match="weight"):
+                torchbf.compare(methods, USERS, samples=1, objective=measured, sweep={"objective.weight": [3]})
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "_w = {}",
+        "w = property(lambda self: {})",
+        "w = staticmethod(lambda: {})",
+        "w = classmethod(lambda cls: {})",
+        "w = functools.cached_property(lambda self: {})",
+        "__slots__ = ('w',)\n def __init__(self): self.w = VALUE",
+        "def __init__(self): self._w = VALUE",
+    ],
+)
+def test_a_digest_sees_every_part_of_a_users_class(body):
+    def digest(value):
+        namespace = {"__name__": "mine", "functools": functools, "VALUE": value}
+        exec(f"class Own:\n {body.format(value)}\nown = Own()\ndel VALUE\ndef goal(*_): return own", namespace)
+        return objective_digest(namespace["goal"])
+
+    assert digest(1) == digest(1) != digest(2)
+
+
+def test_a_cost_is_never_maximised():
+    with pytest.raises(ValueError, match="SensingError is a cost"):
+        Maximize(SensingError(RADAR), BASE)
+    with pytest.raises(ValueError, match="SensingError is a cost"):
+        BeamformingModule(torchbf.networks.pretrained("unfolded-multi-user"), objective=SensingError(RADAR))
+
+
+def test_the_saved_config_of_independent_users_runs_again():
+    torchbf.compare({"it": BASE}, USERS, samples=1, objective=MinRate(), output="out")
+    (point,) = parse_comparison(read_config("out/config.yaml")).points
+    assert point.source.model == USERS

@@ -27,6 +27,16 @@ def check_objective(objective: Any) -> Callable[..., Tensor]:
     return objective
 
 
+def check_gain(objective: Any) -> Callable[..., Tensor]:
+    """Return ``objective``, if it is one that can be maximised."""
+    if getattr(check_objective(objective), "lower_is_better", False):
+        raise ValueError(
+            f"{type(objective).__name__} is a cost, which a search or a training would make as large as it can; "
+            "measure it with compare, or take it off a gain as SensingTradeoff does"
+        )
+    return objective
+
+
 def names(function: Callable[..., Any], argument: str) -> bool:
     """Whether a function, or a module's ``forward``, names this argument, and no ``partial`` has given it."""
     if isinstance(function, functools.partial) and argument in function.keywords:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
-from torch import Tensor
+from torch import Tensor, nn
 
 import torchbf
 from torchbf import Frontend, Maximize
@@ -23,12 +23,13 @@ def objectives(bench: Bench) -> Iterator[Row]:
     def plain(channel: Tensor, design: torchbf.Design, noise: Tensor) -> Tensor:
         return torchbf.user_rates(channel, design, noise).sum(-1)
 
-    for name, objective, base, constraint, least in [
+    cases: list[tuple[str, Callable[..., Tensor], nn.Module, str | None, float | None]] = [
         ("the sum rate as a plain function, from `MultiUserHybrid`", plain, paper, None, 0.98),
         ("the weakest user's rate", MinRate(), ascent, None, None),
         ("the geometric mean of the rates", ProportionalFairness(), ascent, None, None),
         ("the sum rate with a limit on each antenna", SumRate(), ascent, "antenna", None),
-    ]:
+    ]
+    for name, objective, base, constraint, least in cases:
         solver = Maximize(objective, base, effort=effort, power_constraint=constraint)
         feasible = Maximize(SumRate(), ascent, effort=0, power_constraint=constraint)  # only scales it to the budget
         solver(channel[:1], power)

@@ -23,7 +23,7 @@ from torchbf.experiments.objects import PerValue
 from torchbf.experiments.parsing import check_keys
 from torchbf.experiments.result import ComparisonResult
 from torchbf.experiments.schema import KEYS
-from torchbf.experiments.sweeps import LABELS, is_solver
+from torchbf.experiments.sweeps import LABELS, has_argument, is_open, is_solver
 from torchbf.io.files import PathLike
 from torchbf.io.options import OPTIONS
 from torchbf.jobs.allowance import DEFAULT_MIB, budget_bytes
@@ -148,8 +148,8 @@ def _with_paths(sweep: dict[str, Any], channels: Any, entries: list[dict[str, An
     given = sweep.get("parameter") or []
     names = [given] if isinstance(given, str) else given
     by_value = isinstance(channels, PerValue) or any(isinstance(entry["model"], Mapping) for entry in entries)
-    solvers = [entry["model"] for entry in entries if is_solver(entry["model"])]
-    solvers += [solver.base for solver in solvers if isinstance(solver, Maximize)]
+    solvers = [entry["model"] for entry in entries if is_open(entry["model"])]
+    solvers += [solver.base for solver in solvers if isinstance(solver, Maximize) and is_solver(solver.base)]
 
     def is_used(path: str) -> bool:
         argument = path.removeprefix("methods.*.init_args.").split(".")[0]
@@ -174,8 +174,8 @@ def _in_every_objective(path: str, objective: Any, solvers: list[nn.Module]) -> 
     head, argument, *_ = [*path.split("."), ""]
     if head != "objective" or not argument:
         return [path]
-    own = [path] if isinstance(objective, Mapping) or hasattr(objective, argument) else []
-    solved = any(hasattr(solver.objective, argument) for solver in solvers if isinstance(solver, Maximize))
+    own = [path] if isinstance(objective, Mapping) or has_argument(objective, argument) else []
+    solved = any(has_argument(solver.objective, argument) for solver in solvers if isinstance(solver, Maximize))
     if not (own or solved):
         raise ValueError(f"the swept {path!r} is no argument of the comparison's objective, or of a solver's")
     return [*own, *([f"methods.*.init_args.{path}"] if solved else [])]

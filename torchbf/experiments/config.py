@@ -34,7 +34,7 @@ from torchbf.experiments.schema import (
     Style,
     Sweep,
 )
-from torchbf.experiments.sweeps import as_mapping, is_number, is_solver, overridden, panel_changes, swept_paths
+from torchbf.experiments.sweeps import as_mapping, is_number, is_open, is_solver, overridden, panel_changes, swept_paths
 from torchbf.experiments.trained import own_point
 from torchbf.jobs.estimates import EstimateFile, open_estimates
 from torchbf.jobs.running import settle_kind, try_beamformer
@@ -91,6 +91,7 @@ class _Entry(NamedTuple):
     options: MethodOptions
     beamformer: nn.Module | None
     trained: bool
+    searched: bool
     resolved: dict[str, Any]
 
 
@@ -212,7 +213,7 @@ class _Builder:
             name = options.name or (name if isinstance(name, str) else type(name).__name__)
             trained = isinstance(model, str | nn.Module) and not is_solver(model)
             options = dataclasses.replace(options, name=name)
-            entries.append(_Entry(options, beamformer, trained, {**resolved, "name": name, **recipe}))
+            entries.append(_Entry(options, beamformer, trained, is_open(model), {**resolved, "name": name, **recipe}))
         return entries
 
     def _model(self, model: Any, value: Any, where: str) -> nn.Module | None:
@@ -247,7 +248,7 @@ class _Builder:
 
         if entry.trained:
             design = functools.partial(try_beamformer, beamformer, example, point.power, point.noise)
-            name, values = own_point(name, beamformer, design, self.sweep, changes)
+            name, values = own_point(name, beamformer, design, self.sweep, changes, entry.searched)
             self._own_values += values or []
         if own_only if values is None else point.value not in values:
             return []

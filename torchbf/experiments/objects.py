@@ -7,10 +7,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchbf.ascent.goal import objective_name
-from torchbf.channels import ChannelModel
+from torchbf.channels import ChannelModel, IndependentUsers
 from torchbf.channels.multipath import Channel
 from torchbf.experiments.sweeps import is_solver
-from torchbf.networks.recipes import describe
+from torchbf.networks.recipes import class_path, constructor_arguments, describe
 
 
 class PerValue(dict[Any, Any]):
@@ -42,6 +42,9 @@ def plain_objective(objective: Any) -> Any:
 
 def _recipe(value: Any) -> dict[str, Any] | None:
     with contextlib.suppress(TypeError):
+        if isinstance(value, IndependentUsers):
+            arguments = constructor_arguments(value) | {"model": _as_config(describe(value.model))}
+            return {"class_path": class_path(type(value)), "init_args": arguments}
         return _as_config(describe(value))
     return None
 

@@ -7,6 +7,7 @@ has it built again with that argument changed.
 from __future__ import annotations
 
 import dataclasses
+import functools
 import inspect
 import numbers
 from collections.abc import Mapping
@@ -102,6 +103,25 @@ def is_solver(model: Any) -> bool:
     return isinstance(model, nn.Module) and not has_weights(model)
 
 
+def is_open(model: Any) -> bool:
+    """Whether any of an object's arguments can be set. ``Maximize`` is built again around the same trained base."""
+    return isinstance(model, _Arguments | Maximize) or is_solver(model)
+
+
+def belongs_to_search(argument: str) -> bool:
+    """Whether a method's dotted argument is that of ``Maximize`` itself, and not of its base."""
+    return argument.split(".")[0] in {*_MAXIMIZE_ARGUMENTS} - {"base"}
+
+
+def has_argument(objective: Any, name: str) -> bool:
+    """Whether an objective, or its recipe, was given this argument, under whatever name it keeps the value."""
+    if isinstance(objective, functools.partial):
+        return name in objective.keywords
+    if isinstance(objective, Mapping | str | None) or inspect.isroutine(objective):
+        return _argument(objective, name) is not None
+    return name in inspect.signature(type(objective)).parameters
+
+
 def overridden(config: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """A copy with each dotted path set. YAML's aliases come apart in it."""
     result = _rebuilt(dict(config))
@@ -116,6 +136,8 @@ class _Arguments(dict[str, Any]):
     def __init__(self, original: Any) -> None:
         super().__init__(_rebuilt(constructor_arguments(original)))
         self.kind = type(original)
+        if isinstance(original, Maximize) and original.has_budget_of_base:
+            self["power_constraint"] = None
 
 
 def _rebuilt(node: Any) -> Any:
@@ -133,7 +155,7 @@ def _assign(node: Any, keys: list[str], value: Any, path: str) -> None:
     if isinstance(node, _Arguments):
         if key not in node:
             raise ValueError(f"the path {path!r} leads nowhere: {node.kind.__name__} has no argument {key!r}")
-    elif key == "init_args" and isinstance(node, dict) and _is_open(node.get("model")):
+    elif key == "init_args" and isinstance(node, dict) and is_open(node.get("model")):
         key = "model"
     places: list[Any] = [key]
     if isinstance(node, list):
@@ -153,7 +175,9 @@ def _assign(node: Any, keys: list[str], value: Any, path: str) -> None:
             if isinstance(node, _Arguments):
                 raise ValueError(f"the path {path!r} leads nowhere: {node.kind.__name__} has {key}=None")
             node[place] = {}
-        elif dataclasses.is_dataclass(node[place]) or is_solver(node[place]):
+        elif not isinstance(node[place], _Arguments) and (
+            dataclasses.is_dataclass(node[place]) or is_open(node[place])
+        ):
             node[place] = _Arguments(node[place])
         _assign(node[place], rest, value, path)
     return None
@@ -191,16 +215,12 @@ def _argument(node: Any, name: str) -> Any:
     return getattr(node, name, None)
 
 
-def _is_open(model: Any) -> bool:
-    return isinstance(model, _Arguments) or is_solver(model)
-
-
 def _takes(method: Mapping[str, Any], keys: list[str]) -> bool:
     """Whether ``*`` reaches a method. A trained model has no arguments to set, a digital solver no front end, and
     one that knows the channel no sounding. Only ``Maximize`` has a base, and an objective that may have the argument.
     """
     model = method.get("model")
-    if model is not None and not _is_open(model):
+    if model is not None and not is_open(model):
         return False
     if keys[:1] == ["sounding"]:
         arguments = method.get("init_args") or {} if model is None else model
@@ -208,9 +228,11 @@ def _takes(method: Mapping[str, Any], keys: list[str]) -> bool:
     solver, keys = method if model is None else model, [key for key in keys if key != "init_args"]
     if _is_maximize(solver):
         if keys[:1] == ["objective"] and keys[1:2] not in ([], ["class_path"]):
-            return _argument(_argument(solver, "objective"), keys[1]) is not None
+            return has_argument(_argument(solver, "objective"), keys[1])
         if keys[:1] == ["base"] or (keys and keys[0] not in _MAXIMIZE_ARGUMENTS):
             solver, keys = _argument(solver, "base"), keys[keys[0] == "base" :]
+            if keys and isinstance(solver, nn.Module) and not is_open(solver):
+                return False
     elif keys[:1] in (["objective"], ["base"]):
         return _argument(solver, keys[0]) is not None
     name = _class_name(solver)

@@ -12,7 +12,7 @@ from torch import nn
 
 from torchbf.design import Design
 from torchbf.experiments.schema import Sweep
-from torchbf.experiments.sweeps import is_number, swept_paths
+from torchbf.experiments.sweeps import belongs_to_search, is_number, swept_paths
 from torchbf.networks.recipes import constructor_arguments
 
 _UNKNOWN = object()
@@ -20,7 +20,12 @@ _SHOWN_BY = {"tx.rf_chains": "analog_precoder", "rx.rf_chains": "analog_combiner
 
 
 def own_point(
-    name: str, model: nn.Module, design: Callable[[], Design], sweep: Sweep | None, changes: Mapping[str, Any]
+    name: str,
+    model: nn.Module,
+    design: Callable[[], Design],
+    sweep: Sweep | None,
+    changes: Mapping[str, Any],
+    searched: bool = False,
 ) -> tuple[str, list[Any] | None]:
     """The name under which to show a model, and the swept values at which it runs; None is all of them.
 
@@ -33,17 +38,22 @@ def own_point(
         design: Gives one of its designs, which shows the RF chains of a model that does not state them.
         sweep: The comparison's sweep.
         changes: What the panel sets.
+        searched: The model is a ``Maximize`` from Python, whose own arguments have been set around its trained base.
     """
+
+    def kept(paths: Sequence[str], every: bool = False) -> list[str]:
+        return [argument for argument in _arguments(paths, every) if not (searched and belongs_to_search(argument))]
+
     notes, values = [], None
     for path, value in changes.items():
-        for argument in _arguments([path], every=True):
+        for argument in kept([path], every=True):
             own = _own_value(model, argument, design)
             if own is not _UNKNOWN and own != value:
                 notes.append(f"own {argument.split('.')[-1]}: {own}")
-    if sweep is not None and (arguments := _arguments(swept_paths(sweep))):
+    if sweep is not None and (arguments := kept(swept_paths(sweep))):
         own, *others = (_own_value(model, argument, design) for argument in arguments)
         if own is _UNKNOWN or any(other != own for other in others):
-            notes += ["not swept"] * (own is not _UNKNOWN or bool(_arguments(swept_paths(sweep), every=True)))
+            notes += ["not swept"] * (own is not _UNKNOWN or bool(kept(swept_paths(sweep), every=True)))
         elif own in sweep.values or all(map(is_number, [own, *sweep.values])):
             values = [own]
         else:

@@ -128,7 +128,11 @@ def _contents(value: Any, seen: dict[int, Any]) -> Any:
         return sorted(map(repr, value))
     if inspect.ismodule(value):
         return value.__name__
-    if not (isinstance(value, list | tuple | dict) or hasattr(value, "__dict__")):
+    if isinstance(value, property):
+        return of(value.fget)
+    if isinstance(value, staticmethod | classmethod):
+        return of(value.__func__)
+    if not (isinstance(value, list | tuple | dict) or hasattr(value, "__dict__") or hasattr(value, "__slots__")):
         return value
     if id(value) in seen and not isinstance(value, tuple):
         return "..."
@@ -140,17 +144,26 @@ def _contents(value: Any, seen: dict[int, Any]) -> Any:
     if inspect.ismethod(value):
         return of(value.__func__, value.__self__)
     if isinstance(value, type) or inspect.isfunction(value):
-        if str(value.__module__).partition(".")[0] in ("torchbf", "torch", "numpy", *sys.stdlib_module_names):
+        if _is_library(value):
             return value.__qualname__, of(getattr(value, "__wrapped__", None))
         if isinstance(value, type):
-            return of(*value.__bases__, {k: v for k, v in vars(value).items() if callable(v) or k[0] != "_"})
+            return of(*value.__bases__, {k: v for k, v in vars(value).items() if callable(v) or k[:2] != "__"})
         around = {name: value.__globals__[name] for name in _names_in(value.__code__) if name in value.__globals__}
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
         return of(value.__code__, value.__defaults__, value.__kwdefaults__, cells, around)
     if isinstance(value, nn.Module):
         own = {name: member for name, member in vars(value).items() if name not in (_RECORD, *vars(nn.Module()))}
         return of(type(value), own, value._parameters, value._buffers, value._modules)
-    return of(type(value), vars(value) if callable(value) else _settings(value))
+    if isinstance(value, functools.cached_property):
+        return of(value.func)
+    if _is_library(type(value)) and not callable(value):
+        return of(type(value), _settings(value)) if hasattr(value, "__dict__") else value
+    slots = [name for name, member in inspect.getmembers(type(value)) if inspect.ismemberdescriptor(member)]
+    return of(type(value), getattr(value, "__dict__", None), {name: getattr(value, name, None) for name in slots})
+
+
+def _is_library(code: Any) -> bool:
+    return str(code.__module__).partition(".")[0] in ("torchbf", "torch", "numpy", *sys.stdlib_module_names)
 
 
 def _names_in(code: CodeType) -> list[str]:

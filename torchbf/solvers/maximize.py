@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchbf.ascent.goal import Goal, check_objective, names, objective_name
+from torchbf.ascent.goal import Goal, check_gain, names, objective_name
 from torchbf.ascent.refine import Refinement
 from torchbf.beamformer import _Checked
 from torchbf.budget import any_budget
@@ -62,7 +62,8 @@ class Maximize(_Checked):
             raise ValueError(
                 f"Maximize evaluates its objective on the channel, which {traits.name} knows only from pilots"
             )
-        self.objective, self.base = check_objective(objective), base
+        self.objective, self.base = check_gain(objective), base
+        self.has_budget_of_base = power_constraint is None
         self.effort = check_number("effort", effort, allow_zero=True)
         self.power_constraint = (traits.budget if power_constraint is None else any_budget(power_constraint)).name
         self.tx, self.rx, self.num_streams, self.needs_paths = (

@@ -35,6 +35,7 @@ nav:
       - tutorials/own-network.md
       - tutorials/own-objective.md
   - Solving:
+      - model.md
       - solvers.md
       - multi-user.md
       - architectures.md

@@ -1,10 +1,12 @@
 """What the site needs beyond the pages, which are written to be read as plain Markdown in the repository."""
 
+import html
 import re
 from pathlib import Path
 from typing import Any
 
 import griffe
+from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
 _ROOT = Path(__file__).parent.parent
@@ -22,9 +24,20 @@ def _from_docs(target: str) -> str:
 
 
 def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
-    """A link to a file of the repository that is no page becomes its text."""
+    """A link to a file of the repository that is no page becomes its text, and a block of mathematics MathML."""
+    markdown = re.sub(r"(?s)```math\n(.*?)```", lambda block: _displayed(block[1]), markdown)
     outside = re.escape("../" * (page.file.src_uri.count("/") + 1))
     return re.sub(rf"\[([^\]]+)\]\({outside}[^)]*\)", r"\1", markdown)
+
+
+def _displayed(latex: str) -> str:
+    """Browsers typeset MathML themselves, so the site needs no script from the network."""
+    return f'<div style="overflow-x: auto; padding: 0.3em 0">{convert(latex, display="block")}</div>'
+
+
+def on_page_content(content: str, **_: Any) -> str:
+    """Mathematics within a line is written as GitHub takes it: as code between dollar signs."""
+    return re.sub(r"\$<code>(.*?)</code>\$", lambda code: convert(html.unescape(code[1])), content)
 
 
 class PlainReferences(griffe.Extension):

@@ -47,6 +47,8 @@ def test_the_site_builds_with_every_public_name_and_its_arguments(tmp_path):
     assert [name for name in sorted(names) if not re.search(rf'id="[\w.]*\.{name}"', text)] == []
     assert torchbf.AltMin.__doc__.splitlines()[0] in html.unescape(text)
     assert "min_distance_km" in text and "digital_combiner" in text and ":func:" not in text
+    model = (tmp_path / "model.html").read_text("utf-8")
+    assert "<mfrac>" in model and not re.search(r"\$<code>|>\\[a-zA-Z]", model)  # no command is left as text
 
 
 @pytest.mark.skipif(importlib.util.find_spec("sionna") is None, reason="Sionna is not installed")

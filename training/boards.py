@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -18,6 +19,14 @@ from torchbf.experiments.plots import plot_beams, plot_transmit_beams
 # TensorBoard sorts the groups of tags by name, and opens the first.
 _FRONT = "all_methods"
 _POINTS_BETWEEN = 32
+
+
+def log_hyperparameters(logger: TensorBoardLogger, settings: dict[str, Any]) -> None:
+    """Name ``val/rate`` as the metric, without the placeholder point that the logger would add to its curve."""
+    from torch.utils.tensorboard.summary import hparams
+
+    for summary in hparams(settings, {"val/rate": 0.0}):
+        logger.experiment.file_writer.add_summary(summary)
 
 
 class Board:

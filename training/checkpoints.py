@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import torch
+from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
@@ -35,6 +37,13 @@ class LastCheckpoint(ModelCheckpoint):
 
     def __init__(self, directory: str) -> None:
         super().__init__(directory, "last", enable_version_counter=False, save_on_train_epoch_end=True)
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        super().on_exception(trainer, pl_module, exception)
+        if isinstance(exception, KeyboardInterrupt) and trainer.is_global_zero and trainer.state.fn == "fit":
+            saved = Path(str(self.dirpath), "last.ckpt").exists()
+            advice = "Add --ckpt_path last to resume after the last whole epoch." if saved else "No epoch was finished."
+            print(f"Interrupted. {advice}", file=sys.stderr)
 
 
 def best_checkpoint(directory: Path) -> Path | None:

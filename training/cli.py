@@ -23,6 +23,7 @@ from torchbf.jobs.processes import check_accelerator, choose_device
 from torchbf.networks import load_model, save_model
 from torchbf.networks.recipes import construct
 
+from .boards import log_hyperparameters
 from .checkpoints import (
     SETTINGS_KEY,
     LastCheckpoint,
@@ -59,7 +60,7 @@ class _SaveSettings(SaveConfigCallback):
         write_text(Path(trainer.default_root_dir) / "config.yaml", text)
         for logger in trainer.loggers:
             if isinstance(logger, TensorBoardLogger):
-                _log_hyperparameters(logger, _settings(self.parser, self.config))
+                log_hyperparameters(logger, _settings(self.parser, self.config))
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint[SETTINGS_KEY] = _settings(self.parser, self.config)
@@ -79,12 +80,10 @@ def _flatten(settings: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, 
             yield prefix + key, value if isinstance(value, int | float | str) else str(value)
 
 
-def _log_hyperparameters(logger: TensorBoardLogger, settings: dict[str, Any]) -> None:
-    """Name ``val/rate`` as the metric, without the placeholder point that the logger would add to its curve."""
-    from torch.utils.tensorboard.summary import hparams
-
-    for summary in hparams(settings, {"val/rate": 0.0}):
-        logger.experiment.file_writer.add_summary(summary)
+def _hide_version(bar: Any) -> None:
+    """Lightning would show the last letters of the log's directory as a version number."""
+    shown = bar.get_metrics
+    bar.get_metrics = lambda *args: {name: value for name, value in shown(*args).items() if name != "v_num"}
 
 
 class TrainingCLI(LightningCLI):
@@ -133,6 +132,8 @@ class TrainingCLI(LightningCLI):
         if settings["logger"] in (None, True):
             kwargs["logger"] = TensorBoardLogger(root, name="", version="student", default_hp_metric=False)
         trainer = super().instantiate_trainer(**{**kwargs, "callbacks": self._callbacks(settings)})
+        if "logger" in kwargs and (bar := trainer.progress_bar_callback) is not None:
+            _hide_version(bar)
         trainer.strategy.checkpoint_io = SafeCheckpoints()
         self._ranking = ranking_callbacks(trainer.checkpoint_callbacks)
         return trainer

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.cli import SaveConfigCallback
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import nn
 
@@ -20,11 +21,26 @@ from torchbf.jobs.trial import run_trial
 from torchbf.units import db_to_linear
 
 from .batch import Batch
-from .boards import Board
+from .boards import Board, log_hyperparameters
 from .data import ChannelData
 
 _SNR_OFFSETS_DB = (-15, -10, -5, 0, 5, 10, 15)
 _CURVE_SAMPLES = 32
+
+
+def _settings(trainer: Trainer, module: Any, data: ChannelData) -> dict[str, Any]:
+    """The main settings of a run that no config describes."""
+    found = {
+        "model.network": type(module.network).__name__,
+        "model.loss": getattr(module.loss, "__name__", module.loss),
+        "model.learning_rate": module.learning_rate if module.optimizer is None else "the optimiser's",
+        "model.objective": "rate" if module.objective is None else objective_name(module.objective),
+        "data.channels": data.model or data.source,
+        "data.snr_db": data.snr_range,
+        "data.batch_size": data.batch_size,
+        "max_epochs": trainer.max_epochs,
+    }
+    return {name: value if isinstance(value, int | float) else str(value) for name, value in found.items()}
 
 
 class ComparisonReport(Callback):
@@ -69,6 +85,9 @@ class ComparisonReport(Callback):
         self._scores = {metric: {name: total / count for name, total in sums[metric].items()} for metric in sums}
         logger = next((logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)), None)
         self._board = None if logger is None else Board(logger, [*self._beamformers][1:])
+        callbacks = getattr(trainer, "callbacks", [])
+        if logger is not None and not module.hparams and not any(isinstance(c, SaveConfigCallback) for c in callbacks):
+            log_hyperparameters(logger, _settings(trainer, module, data))
         self._log(trainer, trainer.global_step, {f"val/{m}": each["student"] for m, each in self._scores.items()})
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -140,9 +140,10 @@ def saved(tmp_path_factory):
 
 @pytest.mark.slow
 def test_the_saved_config_gives_the_same_results_from_the_command(saved, tmp_path):
-    commands.torchbf("compare", saved[1] / "config.yaml", "-o", tmp_path)
+    again = tmp_path / saved[1].name  # which the tables' labels follow
+    commands.torchbf("compare", saved[1] / "config.yaml", "-o", again)
     for name in ("results.csv", "table.md", "table.tex"):
-        assert (tmp_path / name).read_text() == (saved[1] / name).read_text()
+        assert (again / name).read_text() == (saved[1] / name).read_text()
 
 
 def test_names_stay_text_and_released_columns_come_first(saved):
@@ -159,6 +160,13 @@ def test_the_pdf_is_one_column_wide_with_embedded_fonts_and_no_pixels(saved):
     assert b"/Type3" not in pdf and b"/Subtype /Image" not in pdf
     axes = saved[0].figure().axes[0]
     assert (axes.get_ylabel(), axes.get_yscale()) == ("Bit error rate of 256-QAM", "log")
+
+
+def test_each_table_has_a_label_of_its_own():
+    methods = {"one": torchbf.FullyDigital(1), "two": torchbf.FullyDigital(2)}
+    result = torchbf.compare(methods, torchbf.ClusteredChannel(4, 2, 1), samples=2, sweep={"snr_db": [0]})
+    labels = [line for line in result.latex("Rate_{SNR}").splitlines() if "label" in line]
+    assert labels == [r"\label{tab:rate-snr}", r"\label{tab:rate-snr-2}"]
 
 
 @pytest.mark.slow

@@ -75,7 +75,7 @@ def write_report(comparison: Comparison, outcomes: Sequence[Outcome], directory:
     write_text(directory / "config.yaml", yaml.safe_dump(resolved, sort_keys=False, allow_unicode=True))
     contents = tables.tables_of(panels, comparison.sweep)
     write_text(directory / "table.md", tables.markdown(contents))
-    write_text(directory / "table.tex", tables.latex(contents))
+    write_text(directory / "table.tex", tables.latex(contents, directory.resolve().name))
     charts = figure_charts(panels, comparison.sweep)
     save_figure(column_figure(charts), directory / "plot.pdf")  # a paper has its own caption
     save_figure(column_figure(charts, outcomes[0].point.settings.title), directory / "plot.png")

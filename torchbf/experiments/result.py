@@ -50,9 +50,9 @@ class ComparisonResult:
                 return outcome.values(outcome.point.settings.metric, wanted)
         raise ValueError(f"value must be one of {[outcome.point.value for outcome in outcomes]}, got {value!r}")
 
-    def latex(self) -> str:
-        """The tables for a paper. They need the package booktabs."""
-        return tables.latex(tables.tables_of(self.panels, self.comparison.sweep))
+    def latex(self, label: str = "comparison") -> str:
+        """The tables for a paper, labelled ``tab:label``, ``tab:label-2`` and so on. They need the package booktabs."""
+        return tables.latex(tables.tables_of(self.panels, self.comparison.sweep), label)
 
     def plot(self, ax: Axes | None = None, *, panel: str | None = None, differences: bool = False) -> Axes:
         """Draw the curves and their legend into Matplotlib axes, and return those.

@@ -144,12 +144,17 @@ def markdown(tables: Sequence[Table]) -> str:
     return "\n".join(blocks)
 
 
-def latex(tables: Sequence[Table]) -> str:
-    """A float for each table. One that is wider than a column spans two, and beyond that is broken into blocks."""
-    return "\n".join(["% Needs \\usepackage{booktabs}.", *map(_latex_float, tables)])
+def latex(tables: Sequence[Table], name: str) -> str:
+    """A float for each table. One that is wider than a column spans two, and beyond that is broken into blocks.
+
+    Their labels are ``tab:name``, ``tab:name-2`` and so on, with hyphens for all but letters and digits.
+    """
+    stem = re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-") or "comparison"
+    floats = (_latex_float(table, f"tab:{stem}-{n}" if n > 1 else f"tab:{stem}") for n, table in enumerate(tables, 1))
+    return "\n".join(["% Needs \\usepackage{booktabs}.", *floats])
 
 
-def _latex_float(table: Table) -> str:
+def _latex_float(table: Table, label: str) -> str:
     first, *widths = (2 + max(map(len, column)) for column in zip(table.header, *table.rows, strict=True))
     environment = "table" if first + sum(widths) <= _COLUMN_CHARACTERS else "table*"
     fitting = len(widths) if first + sum(widths) <= _PAGE_CHARACTERS else (_PAGE_CHARACTERS - first) // max(widths)
@@ -165,6 +170,7 @@ def _latex_float(table: Table) -> str:
             f"\\begin{{{environment}}}",
             r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
             f"\\caption{{{latex_text(table.caption)}}}",
+            f"\\label{{{label}}}",
             f"\\begin{{tabular}}{{l{'r' * step}}}",
             *lines,
             r"\bottomrule",

@@ -154,7 +154,17 @@ class DigitalStage(nn.Module):
 
 
 class MultiUserDigitalStage(nn.Module):
-    """Completes an analog precoder with WMMSE, which is held constant as in :class:`DigitalStage`."""
+    """Completes an analog precoder with WMMSE, which is held constant as in :class:`DigitalStage`.
+
+    Example:
+        >>> import torch, torchbf
+        >>> h = torchbf.IndependentUsers(torchbf.ClusteredChannel(8, 1, 2), 2).sample(3, seed=0)
+        >>> phases = torch.arange(48.0).square().reshape(3, 8, 2).requires_grad_()  # a network would give these
+        >>> design = MultiUserDigitalStage()(h, (1j * phases).exp())
+        >>> torchbf.user_rates(h, design).sum().backward()
+        >>> phases.grad.shape
+        torch.Size([3, 8, 2])
+    """
 
     link_kind, digital_scheme = "multi-user", "wmmse"
 
@@ -169,6 +179,16 @@ class MultiUserDigitalStage(nn.Module):
         *,
         precoder_delays: Tensor | None = None,
     ) -> Design:
+        """The design whose digital precoder maximises the weighted sum rate behind this analog one, locally.
+
+        Args:
+            channel: ``(..., subcarriers, users, tx)``.
+            analog_precoder: ``(..., tx, chains)``. The rate's gradient reaches it.
+            power: On each subcarrier, linear; a float or ``(...)``.
+            noise: The noise variance, likewise.
+            weights: The users' priorities, ``(..., users)``; None makes them all 1.
+            precoder_delays: Those of any delay lines, ``(..., lines, chains)``.
+        """
         return _complete(
             MULTI_USER, channel, (analog_precoder, None), (precoder_delays, None), 1, power, noise, weights
         )

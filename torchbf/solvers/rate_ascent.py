@@ -92,10 +92,11 @@ class RateAscent(_Ascent, HybridBeamformer):
     def forward(
         self, channel: Channel, power: float | Tensor = 1.0, noise: float | Tensor = 1.0, *, start: Design | None = None
     ) -> Design:
-        """As every beamformer's. ``start`` is a warm start, such as the design for a moment earlier.
+        """Design a link for each channel, ``(..., subcarriers, rx, tx)``, with ``power`` on each subcarrier.
 
-        The search climbs from it as well as from its own starts. The result is at least as good as its analog
-        matrices are on this channel.
+        ``power`` and the variance ``noise`` are linear. ``start`` is a warm start, such as the design for a moment
+        earlier. The search climbs from it as well as from its own starts. The result is at least as good as its
+        analog matrices are on this channel.
         """
         flat, power, noise = self._prepare(channel, power, noise)
         warm = self._warm(start, channel, self.sample_axes)

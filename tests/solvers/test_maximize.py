@@ -234,7 +234,8 @@ def test_an_objective_that_is_made_in_inference_mode():
 
 def test_the_host_does_not_wait_at_every_step():
     solver = Maximize(sum_rate, MultiUserDigital("rzf"), effort=0.3)
-    with OperationCounter() as counter:
+    # The CPU's kernels wrap NumPy arrays, which the counter cannot tell from copies to a device.
+    with OperationCounter() as counter, torchbf.kernels.default_backend("torch"):
         solver(gaussian(2, 2, 2, 4))
     assert 0 < counter.waits.total() < 15  # in 84 steps
 

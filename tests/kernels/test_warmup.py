@@ -66,7 +66,7 @@ def test_a_helper_compiles_into_the_cache(monkeypatch, tmp_path):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     kernel, reported = ("combined_channel", torch.complex64), []
     Helpers(deque([kernel]), 2, reported.append).wait()
-    assert reported == [kernel] and len([*tmp_path.rglob("_combined_channel*.kernel")]) == 1
+    assert reported == [kernel] and len([*tmp_path.rglob("combined_kernel*.kernel")]) == 1
 
 
 def test_the_command_compiles_every_example_and_settles_all_work(monkeypatch, tmp_path, capsys):

@@ -4,7 +4,16 @@ import pytest
 import torch
 
 from tests.helpers import seeded
-from torchbf import AltMin, Cell, ClusteredChannel, MultiUserHybrid, pretrained, spectral_efficiency, user_rates
+from torchbf import (
+    AltMin,
+    Cell,
+    ClusteredChannel,
+    MultiUserHybrid,
+    compare,
+    pretrained,
+    spectral_efficiency,
+    user_rates,
+)
 from torchbf.functional import capacity
 
 
@@ -31,3 +40,15 @@ def test_the_graph_networks_serve_every_user_on_a_larger_array_than_they_trained
     ours, theirs = (user_rates(channel, method(channel, 10**9.4)) for method in (network, MultiUserHybrid(network.tx)))
     assert ours.sum() >= share * theirs.sum()
     assert ours.mean(0).min() > 0.5
+
+
+@pytest.mark.filterwarnings("ignore:The digital stages differ")
+def test_only_the_shipped_graph_weights_are_marked_in_tables_and_legends():
+    tuned = pretrained("mdgnn")
+    next(tuned.parameters()).data.mul_(1.01)
+    methods = {"named": "mdgnn", "given": pretrained("mdgnn-wmmse"), "tuned": tuned}
+    result = compare(methods, Cell(num_tx=8, num_subcarriers=1), samples=2, sweep={"snr_db": [90, 100]})
+    legend = " ".join(text.get_text() for text in result.plot().get_legend().get_texts())
+    for text in (str(result), result.latex(), legend):
+        assert [f"{name} (briefly trained)" in text for name in methods] == [True, True, False]
+    assert {record["method"] for record in result.records()} == {*methods}

@@ -52,7 +52,7 @@ def _beam_charts(panel: Panel, sweep: Sweep | None) -> list[Chart]:
 
 
 def _name(method: Method) -> str:
-    return f"{method.name} (beyond the paper)" if method.extra else method.name
+    return f"{method.label} (beyond the paper)" if method.extra else method.label
 
 
 def chart_of(panel: Panel, sweep: Sweep | None, differences: bool = False) -> Chart:
@@ -91,7 +91,7 @@ def chart_of(panel: Panel, sweep: Sweep | None, differences: bool = False) -> Ch
     log_x = METRICS[settings.x_axis].log if sweep is None else sweep.log
     if differences:
         unit = f" ({unit})" if (unit := METRICS[settings.metric].unit) else ""
-        y_label = textwrap.fill(f"Difference to {panel.versus.name if panel.versus else 'the first'}{unit}", 30)
+        y_label = textwrap.fill(f"Difference to {panel.versus.label if panel.versus else 'the first'}{unit}", 30)
         return Chart(curves, x_label, y_label, "", log_x, False, categories)
     y_label, log_y = first.label(settings.metric), METRICS[settings.metric].log
     return Chart(curves, x_label, y_label, panel.name, log_x, log_y, categories)

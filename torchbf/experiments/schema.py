@@ -16,6 +16,7 @@ from torchbf.jobs.sources import Source
 from torchbf.jobs.transfer import read_onto
 from torchbf.jobs.weights import UserWeights
 from torchbf.kinds import LinkKind
+from torchbf.networks.storage import is_briefly_trained
 
 Scheduler: TypeAlias = Literal["random", "greedy"]
 
@@ -120,6 +121,11 @@ class Method(MethodOptions):
     beamformer: nn.Module
     kind: LinkKind
     index: int
+
+    @property
+    def label(self) -> str:
+        """Its name in a table or a legend, which warns of weights that nobody should quote as their method's result."""
+        return f"{self.name} (briefly trained)" if is_briefly_trained(self.beamformer) else self.name
 
 
 @dataclass(frozen=True)

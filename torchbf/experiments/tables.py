@@ -58,7 +58,7 @@ def _swept(panel: Panel, sweep: Sweep) -> list[Table]:
     def rows(methods: Sequence[Method], cell: Callable[[Outcome, Method], str]) -> list[list[str]]:
         present = {method.index: {*map(id, panel.outcomes_of(method))} for method in methods}
         return [
-            [m.name, *(cell(o, m) if id(o) in present[m.index] else _ABSENT for o in panel.outcomes)] for m in methods
+            [m.label, *(cell(o, m) if id(o) in present[m.index] else _ABSENT for o in panel.outcomes)] for m in methods
         ]
 
     tables = [Table(_metric_caption(panel), header, rows(panel.methods, _value), remarks_on(panel))]
@@ -67,7 +67,7 @@ def _swept(panel: Panel, sweep: Sweep) -> list[Table]:
         cells = rows(panel.methods, functools.partial(_mean, metric))
         tables.append(Table(_caption(panel, panel.outcomes[0].label(metric)), header, cells))
     if panel.versus is not None and (others := [m for m in panel.methods if m.index != panel.versus.index]):
-        caption = f"Difference to {panel.versus.name} on the same channels, with its 95% confidence interval"
+        caption = f"Difference to {panel.versus.label} on the same channels, with its 95% confidence interval"
         tables.append(Table(_caption(panel, caption), header, rows(others, _difference)))
     return tables
 
@@ -79,10 +79,10 @@ def _unswept(panel: Panel) -> Table:
     base = outcome.estimate(settings.metric, versus).value
     has_shares = base > 0 and all(outcome.estimate(settings.metric, method).value >= 0 for method in panel.methods)
     across = "ms per channel" if settings.x_axis == "time" else outcome.label(settings.x_axis)
-    share = "of the first" if settings.versus is None else f"of {versus.name}"
+    share = "of the first" if settings.versus is None else f"of {versus.label}"
     rows = [
         [
-            method.name,
+            method.label,
             _value(outcome, method),
             f"{outcome.estimate(settings.metric, method).value / base:.1%}" if has_shares else _ABSENT,
             _ABSENT if method.index == versus.index else _difference(outcome, method),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import warnings
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from torch import nn
 from torchbf.checks import check_choice
 from torchbf.io.files import FileFormatError, PathLike, atomic_path, check_version
 from torchbf.io.formats import load_tensors
+from torchbf.networks.mdgnn import MDGNN
 from torchbf.networks.outlines import outline, restore, same_outline
 from torchbf.networks.recipes import add_training_split, describe, rebuild, states_its_arguments, training_splits
 
@@ -124,6 +126,23 @@ def load_model(path: PathLike, into: nn.Module | None = None) -> nn.Module:
 def pretrained(name: str) -> nn.Module:
     """A shipped network by one of the names in ``PRETRAINED``, such as "unfolded-full"."""
     return open_model(check_choice("name", name, PRETRAINED))
+
+
+def is_briefly_trained(model: nn.Module) -> bool:
+    """Whether a model has, or wraps, shipped weights that fall far short of their published method's training."""
+    for network in (member for member in model.modules() if isinstance(member, MDGNN)):
+        own = [*network.parameters()]
+        for shipped in _brief_weights():
+            pairs = zip(own, shipped, strict=True)
+            if len(own) == len(shipped) and all(torch.equal(ours.to(theirs), theirs) for ours, theirs in pairs):
+                return True
+    return False
+
+
+@functools.cache
+def _brief_weights() -> list[list[nn.Parameter]]:
+    with torch.random.fork_rng(devices=[]):  # building a network draws its first weights
+        return [[*pretrained(name).parameters()] for name in ("mdgnn", "mdgnn-wmmse")]
 
 
 def open_model(name_or_path: str, into: nn.Module | None = None) -> nn.Module:

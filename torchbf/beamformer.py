@@ -13,7 +13,15 @@ from torch import Tensor, nn
 
 from torchbf import kernels
 from torchbf.channels.multipath import Channel, Multipath, check_channel, check_channel_finite, dense, factored
-from torchbf.checks import broadcast_positive, check_complex, check_count, check_finite, describe_sample, first_index
+from torchbf.checks import (
+    broadcast_positive,
+    broadcast_weights,
+    check_complex,
+    check_count,
+    check_finite,
+    describe_sample,
+    first_index,
+)
 from torchbf.conversion import as_tensor
 from torchbf.design import Design
 from torchbf.frontend import Frontend, check_frontend
@@ -213,8 +221,7 @@ class MultiUserBeamformer(_Checked):
 
     def _prepare_weights(self, channel: Channel, weights: Tensor | None) -> Tensor:
         shape = (*channel.shape[: -self.sample_axes], KINDS[self.link_kind].num_users(channel.shape) or 0)
-        given = 1.0 if weights is None else weights
-        return broadcast_positive("weights", given, shape, channel.device, allow_zero=True).reshape(-1, shape[-1])
+        return broadcast_weights(weights, shape, channel.device).reshape(-1, shape[-1])
 
 
 class MultiUserMimoBeamformer(MultiUserBeamformer):

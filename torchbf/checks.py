@@ -173,6 +173,11 @@ def check_finite(name: str, value: Tensor, sample_axes: int) -> None:
         raise ValueError(f"{name} has NaN or Inf{sample}: {name}{list(index)} is {value[index].item()}")
 
 
+def broadcast_weights(weights: Tensor | None, shape: tuple[int, ...], device: torch.device) -> Tensor:
+    """The users' weights, checked, in the shape ``(..., users)``. None makes them all 1."""
+    return broadcast_positive("weights", 1.0 if weights is None else weights, shape, device, allow_zero=True)
+
+
 def broadcast_positive(
     name: str, value: float | Tensor, shape: Sequence[int], device: torch.device, *, allow_zero: bool = False
 ) -> Tensor:

@@ -53,9 +53,6 @@ def run_comparison(
     """
     points, stopwatch = comparison.points, Stopwatch(device)
     tasks, sizer = [_task(stopwatch, point, str(index)) for index, point in enumerate(points)], Sizer(memory, device)
-    for index, point in enumerate(points):
-        works = works_of((method.beamformer for method in point.methods), point.source, point.samples, device)
-        tasks[index] = replace(tasks[index], works=works)
 
     def identity() -> dict[str, Any]:
         if output is None:
@@ -84,7 +81,8 @@ def _task(stopwatch: Stopwatch, point: Point, folder: str) -> Task:
     timed = point.settings.metric == "time"  # which calls each method over and over anyway
     parts = (part for method in point.methods for part in method.beamformer.modules())
     ours = all(type(part).__module__.startswith(("torchbf.", "torch.nn.")) for part in parts)
-    return Task(point.samples, evaluate, folder, rehearse, stateless=timed or ours, timed=timed)
+    works = works_of((method.beamformer for method in point.methods), point.source, point.samples, stopwatch.device)
+    return Task(point.samples, evaluate, folder, rehearse, works=works, stateless=timed or ours, timed=timed)
 
 
 def _rehearse(stopwatch: Stopwatch, point: Point, start: int, stop: int) -> dict[str, Tensor]:

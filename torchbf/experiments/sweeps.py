@@ -16,7 +16,7 @@ from typing import Any
 from torch import nn
 
 from torchbf.experiments.schema import Sweep
-from torchbf.networks.recipes import constructor_arguments
+from torchbf.networks.recipes import class_path, constructor_arguments
 from torchbf.pilots import Sounding
 from torchbf.solvers import Maximize
 from torchbf.traits import Traits
@@ -105,7 +105,7 @@ def is_solver(model: Any) -> bool:
 
 def is_open(model: Any) -> bool:
     """Whether any of an object's arguments can be set. ``Maximize`` is built again around the same trained base."""
-    return isinstance(model, _Arguments | Maximize) or is_solver(model)
+    return isinstance(model, Maximize) or is_solver(model)
 
 
 def belongs_to_search(argument: str) -> bool:
@@ -155,7 +155,7 @@ def _assign(node: Any, keys: list[str], value: Any, path: str) -> None:
     if isinstance(node, _Arguments):
         if key not in node:
             raise ValueError(f"the path {path!r} leads nowhere: {node.kind.__name__} has no argument {key!r}")
-    elif key == "init_args" and isinstance(node, dict) and is_open(node.get("model")):
+    elif key == "init_args" and isinstance(node, dict) and _is_settable(node.get("model")):
         key = "model"
     places: list[Any] = [key]
     if isinstance(node, list):
@@ -175,9 +175,7 @@ def _assign(node: Any, keys: list[str], value: Any, path: str) -> None:
             if isinstance(node, _Arguments):
                 raise ValueError(f"the path {path!r} leads nowhere: {node.kind.__name__} has {key}=None")
             node[place] = {}
-        elif not isinstance(node[place], _Arguments) and (
-            dataclasses.is_dataclass(node[place]) or is_open(node[place])
-        ):
+        elif dataclasses.is_dataclass(node[place]) or is_open(node[place]):
             node[place] = _Arguments(node[place])
         _assign(node[place], rest, value, path)
     return None
@@ -201,8 +199,7 @@ def _class_name(node: Any) -> str:
     """Of an object, of its arguments, or of its recipe in a config."""
     if type(node) is dict or isinstance(node, str):
         return node if isinstance(node, str) else str(node.get("class_path"))
-    kind = node.kind if isinstance(node, _Arguments) else type(node)
-    return f"{kind.__module__}.{kind.__name__}"
+    return class_path(node.kind if isinstance(node, _Arguments) else type(node))
 
 
 def _is_maximize(node: Any) -> bool:
@@ -215,12 +212,16 @@ def _argument(node: Any, name: str) -> Any:
     return getattr(node, name, None)
 
 
+def _is_settable(model: Any) -> bool:
+    return isinstance(model, _Arguments) or is_open(model)
+
+
 def _takes(method: Mapping[str, Any], keys: list[str]) -> bool:
     """Whether ``*`` reaches a method. A trained model has no arguments to set, a digital solver no front end, and
     one that knows the channel no sounding. Only ``Maximize`` has a base, and an objective that may have the argument.
     """
     model = method.get("model")
-    if model is not None and not is_open(model):
+    if model is not None and not _is_settable(model):
         return False
     if keys[:1] == ["sounding"]:
         arguments = method.get("init_args") or {} if model is None else model

@@ -14,7 +14,7 @@ from torchbf.ascent.refine import Refinement
 from torchbf.beamformer import _Checked
 from torchbf.budget import any_budget
 from torchbf.channels.multipath import Channel, dense
-from torchbf.checks import broadcast_positive, check_number, is_checked, warn_caller
+from torchbf.checks import broadcast_weights, check_number, is_checked, warn_caller
 from torchbf.design import Design
 from torchbf.kinds import KINDS, SINGLE_USER
 from torchbf.kinds.feasibility import check_hardware
@@ -97,10 +97,7 @@ class Maximize(_Checked):
                 warn_caller(
                     f"the objective {objective_name(self.objective)} takes no weights, so it does not heed them"
                 )
-            given = 1.0 if weights is None else weights
-            weights = broadcast_positive("weights", given, (*batch, users), channel.device, allow_zero=True).reshape(
-                -1, users
-            )
+            weights = broadcast_weights(weights, (*batch, users), channel.device).reshape(-1, users)
         elif weights is not None:
             raise ValueError(
                 f"weights are for several users, but {type(self.base).__name__} is not a multi-user beamformer"

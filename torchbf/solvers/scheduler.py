@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor, nn
 
 from torchbf.channels.multipath import Channel, dense
-from torchbf.checks import broadcast_positive, check_choice, check_complex, check_count, check_finite
+from torchbf.checks import broadcast_positive, broadcast_weights, check_choice, check_complex, check_count, check_finite
 from torchbf.functional.mimo.starts import leading_modes
 from torchbf.functional.scheduling import greedy_users
 from torchbf.kinds import KINDS
@@ -44,8 +44,7 @@ class GreedyScheduler(nn.Module):
         streams = min(self.num_streams, *stacked.shape[-2:])
         power = broadcast_positive("power", power, batch, channel.device) / (self.num_users * streams)
         amplitude = (power / broadcast_positive("noise", noise, batch, channel.device)).sqrt()
-        given = 1.0 if weights is None else weights
-        weights = broadcast_positive("weights", given, (*batch, pool), channel.device, allow_zero=True)
+        weights = broadcast_weights(weights, (*batch, pool), channel.device)
         with no_autocast(channel.device):
             rows = widen(stacked).transpose(-4, -3) * amplitude[..., None, None, None, None]
             rows = rows if rows.shape[-2] == 1 else leading_modes(rows, rows @ rows.mH, streams)

@@ -263,3 +263,10 @@ def test_the_saved_config_of_independent_users_runs_again():
     torchbf.compare({"it": BASE}, USERS, samples=1, objective=MinRate(), output="out")
     (point,) = parse_comparison(read_config("out/config.yaml")).points
     assert point.source.model == USERS
+
+
+@pytest.mark.parametrize(("bandwidth", "tx"), [(0.2, Frontend(1)), (0.0, Frontend(1, delays=2))])
+def test_beams_that_squint_are_not_drawn_as_at_the_carrier(bandwidth, tx):
+    model = torchbf.ClusteredChannel(8, 1, 4, fractional_bandwidth=bandwidth)
+    with pytest.raises(ValueError, match=r"plot_beams .* delay lines, .* fractional_bandwidth"):
+        torchbf.compare({"it": torchbf.RateAscent(1, tx, effort=0)}, model, samples=1, plot_beams=True)

@@ -1,9 +1,11 @@
-"""Keeping a name as text in CSV, Markdown, LaTeX and plots. Mathematics in ``$…$`` is kept where it parses."""
+"""Keeping a name as text in CSV, Markdown, LaTeX, plots and consoles. Mathematics in ``$…$`` is kept where it parses."""
 
 from __future__ import annotations
 
+import codecs
 import functools
 import re
+import sys
 import unicodedata
 from collections.abc import Callable
 from typing import Any
@@ -35,6 +37,26 @@ _LATEX = {
         for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
     },
 }
+_ASCII = {"±": "+/-", "×": "x", "÷": "/", "·": "*", "−": "-", "≤": "<=", "≥": ">=", "≈": "~", "…": "...", "²": "^2"}
+
+SPELL_OUT = "torchbf.spell_out"
+"""The ``errors`` of a stream that writes ``+/-`` for ``±``, and an escape for a letter, if its encoding lacks them."""
+
+
+def _spell_out(error: Any) -> tuple[str | bytes, int]:
+    character = error.object[error.start]
+    if "\udc80" <= character <= "\udcff":  # a byte of a path or an argument that the locale could not read
+        return character.encode(errors="surrogateescape"), error.start + 1
+    return _ASCII.get(character, ascii(character)[1:-1]), error.start + 1
+
+
+codecs.register_error(SPELL_OUT, _spell_out)
+
+
+def printable(text: str, encoding: str | None = None) -> str:
+    """The text, with what the encoding lacks spelt out. None is the encoding of the standard output."""
+    encoding = encoding or getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, SPELL_OUT).decode(encoding, "backslashreplace")
 
 
 def csv_text(value: Any) -> Any:

@@ -17,7 +17,7 @@ import torchbf
 from tests.release import surface
 from tests.release.own import OwnNetwork
 from torchbf import Frontend
-from torchbf.pilots import EstimateAndSolve, SparseBayesian
+from torchbf.pilots import EstimateAndSolve, GaussianMixture, LinearMmse, SparseBayesian
 
 TRAINING = """
 model:
@@ -49,16 +49,41 @@ data:
       num_users: 2
   pilot_snr_db: 10
 """
+OBJECTIVE_TRAINING = """
+model:
+  network:
+    class_path: torchbf.networks.MDGNN
+    init_args: {tx: {rf_chains: 2}, dimensions: 3, layers: 1, width: 4}
+  objective: {class_path: torchbf.objectives.MinRate}
+  reference_effort: 0.02
+  learning_rate: 1e-2
+data:
+  model:
+    class_path: torchbf.IndependentUsers
+    init_args:
+      model: {class_path: torchbf.ClusteredChannel, init_args: {num_tx: 4, num_rx: 1, num_subcarriers: 2}}
+      num_users: 2
+"""
+CODEBOOK_TRAINING = TRAINING.replace("CoordinateDescent", "CodebookSelection")
 SHORT = """
 data: {batch_size: 4, epoch_samples: 8, held_out_samples: 4}
 trainer: {max_epochs: 1, enable_progress_bar: false, accelerator: cpu}
 """
-TRAININGS = {"run": TRAINING, "run-pilots": PILOT_TRAINING}
+TRAININGS = {
+    "run": TRAINING,
+    "run-pilots": PILOT_TRAINING,
+    "run-objective": OBJECTIVE_TRAINING,
+    "run-codebook": CODEBOOK_TRAINING,
+}
 MODELS = {
     "model": ["run/model.pt", "run/last.ckpt"],
     "pilot-model": ["run-pilots/model.pt", "run-pilots/last.ckpt"],
     "estimated": ["models/estimated.pt"],
     "own": ["models/own.pt"],
+    "objective-model": ["run-objective/model.pt", "run-objective/last.ckpt"],
+    "mixture": ["models/mixture.pt"],
+    "linear-mmse": ["models/linear-mmse.pt"],
+    "codebook": ["models/codebook.pt"],
 }
 """The files of each stored model, under its name in precoders.npz."""
 
@@ -93,15 +118,26 @@ methods:
       solver: {class_path: torchbf.CoordinateDescent, init_args: {num_streams: 1, tx: {rf_chains: 2}}}
   - {name: trained, model: run/model.pt}
 """
+OBJECTIVE = """
+channel: {class_path: torchbf.Cell, init_args: {num_tx: 4, num_users: 2, num_subcarriers: 2}}
+samples: 4
+snr_db: 110
+objective: {class_path: torchbf.objectives.MinRate}
+methods:
+  - {class_path: torchbf.MultiUserHybrid, init_args: {tx: {rf_chains: 2}, digital: rzf}}
+  - {class_path: torchbf.MultiUserCodebookSelection, init_args: {tx: {rf_chains: 2}}}
+"""
 COMPARISONS = {
     "": COMPARISON,
     "-scheduled": SCHEDULED,
     "-pilots": PILOTS,
     "-estimated": f"{COMPARISON}csi_error_db: -10\n",
+    "-objective": OBJECTIVE,
 }
 """Each is stored finished as "compared" and half done as "unfinished", followed by its key."""
 
 DRAWN = "solve --samples 4 --num-tx 8 --num-subcarriers 3"
+SOUNDED = f"{DRAWN} --num-rx 2 --chains 2 --digital-receiver --pilot-frames 4"
 GROUPED = "users.npy --users 2 --group-seed 1 --weights 2,1 --snr-db 10"
 SOLVES = {
     "solved": f"{DRAWN} --num-rx 4".split(),
@@ -110,6 +146,10 @@ SOLVES = {
     "grouped": f"solve {GROUPED} --chains 2".split(),
     "antennas": f"{DRAWN} --multi-user --users 2 --num-rx 2 --streams 1 --solver block-diagonalization".split(),
     "pilots": f"{DRAWN} --num-rx 2 --chains 2 --digital-receiver --pilot-frames 2 --coherence-symbols 20".split(),
+    "beams": f"{DRAWN} --num-rx 4 --chains 2 --solver codebook --codebook-oversampling 2".split(),
+    "swept": f"{SOUNDED} --estimator beam-sweep --codebook-oversampling 1".split(),
+    "fitted": f"{SOUNDED} --estimator gaussian-mixture".split(),
+    "measured": f"{DRAWN} --multi-user --users 2 --chains 2 --digital rzf --objective min-rate --measure-only".split(),
 }
 """Each is stored finished in designs/, and half done in ``NAME.npz.parts``."""
 
@@ -197,6 +237,11 @@ def capture_models():
     Path("models").mkdir()
     sounding, solver = torchbf.Sounding(2, Frontend(2), 4), torchbf.CoordinateDescent(1, Frontend(2))
     torchbf.save_model("models/estimated.pt", EstimateAndSolve(sounding, SparseBayesian(), solver))
+    channels = torchbf.ClusteredChannel(4, 2, 3).sample(64, torch.Generator().manual_seed(1))
+    for name, kind in {"mixture": GaussianMixture, "linear-mmse": LinearMmse}.items():
+        torchbf.save_model(f"models/{name}.pt", EstimateAndSolve(sounding, kind(channels), solver))
+    beams = torch.polar(torch.ones(4, 6), 6 * torch.rand(4, 6, generator=torch.Generator().manual_seed(2)))
+    torchbf.save_model("models/codebook.pt", torchbf.CodebookSelection(1, Frontend(2), codebook=beams))
     torchbf.save_model("models/own.pt", OwnNetwork(Frontend(2, "partial", 3), 1))
     precoders = {name: module(seeded_channel()).precoder for name, module in seeded_beamformers().items()}
     precoders |= {name: stored_precoder(paths[0]) for name, paths in MODELS.items()}

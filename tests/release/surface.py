@@ -24,6 +24,7 @@ DOCUMENTED = {
     "torchbf.channels.model": ["gaussian", "uniform"],
     "torchbf.cli": ["main"],
     "torchbf.experiments.api": ["compare"],
+    "torchbf.experiments.complexity_table": ["ComplexityTable"],
     "torchbf.experiments.plots": ["plot_beams"],
     "torchbf.experiments.result": ["ComparisonResult"],
     "torchbf.functional.ascent.starts": ["FRONTEND_STARTS"],
@@ -60,7 +61,8 @@ def describe(value):
     ours = [base for base in value.__mro__ if base.__module__.startswith("torchbf")]
     names = sorted({name for base in ours for name in vars(base) if not name.startswith("_")})
     fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
-    members = {name: describe(getattr(value, name)) for name in names if name not in fields}
+    held = {name: getattr(value, name) for name in names if name not in fields}
+    members = {name: {} if inspect.isclass(member) else describe(member) for name, member in held.items()}
     return {"members": members} | ({} if issubclass(value, Warning) else {"parameters": parameters(value)})
 
 
@@ -119,6 +121,8 @@ def comparison_keys():
         return [word for inner in typing.get_args(hint) for word in ([inner] if literal else choices(inner))]
 
     sections = {
+        "cdf": schema.Cdf,
+        "complexity": schema.Complexity,
         "estimates": estimates.EstimateFile,
         "file": sources.ChannelFile,
         "methods": schema.MethodOptions,

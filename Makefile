@@ -1,13 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal $(PYTEST_FLAGS)
 # The development environment's torch. The package itself takes a wide range.
 TORCH ?= torch==2.13.0
 # Byte-compiling every installed module takes minutes. Those that are imported are compiled then, and kept.
 PIP_FLAGS ?= --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint docs wheel-check bench
+.PHONY: demo test test-slow test-lowest lint docs wheel-check bench
 
 demo: .venv/.run
 	$(BIN)/torchbf solve --output results/demo.npz
@@ -17,6 +17,9 @@ test: .venv/.dev
 
 test-slow: .venv/.dev
 	$(PYTEST) -m slow
+
+test-lowest: .venv/.dev
+	bash .ci/check-lowest
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -3,6 +3,8 @@
 import dataclasses
 import inspect
 import itertools
+import math
+import random
 
 import numpy as np
 import pytest
@@ -26,8 +28,23 @@ def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("case", ACCEPTED, ids=label)
-def test_a_case_is_what_numpy_computes(case):
+def on_each_path():
+    """Every case on the kernels, and a seeded share of each job's on plain torch, which a first call takes.
+
+    The quick tests have a seeded part of both.
+    """
+    for job in SETTINGS["job"]:
+        cases = [case for case in ACCEPTED if case["job"] == job]
+        for backend, share, quick in (("numba", 1, 1 / 4), ("torch", 1 / 4, 1 / 24)):
+            drawn = random.Random(backend).sample(cases, math.ceil(share * len(cases)))
+            for place, case in enumerate(drawn):
+                marks = () if place < quick * len(cases) else pytest.mark.slow
+                yield pytest.param(case, backend, id=f"{backend}-{label(case)}", marks=marks)
+
+
+@pytest.mark.parametrize(("case", "backend"), [*on_each_path()])
+def test_a_case_is_what_numpy_computes(case, backend, monkeypatch):
+    monkeypatch.setenv("TORCHBF_BACKEND", backend)
     expected = literal.expected(case)
     np.testing.assert_allclose(jobs.run(case), expected, rtol=2e-4, atol=1e-6 * abs(expected).max())
 

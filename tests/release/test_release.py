@@ -4,6 +4,7 @@ import csv
 import importlib
 import inspect
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -128,7 +129,8 @@ def test_a_checkpoint_resumes_from_its_resolved_config(stored, name):
     after = torch.load(f"{name}/last.ckpt")
     assert (before["global_step"], after["global_step"]) == (2, 4)
     assert after["optimizer_states"][0]["state"][0]["step"] == 4
-    change = max((after["state_dict"][key] - value).abs().max() for key, value in before["state_dict"].items())
+    stepped = [key for key in before["state_dict"] if not re.search(r"running_|num_batches", key)]
+    change = max((after["state_dict"][key] - before["state_dict"][key]).abs().max() for key in stepped)
     assert 0 < change < 0.03  # two of Adam's steps, and not a new start
 
 
@@ -147,6 +149,16 @@ def test_stored_designs_open_whole_and_give_their_rates(stored, name):
         rate = KINDS[design.kind].rate(arrays["channel"], design, settings["noise"], arrays.get("weights"))
         share = 0.7 if name == "pilots" else 1  # three frames on two antennas take 6 of the 20 symbols
         np.testing.assert_allclose(rate * share, arrays["rate"], rtol=1e-4)
+
+
+@holding({"beams": "designs/beams.npz"})
+def test_stored_beam_indices_name_the_stored_beams(stored, name):
+    for path in Path("designs").glob(f"{name}.*"):
+        results = torchbf.load_results(path)
+        for stage, antennas in (("analog_precoder", 8), ("analog_combiner", 4)):
+            beams = results.arrays[f"{stage}_beams"].numpy()
+            expected = np.exp(2j * np.pi * np.arange(antennas)[:, None] * beams[:, None] / (2 * antennas))
+            np.testing.assert_allclose(getattr(results.design, stage), expected, atol=1e-5, err_msg=str(path))
 
 
 @holding({"grouped": "designs/grouped.npz"})

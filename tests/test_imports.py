@@ -9,7 +9,7 @@ import pytest
 from tests.helpers import ROOT
 
 LAYERS = [
-    ["checks", "tensors", "memory", "units", "conversion", "pytrees", "delay_lines", "design", "version"],
+    ["checks", "tensors", "limits", "memory", "units", "conversion", "pytrees", "delay_lines", "design", "version"],
     ["budget", "frontend", "traits"],
     ["kernels"],
     ["channels"],

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchbf import functional
 from torchbf.budget import budget_of
+from torchbf.channels.multipath import CHANNEL_AXES
 from torchbf.frontend import Frontend
 from torchbf.functional import altmin, descent, gradients, linalg, multi_user
 from torchbf.functional.mimo.wmmse import at_unit_power, mimo_wmmse
@@ -22,6 +23,7 @@ from torchbf.kernels.problem import MimoProblem, Problem, Turn
 from torchbf.kernels.thresholds import RANK_TOLERANCE, WMMSE_ITERATIONS
 from torchbf.kinds.link import Link
 from torchbf.kinds.objectives import MIMO_ITERATIONS, MimoObjective, unflatten
+from torchbf.memory import check_array
 from torchbf.tensors import widen
 
 
@@ -38,6 +40,13 @@ class Sizes:
     samples: int = 16
     phase_bits: int | None = None
     dtype: torch.dtype = torch.complex64
+
+    def check_fit(self) -> None:
+        """Refuse sizes whose input does not fit. It is drawn on the CPU, whatever the device."""
+        band, size = (self.samples, self.subcarriers), self.dtype.itemsize
+        check_array("the channel", (*band, max(self.rx_antennas, self.users), self.antennas), CHANNEL_AXES, size)
+        check_array("the covariance", (self.samples, self.antennas, self.antennas), "antennas, antennas", 48)
+        check_array("the users' overlap", (*band, self.users, self.users), "subcarriers, users, users", 32)
 
 
 class Specimen(NamedTuple):

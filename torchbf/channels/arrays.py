@@ -9,7 +9,11 @@ import torch
 from torch import Tensor
 
 from torchbf.checks import check_choice, check_count, check_number
+from torchbf.memory import check_array
 from torchbf.tensors import has_values
+
+STEERING_COPIES = 6
+"""The real numbers that are held at once for each entry of a steering vector while it is made."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,9 @@ class UniformArray:
         Returns:
             ``(..., antennas, paths)``, or ``(..., subcarriers, antennas, paths)`` with ``squint``.
         """
+        shape = (*azimuth.shape[:-1], 1 if squint is None else len(squint), self.antennas, *azimuth.shape[-1:])
+        entry_bytes = STEERING_COPIES * azimuth.dtype.itemsize
+        check_array("making steering vectors", shape, "subcarriers, antennas, directions", entry_bytes, azimuth)
         element = torch.arange(self.antennas, dtype=azimuth.dtype, device=azimuth.device)[:, None]
         if self.order == "row":
             row, column = element // self.columns, element % self.columns

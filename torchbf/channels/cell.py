@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchbf.channels.arrays import UniformArray
-from torchbf.channels.model import ChannelModel, cluster_angles, gaussian, uniform
+from torchbf.channels.arrays import STEERING_COPIES, UniformArray
+from torchbf.channels.model import ChannelModel, check_draw, cluster_angles, gaussian, subcarrier_fractions, uniform
 from torchbf.channels.multipath import Multipath
 from torchbf.channels.users import as_rows
 from torchbf.checks import check_count, check_number
@@ -88,12 +88,15 @@ class Cell(ChannelModel):
     def populate(self, num_cells: int, generator: torch.Generator | None = None) -> Population:
         """Place the clusters and users of independent cells."""
         users = (check_count("num_cells", num_cells, minimum=0), self.population)
+        check_draw("the population", users, "users", 24, generator)
         angles = cluster_angles((num_cells, self.num_clusters, self.num_rays), self.angular_spread_deg, generator)
         distance = (self.radius_km * uniform(users, generator).sqrt()).clamp(min=self.min_distance_km)
         return Population(self, angles, (uniform(users, generator) * self.num_clusters).long(), distance)
 
     def draw(self, num_samples: int, generator: torch.Generator | None) -> Multipath:
         """Paths come user after user."""
+        sizes = (num_samples, self.num_users, max(self.num_tx, self.num_rx), self.num_rays)
+        check_draw("the paths", sizes, "users, antennas, rays", 8 * STEERING_COPIES, generator)
         population = self.populate(num_samples, generator)
         return population.channels(population.schedule(generator), generator)
 
@@ -140,7 +143,7 @@ class Population:
             angles.new_tensor(range(cell.num_rays)).remainder(cell.num_taps).expand(gains.shape),
             UniformArray(cell.num_rx).steering(arrival),
             UniformArray(cell.num_tx).steering(angles),
-            angles.new_tensor(range(cell.num_subcarriers)) / cell.num_subcarriers,
+            subcarrier_fractions(cell.num_subcarriers, angles),
         )
 
     def expected_rates(self, power: float, noise: float, generator: torch.Generator | None = None) -> Tensor:

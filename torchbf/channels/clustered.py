@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchbf.channels.arrays import UniformArray
-from torchbf.channels.model import ChannelModel, cluster_angles, gaussian, uniform
+from torchbf.channels.arrays import STEERING_COPIES, UniformArray
+from torchbf.channels.model import ChannelModel, check_draw, cluster_angles, gaussian, subcarrier_fractions, uniform
 from torchbf.channels.multipath import Multipath
 from torchbf.checks import check_count, check_number
 
@@ -114,10 +114,13 @@ class ClusteredChannel(ChannelModel):
             shares = uniform((num_samples, self.num_clusters), generator).repeat_interleave(self.num_rays, 1)
             return nearest + (farthest - nearest) * shares
 
+        ends = (self.num_subcarriers if self.fractional_bandwidth else 1, max(self.num_tx, self.num_rx))
+        sizes = (num_samples, *ends, self.num_clusters, self.num_rays)
+        check_draw("the paths", sizes, "subcarriers, antennas, clusters, rays", 8 * STEERING_COPIES, generator)
         arrival, departure = angles(), angles()
         gains = gaussian(arrival.shape, generator) * math.sqrt(self.num_tx * self.num_rx / arrival.shape[1])
         taps = arrival.new_tensor(self.delays or range(self.num_clusters))
-        frequencies = arrival.new_tensor(range(self.num_subcarriers)) / self.num_subcarriers
+        frequencies = subcarrier_fractions(self.num_subcarriers, arrival)
         offsets = frequencies - frequencies[self.num_subcarriers // 2]
         squint = 1 + self.fractional_bandwidth * offsets if self.fractional_bandwidth else None
         rx_elevation, tx_elevation = (angles() if rows > 1 else None for rows in (self.rx_rows, self.tx_rows))

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchbf.channels.multipath import Multipath
 from torchbf.checks import check_count
-from torchbf.memory import allocate, check_fits
+from torchbf.memory import allocate, check_array, check_fits
 
 _SAMPLES_AT_ONCE = 16
 
@@ -79,6 +79,18 @@ def _generator(generator: torch.Generator | int | None, seed: int | None) -> tor
     return torch.Generator().manual_seed(check_count("seed", given, minimum=0))
 
 
+def check_draw(what: str, shape: Sequence[int], axes: str, entry_bytes: int, generator: torch.Generator | None) -> None:
+    """``memory.check_array`` for what is drawn on the generator's device."""
+    if generator is None or generator.device.type == "cpu":
+        check_array(f"drawing {what}", shape, axes, entry_bytes)
+
+
+def subcarrier_fractions(count: int, like: Tensor) -> Tensor:
+    """``k / K``, the frequencies that go with delays in taps."""
+    check_array("the list of frequencies", (count,), "subcarriers", 2 * like.dtype.itemsize, like)
+    return torch.arange(count, dtype=like.dtype, device=like.device) / count
+
+
 def uniform(shape: Sequence[int], generator: torch.Generator | None) -> Tensor:
     """Float64 draws from ``[0, 1)`` on the generator's device."""
     return torch.rand(shape, dtype=torch.float64, device=getattr(generator, "device", "cpu"), generator=generator)
@@ -91,6 +103,7 @@ def gaussian(shape: Sequence[int], generator: torch.Generator | None) -> Tensor:
 
 def cluster_angles(shape: Sequence[int], spread_deg: float, generator: torch.Generator | None) -> Tensor:
     """Ray angles ``(..., clusters, rays)`` in radians: Laplacian around uniform cluster means."""
+    check_draw("the angles", shape, "clusters, rays", 24, generator)
     means = 2 * math.pi * uniform((*shape[:-1], 1), generator)
     # The difference of two unit exponentials is Laplacian with standard deviation √2.
     offsets = torch.log1p(-uniform(shape, generator)) - torch.log1p(-uniform(shape, generator))

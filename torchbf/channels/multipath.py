@@ -12,9 +12,12 @@ from torch import Tensor
 
 from torchbf.checks import check_complex, check_finite
 from torchbf.kernels import gpu_backend, is_bare_memory
-from torchbf.memory import allocate
+from torchbf.memory import allocate, check_array
 from torchbf.pytrees import pytree
 from torchbf.tensors import has_values, uncompiled, wide_real, widen
+
+CHANNEL_AXES = "subcarriers, receive antennas or users, transmit antennas"
+"""What a channel's last sizes count, for ``memory.check_array``."""
 
 
 @pytree
@@ -102,6 +105,8 @@ class Multipath:
         return self.gains.unsqueeze(-2) * self._phasors(self.delays)
 
     def _phasors(self, delays: Tensor) -> Tensor:
+        sizes = (*delays.shape[:-1], len(self.frequencies), delays.shape[-1])
+        check_array("making the paths' phases", sizes, "subcarriers, delays", 8 + 2 * self.dtype.itemsize, delays)
         turns = widen(self.frequencies)[:, None] * widen(delays).unsqueeze(-2)
         # Whole turns go before the precision drops: a delay may be thousands of them.
         phase = turns.frac().to(self.dtype.to_real()) * (-2 * math.pi)
@@ -110,6 +115,7 @@ class Multipath:
     @uncompiled
     def dense(self) -> Tensor:
         """The channel tensor, ``(..., subcarriers, rx, tx)``."""
+        check_array("the channel", self.shape, CHANNEL_AXES, self.dtype.itemsize, self.gains)
         if self.squinted:
             return (self.rx_steering * self.coefficients().unsqueeze(-2)) @ self.tx_steering.mH
         rays = self.rays_per_delay()

@@ -10,6 +10,7 @@ from torchbf.channels.arrays import UniformArray
 from torchbf.channels.model import ChannelModel
 from torchbf.channels.multipath import Multipath
 from torchbf.checks import check_count
+from torchbf.memory import check_array
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,8 @@ def as_rows(users: Multipath) -> Multipath:
     """One-antenna channels with the batch axes ``(slots, users)``, as the rows of one channel for each slot."""
     # The user axis goes next to the paths, past the subcarrier axis that beam squint adds.
     rx_steering, tx_steering = users.rx_steering.movedim(1, -2), users.tx_steering.movedim(1, -2)
+    sizes = (*rx_steering.shape[:-3], *users.gains.shape[1:2], *users.gains.shape[1:])
+    check_array("joining the users' paths", sizes, "users, users, paths", users.dtype.itemsize, users.gains)
     owner = torch.eye(users.gains.shape[1], dtype=users.dtype, device=users.device).unsqueeze(-1)
     return Multipath(
         users.gains.flatten(1),

@@ -43,6 +43,7 @@ def run(options: argparse.Namespace) -> None:
     sizes = Sizes(**counts, phase_bits=options.phase_bits, dtype=_PRECISIONS[options.precision])
     Frontend(sizes.chains, phase_bits=sizes.phase_bits).check_antennas(sizes.antennas)
     check_at_most("--streams", sizes.streams, min(sizes.chains, sizes.rx_antennas), "RF chains and receive antennas")
+    sizes.check_fit()
     device = choose_device(options.device)
     given = {name: getattr(options, name) for name in (*_COUNTS, "phase_bits", "precision")}
     flags = " ".join(f"{_flag(name)} {value}" for name, value in given.items() if value is not None)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchbf import kernels
 from torchbf.channels.multipath import Channel, Multipath, factored
 from torchbf.checks import check_shapes
+from torchbf.memory import check_array
 from torchbf.tensors import no_autocast, per_sample, uncompiled, widen
 
 _PIECES = 4
@@ -44,11 +45,14 @@ def _covariance(channel: Channel, scale: float | Tensor, receive: bool) -> Tenso
     check_shapes(channel=(channel, "subcarriers rx tx"), scale=(scale, ""))
     channel = factored(channel)
     like = channel.gains if isinstance(channel, Multipath) else channel
+    shape = (*channel.shape[:-3], *[channel.shape[-2 if receive else -1]] * 2)
+    check_array("the channel's covariance", shape, "antennas, antennas", like.dtype.itemsize, like)
     amplitude = (per_sample(scale, like, 0) / channel.shape[-3]).sqrt().to(like.dtype.to_real())
     if isinstance(channel, Multipath):
         return _path_covariance(channel, amplitude, receive)
     if twin := kernels.find("covariance", "auto", channel, amplitude):
         return twin(channel, amplitude, receive)
+    check_array("the channel's covariance", shape, "antennas, antennas", 4 * like.dtype.itemsize, like)
     # Pieces of the band keep the scaled copy small, at a number of operations that no batch size changes.
     with no_autocast(channel.device):
         pieces = (channel.mT if receive else channel).chunk(_PIECES, dim=-3)

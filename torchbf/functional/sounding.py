@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbf.functional.linalg import cholesky, identity_like, orthonormalizer
+from torchbf.memory import check_array
 from torchbf.tensors import per_sample, widen
 
 Generators: TypeAlias = torch.Generator | Sequence[torch.Generator] | None
@@ -110,6 +111,9 @@ class Sensing:
 
         The atoms are the rows of ``(count, antennas)`` matrices.
         """
+        shape = (len(rx_atoms), len(tx_atoms), len(self.tx), self.rx.shape[-1], self.tx.shape[-1])
+        axes = "receive directions, transmit directions, pilot frames, receive chains, chains"
+        check_array("the estimator's table", shape, axes, self.tx.dtype.itemsize, self.tx)
         pairs = torch.einsum("lic,ljm->ijlcm", rx_atoms @ self.rx, tx_atoms @ self.tx)
         return pairs.flatten(2).flatten(0, 1)
 

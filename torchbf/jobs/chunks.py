@@ -24,8 +24,10 @@ from torchbf.jobs.resuming import Parts, claim_directory, noted_backend
 from torchbf.jobs.sizing import Sizer
 from torchbf.jobs.sources import Source
 from torchbf.kernels.work import Work
+from torchbf.memory import check_array
 
 _MOST_REHEARSALS = 6
+_SUMMARY_BYTES = 12  # every job ends by holding at least three single-precision numbers for each sample
 
 
 @dataclass(frozen=True)
@@ -113,6 +115,7 @@ def finished_tasks(
     Yields:
         Each task's arrays on the leading process, and an empty list on the others.
     """
+    check_array("holding the rates", (sum(task.samples for task in tasks),), "samples", _SUMMARY_BYTES)
     stores = [Parts(directory / task.folder, task.samples) for task in tasks]
 
     def reproducible() -> bool:

@@ -12,6 +12,7 @@ import torch
 
 from torchbf.jobs.allowance import Allowance
 from torchbf.jobs.footprint import Footprint, Meter
+from torchbf.memory import describe_shortage, is_out_of_memory
 
 Result = TypeVar("Result")
 
@@ -58,7 +59,8 @@ class Sizer:
             if not is_out_of_memory(error) or (samples == 1 and isinstance(error, MemoryError)):
                 raise
             if samples == 1:
-                raise MemoryError(f"one sample does not fit in the memory of {self._meter.device}: {error}") from error
+                device, shortage = self._meter.device, describe_shortage(error)
+                raise MemoryError(f"one sample does not fit in the memory of {device}: {shortage}") from error
         else:
             self._learn(samples, footprint)
             return result
@@ -111,15 +113,6 @@ class Sizer:
             f"{budget / 2**20:g} MiB; the job goes on with one sample at a time",
             stacklevel=1,
         )
-
-
-def is_out_of_memory(error: BaseException | None) -> bool:
-    """Whether an allocation failed, also behind an error that was raised in its place."""
-    if error is None:
-        return False
-    phrases = ("out of memory", "can't allocate memory", "not enough memory", "_ALLOC_FAILED")
-    said = isinstance(error, RuntimeError) and any(phrase in str(error) for phrase in phrases)
-    return said or isinstance(error, torch.OutOfMemoryError | MemoryError) or is_out_of_memory(error.__cause__)
 
 
 def _rounded(samples: float) -> int:

@@ -84,7 +84,10 @@ class ModelSource(Source):
         self.kind = KINDS.get(model.link_kind or "")
         self.cell, self.has_paths = model if isinstance(model, Cell) else None, True
         self.seed = check_count("seed", seed, minimum=0)
-        self.shape = (check_count("samples", samples), *self._block(0).shape[1:])
+        # Our models tell their shape without a draw, so that a size can be refused before anything is made.
+        is_ours = type(model).__module__.startswith("torchbf.")
+        outline = model.sample_paths(0, torch.Generator(), dtype=dtype) if is_ours else self._block(0)
+        self.shape = (check_count("samples", samples), *outline.shape[1:])
 
     def __str__(self) -> str:
         return f"draws of {type(self.model).__name__}, seed {self.seed}"

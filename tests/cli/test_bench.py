@@ -18,7 +18,7 @@ def test_the_sections_run_and_compare_equal_rates(capsys):
     output = capsys.readouterr().out
     ratios = [float(value) for value in re.findall(r"\| rate ÷ [^|]+\| ([\d.]+)", output)]
     assert ratios == pytest.approx([1, 1, 1], abs=0.02)
-    assert output.count(": gain") == 7 and "peak memory" in output
+    assert output.count(": gain") == 10 and "peak memory" in output
 
 
 def test_the_throughput_rows_stand_beside_their_rates(capsys):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import tempfile
 from collections.abc import Callable, Iterator
 
@@ -9,12 +10,12 @@ import torch
 
 import torchbf
 from torchbf import Frontend, kernels
-from torchbf.benchmarks.bench import Bench, Row, in_fresh_process
+from torchbf.benchmarks.bench import Bench, Row, in_fresh_process, show_time
 from torchbf.jobs.timing import timed
 
 
 def first_call(bench: Bench) -> Iterator[Row]:
-    """Each time is that of a whole process on the CPU, its imports included."""
+    """A script's time is that of a whole process on the CPU, its imports included."""
     scripts = [
         ("a tutorial's solves in both precisions", tutorial, 1, 1.5),
         ("the README's example", readme, bench.count(256), 1.1),
@@ -23,6 +24,12 @@ def first_call(bench: Bench) -> Iterator[Row]:
         default, plain = (_seconds(script, samples, backend) for backend in ("auto", "torch"))
         detail = f"{default:.1f} ÷ {plain:.1f} s"
         yield Row(f'{name}, with an empty cache ÷ with backend="torch"', default / plain, detail, at_most=target)
+    channel = torchbf.ClusteredChannel(num_subcarriers=16).sample(1, torch.Generator().manual_seed(2017))
+    for kind in (torchbf.CoordinateDescent, torchbf.RateAscent):
+        solvers = (kind(2, Frontend(4), Frontend(4), backend=backend) for backend in ("torch", "numba"))
+        plain, compiled = (bench.seconds(functools.partial(solver, channel)) for solver in solvers)
+        name = f"`{kind.__name__}` on one channel of 16 subcarriers, plain torch ÷ the kernels"
+        yield Row(name, plain / compiled, f"{show_time(plain)} ÷ {show_time(compiled)}")
 
 
 def _seconds(script: Callable[[int], None], samples: int, backend: str) -> float:

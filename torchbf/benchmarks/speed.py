@@ -95,12 +95,18 @@ def ascent(bench: Bench) -> Iterator[Row]:
     def both_ends(*hardware: Any) -> tuple[Any, ...]:
         return ClusteredChannel(), 1.0, (2, Frontend(4, *hardware), Frontend(4, *hardware))
 
+    def transmitter(snr: float, *hardware: Any) -> tuple[Any, ...]:
+        return ClusteredChannel(num_rx=8), snr, (8, Frontend(8, *hardware))
+
     for name, target, (model, snr, arguments) in [
         ("Fig. 4, 0 dB, fully connected", 3, both_ends()),
         ("Fig. 4, 0 dB, partially connected", 14, both_ends("partial")),
         ("Fig. 4, 0 dB, 2 bits", 3, both_ends("full", 2)),
         ("Fig. 4, 0 dB, 1 bit", 3, both_ends("full", 1)),
-        ("Fig. 5, 10 dB, fully connected", 3, (ClusteredChannel(num_rx=8), 10.0, (8, Frontend(8)))),
+        ("Fig. 5, 10 dB, fully connected", 3, transmitter(10.0)),
+        ("Fig. 5, 0 dB, fully connected", None, transmitter(1.0)),
+        ("Fig. 5, 0 dB, partially connected", None, transmitter(1.0, "partial")),
+        ("Fig. 6, 0 dB, 1 bit", None, transmitter(1.0, "full", 1)),
         ("cell, −45 dBm/Hz, 4 chains", None, (Cell(), _CELL_SNR, (Frontend(4),))),
         ("cell, −45 dBm/Hz, 8 chains", None, (Cell(), _CELL_SNR, (Frontend(8),))),
     ]:

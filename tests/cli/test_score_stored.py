@@ -193,3 +193,35 @@ def test_the_stored_hardware_is_checked(early, capsys):
 def test_what_cannot_be_honoured_is_refused(flags, message, capsys):
     solve(OURS)
     assert message in refusal(capsys, "score", "h.npy", "d.npz", *flags.split())
+
+
+@pytest.mark.parametrize("channels", ["users.npy", "d.mat"])
+def test_the_output_keeps_the_beams_the_channels_and_their_places(channels):
+    results = solve("users.npy --layout deepmimo --drop-blocked --solver codebook --streams 1 --save-channels", "d.mat")
+    assert {"analog_precoder_beams", "channel", "channel_indices"} <= results.arrays.keys()
+    torchbf("score", channels, "d.mat", "-o", "a.h5")
+    assert_same_rates("a.h5", results)
+    for again in ("users.npy", "a.h5"):
+        torchbf("score", again, "a.h5", "-o", "b.npz")
+        assert_same_rates("b.npz", results)
+
+
+def test_the_kept_channels_are_those_that_give_the_rates():
+    solve("both.mat --layout rx,tx,subcarrier,batch --variable G --digital-receiver --save-channels")
+    torchbf("score", "both.mat", "d.npz", "--variable", "H", "-o", "a.npz")
+    results = library.load_results("a.npz")
+    np.testing.assert_array_equal(results.arrays["channel"], H)
+    precoder, combiner = results.design.precoder.numpy(), results.design.combiner.numpy()
+    np.testing.assert_allclose(results.arrays["rate"], link_rate(H, precoder, combiner))
+
+
+def test_the_output_keeps_a_users_own_arrays_and_none_of_another_rating():
+    tx, position = library.Frontend(2, phase_bits=2), np.arange(24.0).reshape(3, 4, 2)
+    design = library.EigenPhase(1, tx)(H.reshape(3, 4, 3, 2, 6))
+    library.save_design("d.npz", design, tx=tx, position=position, objective=position[..., 0], rate=position[..., 1])
+    torchbf("score", "h.npy", "d.npz", "--layout", "torchbf", "-o", "a.npz")
+    saved = np.load("a.npz")
+    np.testing.assert_array_equal(saved["position"], position.reshape(12, 2))
+    np.testing.assert_allclose(1j ** saved["analog_precoder_codes"], saved["analog_precoder"], atol=1e-12)
+    np.testing.assert_allclose(saved["rate"], link_rate(H, design.precoder.flatten(0, 1).numpy()))
+    assert "objective" not in saved

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchbf.budget import BUDGETS
 from torchbf.cli import links, objectives, reading, solvers
@@ -76,7 +77,7 @@ def run(options: argparse.Namespace) -> None:
         reading.check_apart(file, check_output(options.output))
         if options.output.resolve() == options.design.resolve():
             raise ValueError(f"--output would overwrite the design: {options.output}")
-    design, record, own_order = _read_ours(options)
+    design, stored, record, own_order = _read_ours(options)
     settings = Settings(options, record)
     source, (power, noise) = settings.open_source(design), settings.link_budget()
     notes: list[str] = []
@@ -106,8 +107,9 @@ def run(options: argparse.Namespace) -> None:
     print(source, kind.describe(source.shape), *notes, *settings.notes, sep="\n")
     print(f"{options.design}: power / noise: {linear_to_db(power / noise):.1f} dB", flush=True)
     link, seed = (source, given, power, noise, options.output, memory, device, kind), record.settings.get("pilot_seed")
-    origin = {"split": settings.split, "briefly_trained": record.settings.get("briefly_trained", False)}
-    job = ScoreJob(*link, weights=weights, seed=seed or 0, pilots=pilots, measured=measured, **origin)
+    kept = {"stored": stored, "save_channels": "channel" in stored, "origin": settings.origin, "split": settings.split}
+    kept["briefly_trained"] = record.settings.get("briefly_trained", False)
+    job = ScoreJob(*link, weights=weights, seed=seed or 0, pilots=pilots, measured=measured, **kept)
     with progress_bar("Scoring", True) as report:
         summary = job.run(ProcessGroup(), report, options.restart)
     links.print_summary(job, summary, "the design")
@@ -115,17 +117,19 @@ def run(options: argparse.Namespace) -> None:
     print("The design is feasible" + (f"; saved {options.output}" if options.output else ""))
 
 
-def _read_ours(options: argparse.Namespace) -> tuple[Design | None, Record, str | None]:
-    """The design, record and axis order of a file of our own. With named arrays, it is read as any other file."""
+def _read_ours(options: argparse.Namespace) -> tuple[Design | None, dict[str, Tensor], Record, str | None]:
+    """The design, other arrays, record and axis order of a file of ours. With named arrays, it is read as any other."""
     variables = {variable.name: variable for variable in list_variables(options.design)}
     if read_header(options.design, variables) is None:
-        return None, Record(), None
+        return None, {}, Record(), None
     order = ORDERS[variables["header"].from_matlab]
     if solvers.given(options, NAMES):
-        return None, Record(), order
+        return None, {}, Record(), order
     solvers.reject(options, _CONVENTIONS, "a design that torchbf saved")
     results = load_results(options.design)
-    return results.design.reshape_batch((results.design.batch_shape.numel(),)), Record.of(results), order
+    batch = results.design.batch_shape
+    arrays = {name: array.reshape(batch.numel(), *array.shape[len(batch) :]) for name, array in results.arrays.items()}
+    return results.design.reshape_batch((batch.numel(),)), arrays, Record.of(results), order
 
 
 def _compare_with_record(record: Record, rates: Array) -> None:

@@ -39,12 +39,14 @@ class Settings:
     Attributes:
         notes: A line for each stored setting that was set aside.
         split: The part of the file that :meth:`open_source` took.
+        origin: The stored settings that ``channel_indices`` refers to, if the file's own saved channels were taken.
     """
 
     def __init__(self, options: argparse.Namespace, record: Record) -> None:
         self._options, self._record, self._overridden = options, record, set[str]()
         self.notes: list[str] = []
         self.split: str | None = None
+        self.origin: dict[str, Any] = {}
         words = (options.ignore_stored or "").replace("-", "_").replace(",", " ").split()
         if unknown := [word for word in words if word not in _IGNORABLE]:
             known = ", ".join(_IGNORABLE).replace("_", "-")
@@ -77,6 +79,8 @@ class Settings:
         dtype = reading.PRECISIONS[self.choose("precision")]
         if (saved := self._saved_reading(file)) is not None:
             self.split = self._options.split
+            if "channel_indices" in self._record.arrays and self._is_design(file) and not self._from_saved_channels:
+                self.origin = {name: settings[name] for name in ("channels", "reading", "split") if name in settings}
             return _part(FileSource(dataclasses.replace(file, **saved), dtype), self.split)
         if self._options.layout is not None and "tap" not in self._options.layout.lower():
             stored = {name: value for name, value in stored.items() if name not in ("subcarriers", "centered")}
@@ -101,7 +105,7 @@ class Settings:
         if anew and indices is not None and (taken := source.indices) is not None and not torch.equal(taken, indices):
             warnings.warn(
                 "these options select other users or samples than the design was made for; leave out --users, "
-                "--group-seed, --drop-blocked and --split to take those of its file",
+                "--group-seed, --drop-blocked, --split and --ignore-stored to take those of its file",
                 stacklevel=1,
             )
         return source
@@ -110,14 +114,19 @@ class Settings:
         """How to read the channels that ``--save-channels`` wrote, which are already converted and selected."""
         if not is_one_file(file.path) or file.variable not in (None, "channel"):
             return None
-        path, settings = Path(file.paths[0]), self._record.settings
-        is_design = path.resolve() == self._options.design.resolve()
-        solved_from_it = not is_design and ": channel (" in settings.get("channels", "")
-        if solved_from_it or (saved := saved_channel_reading(path)) is None:
+        solved_from_it = self._from_saved_channels and not self._is_design(file)
+        if solved_from_it or (saved := saved_channel_reading(file.paths[0])) is None:
             return None
         if file.layout is not None:
             return {"variable": "channel"}
         return saved | {"multi_user": file.multi_user or saved["multi_user"]}
+
+    def _is_design(self, file: ChannelFile) -> bool:
+        return Path(file.paths[0]).resolve() == self._options.design.resolve()
+
+    @property
+    def _from_saved_channels(self) -> bool:
+        return ": channel (" in self._record.settings.get("channels", "")
 
     def link_budget(self) -> tuple[float, float]:
         """The power and the noise."""

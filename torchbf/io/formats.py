@@ -13,7 +13,7 @@ from typing import IO, Any
 import numpy as np
 import torch
 
-from torchbf.io.files import FileFormatError, PathLike, decoding, existing_file
+from torchbf.io.files import FileFormatError, PathLike, ShieldedFile, atomic_path, decoding, existing_file, importing
 from torchbf.io.variables import Array, Box, Variable, check_loadable, in_memory, is_numeric, read_once
 
 _MOST_MAPPED = 2**25
@@ -44,6 +44,12 @@ def load_tensors(path: PathLike) -> Any:
             raise FileFormatError(
                 f"{path} is not a PyTorch file of tensors and plain values; pickled objects are never loaded"
             ) from error
+
+
+def save_tensors(path: PathLike, content: Any) -> None:
+    """``torch.save``, atomically."""
+    with atomic_path(path) as temporary, ShieldedFile(temporary) as file:
+        torch.save(content, file)
 
 
 def _head(path: Path) -> bytes:
@@ -141,7 +147,8 @@ def tensor_to_array(tensor: torch.Tensor) -> Array:
 
 
 def _hdf5(path: Path) -> Iterator[Variable]:
-    from torchbf.io.hdf5 import hdf5_variables
+    with importing("h5py"):
+        from torchbf.io.hdf5 import hdf5_variables
 
     return hdf5_variables(path, from_matlab=_is_v73(_head(path)))
 
@@ -154,7 +161,8 @@ def _mat(path: Path) -> Iterator[Variable]:
         raise FileFormatError(f"{path} is in Octave's own format; write it with save -v7")
     if head.startswith((_NPY, _ZIP)):
         raise FileFormatError(f"{path} is a NumPy or PyTorch file, not a MAT file; give it the right extension")
-    from torchbf.io.mat5 import mat5_variables
+    with importing("SciPy"):
+        from torchbf.io.mat5 import mat5_variables
 
     return mat5_variables(path)
 

@@ -9,9 +9,14 @@ from typing import IO, Any
 
 import numpy as np
 import scipy.io
-from scipy.io.matlab import MatlabFunction, MatlabOpaque, varmats_from_mat
+from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
 from torchbf.io.variables import Containers, Variable, check_loadable, in_memory, is_numeric
+
+try:
+    from scipy.io.matlab import varmats_from_mat
+except ImportError:  # it is public from SciPy 1.15 on
+    from scipy.io.matlab._mio5 import varmats_from_mat
 
 
 def mat5_variables(path: Path) -> Iterator[Variable]:

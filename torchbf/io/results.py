@@ -18,7 +18,7 @@ from torchbf.conversion import as_tensor
 from torchbf.design import DELAYS, STAGES, Design
 from torchbf.frontend import Frontend
 from torchbf.functional.phases import phase_codes, project_analog
-from torchbf.io.files import FileFormatError, PathLike, atomic_path, check_version, decoding
+from torchbf.io.files import FileFormatError, PathLike, ShieldedFile, atomic_path, check_version, decoding, importing
 from torchbf.io.formats import list_variables
 from torchbf.io.variables import Array, Variable
 
@@ -214,7 +214,8 @@ def write_npy(file: IO[bytes], column: Column) -> None:
 
 
 def _write_mat5(path: Path, columns: Mapping[str, Column]) -> None:
-    import scipy.io
+    with importing("SciPy"):
+        import scipy.io
 
     arrays = {name: np.concatenate([*c.chunks()]).transpose(matlab_order(len(c.shape))) for name, c in columns.items()}
     with path.open("wb") as file:
@@ -222,9 +223,10 @@ def _write_mat5(path: Path, columns: Mapping[str, Column]) -> None:
 
 
 def _write_hdf5(path: Path, columns: Mapping[str, Column], for_matlab: bool) -> None:
-    import h5py
+    with importing("h5py"):
+        import h5py
 
-    with h5py.File(path, "w", userblock_size=512 if for_matlab else None) as file:
+    with ShieldedFile(path) as raw, h5py.File(raw, "w", userblock_size=512 if for_matlab else None) as file:
         for name, column in columns.items():
             filled = 0
             for chunk in column.chunks():
@@ -232,13 +234,14 @@ def _write_hdf5(path: Path, columns: Mapping[str, Column], for_matlab: bool) -> 
                 dataset = file.require_dataset(name, (column.shape[0], *chunk.shape[1:]), chunk.dtype)
                 dataset[filled : filled + len(chunk)] = chunk
                 filled += len(chunk)
+                raw.check()
             if for_matlab:
                 real = np.empty(0, column.dtype).real.dtype.name
                 classes = {"float32": "single", "float64": "double", "bool": "uint8"}
                 file[name].attrs["MATLAB_class"] = np.bytes_(classes.get(real, real))
     if for_matlab:
-        with path.open("rb+") as raw:
-            raw.write(b"MATLAB 7.3 MAT-file, written by torchbf. HDF5 schema 1.00 .".ljust(116) + bytes(9) + b"\x02IM")
+        with path.open("rb+") as head:
+            head.write(b"MATLAB 7.3 MAT-file, written by torchbf. HDF5 schema 1.00 .".ljust(116) + bytes(9) + b"\x02IM")
 
 
 def _as_matlab_stores(chunk: Array) -> Array:

@@ -14,9 +14,11 @@ from typing import Any
 import numpy as np
 
 from torchbf.checks import check_choice
-from torchbf.io.files import atomic_path, check_version, decoding, write_text
+from torchbf.io.files import NO_ROOM, ShieldedFile, atomic_path, check_version, decoding, write_text
+from torchbf.io.locks import sole_run
 from torchbf.io.results import Column
 from torchbf.io.variables import Array
+from torchbf.jobs.processes import ProcessGroup
 from torchbf.kernels import BACKENDS
 from torchbf.networks.recipes import library_digest, may_be_same_module
 
@@ -26,6 +28,25 @@ _RECHECKED_SAMPLES = 8
 _ROUNDING = 1e-3  # of an array's largest entry
 _OUTDATED = ".outdated"
 _RESTATED = {"plot_differences"}  # keys that shape only a picture, and that shipped configs have come to state
+
+
+@contextlib.contextmanager
+def guarding(output: Path | None, directory: Path, group: ProcessGroup) -> Iterator[None]:
+    """Keep other runs out of a job's output and its ``directory`` of chunks, and say what a full disk has left."""
+    if output is None or not group.is_leader:
+        yield
+        return
+    with sole_run(directory.with_name(f".{directory.name}.lock"), output):
+        is_new = not directory.exists()
+        try:
+            yield
+        except OSError as error:
+            if error.errno in NO_ROOM and has_unfinished_work(directory):
+                advice = f"make room and repeat the run, which resumes from {directory}"
+                raise OSError(error.errno, f"{error.strerror} for {error.filename or output}; {advice}") from error
+            if error.errno in NO_ROOM and is_new and group.size == 1:
+                shutil.rmtree(directory, ignore_errors=True)
+            raise
 
 
 def claim_directory(
@@ -56,14 +77,14 @@ def claim_directory(
         if changed:
             raise ValueError(
                 f"{directory} holds the unfinished work of a run with another {', '.join(changed)}; "
-                "repeat that run, choose another output, or discard it with --restart"
+                "repeat that run, choose another output, or discard it with --restart (restart=True)"
             )
         if upgraded and not _adopt(directory, reproducible):
             cause = f"that run had another {' or '.join(differing)}, or " if differing else ""
             raise ValueError(
                 f"{directory} holds unfinished work of another version of torchbf, and its samples now come out "
                 f"differently: {cause}this version gives other results; finish it with the version and settings "
-                "that began it, choose another output, or discard it with --restart"
+                "that began it, choose another output, or discard it with --restart (restart=True)"
             )
     elif manifest.exists():
         shutil.rmtree(directory)
@@ -141,8 +162,8 @@ class Parts:
 
     def save(self, start: int, stop: int, arrays: Mapping[str, Any]) -> None:
         """Store one range."""
-        with atomic_path(self._path(start, stop)) as temporary:
-            np.savez(temporary, **arrays)
+        with atomic_path(self._path(start, stop)) as temporary, ShieldedFile(temporary) as file:
+            np.savez(file, **arrays)
 
     def agrees_with(self, evaluate: Callable[[int, int], Mapping[str, Array]]) -> bool:
         """Whether some stored samples, evaluated again, give the stored arrays but for rounding and times.

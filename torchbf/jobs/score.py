@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from operator import itemgetter
 from typing import Any
 
@@ -14,12 +14,13 @@ from torch import Tensor, nn
 from torchbf.budget import SLACK, TOTAL, any_budget
 from torchbf.design import DELAYS, Design
 from torchbf.frontend import Frontend
-from torchbf.jobs.solve import SolveJob
+from torchbf.jobs.solve import OBJECTIVE_ARRAYS, SUMMARY_ARRAYS, SolveJob
 from torchbf.jobs.trial import Trial, run_trial
 from torchbf.jobs.weights import UserWeights
 from torchbf.networks.recipes import tensor_digest
 
 _PRECODER_BYTES = 2**22
+_OF_THE_RATING = (*SUMMARY_ARRAYS, *OBJECTIVE_ARRAYS, "user_rates", "weights", "channel", "channel_indices")
 
 
 @dataclass(frozen=True)
@@ -73,18 +74,26 @@ class ScoreJob(SolveJob):
     Attributes:
         split: The part of the file that it rates.
         briefly_trained: What the design's file says of the weights that made it.
+        stored: The other arrays of the design's file. The output keeps those that no rating changes.
+        origin: The file's settings on where its saved channels came from, if those are the ones that are rated.
     """
 
     beamformer: GivenDesign
     split: str | None = None
     briefly_trained: bool = False
+    stored: Mapping[str, Tensor] = field(default_factory=dict)
+    origin: Mapping[str, Any] = field(default_factory=dict)
+
+    def given_arrays(self) -> dict[str, Tensor]:
+        kept = {name: array for name, array in self.stored.items() if name not in _OF_THE_RATING}
+        return kept | ({"channel_indices": self.stored["channel_indices"]} if self.origin else super().given_arrays())
 
     def identity(self) -> dict[str, Any]:
         stored = {"weights": tensor_digest(self.weights.table)} if isinstance(self.weights, StoredWeights) else {}
         return super().identity() | stored | {"design": self.beamformer.digest}
 
     def settings(self) -> dict[str, Any]:
-        return super().settings() | {"split": self.split}
+        return super().settings() | {"split": self.split, **self.origin}
 
     def trial(self, start: int, stop: int) -> Trial:
         samples = self.read_range(start, stop)

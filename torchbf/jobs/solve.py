@@ -22,6 +22,7 @@ from torchbf.jobs.objectives import Measured, check_conditions
 from torchbf.jobs.pilots import PilotSettings
 from torchbf.jobs.processes import ProcessGroup
 from torchbf.jobs.records import rating_settings
+from torchbf.jobs.resuming import guarding
 from torchbf.jobs.samples import Conditions, Samples
 from torchbf.jobs.sizing import Sizer
 from torchbf.jobs.sources import Source
@@ -88,9 +89,9 @@ class SolveJob:
         if self.measured is not None:
             check_conditions(self.measured.objective, self.pilots, self.weights is not None)
         if self.output is not None:
-            return self._run_in(
-                check_output(self.output).with_name(f"{self.output.name}.parts"), group, report, restart
-            )
+            directory = check_output(self.output).with_name(f"{self.output.name}.parts")
+            with guarding(self.output, directory, group):
+                return self._run_in(directory, group, report, restart)
         if group.size > 1:
             raise ValueError("several processes need an output file (--output) to share their results")
         with tempfile.TemporaryDirectory() as scratch:
@@ -113,15 +114,19 @@ class SolveJob:
             if not stores:
                 return {}
             if self.output is not None:
-                columns, indices = stores[0].columns(), self.source.indices
-                if indices is not None:
-                    columns["channel_indices"] = Column.of(indices.numpy())
+                columns = stores[0].columns()
+                for name, array in self.given_arrays().items():
+                    columns.setdefault(name, Column.of(array.numpy()))
                 memory = self.memory or DEFAULT_MIB * 2**20
                 if self.save_channels:
                     solved = max(stop - start for start, stop in stores[0].finished())
                     columns["channel"] = self._channel_column(min(solved, chunk_size(self.source, memory)))
                 write_columns(self.output, columns, self.settings(), (total,), memory / 4, self.kind.name)
             return stores[0].gather(summary)
+
+    def given_arrays(self) -> dict[str, Tensor]:
+        """What the output holds for each sample without any work."""
+        return {} if (indices := self.source.indices) is None else {"channel_indices": indices}
 
     def identity(self) -> dict[str, Any]:
         """Plain values that change whenever the results would."""

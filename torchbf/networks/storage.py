@@ -12,8 +12,8 @@ import torch
 from torch import nn
 
 from torchbf.checks import check_choice
-from torchbf.io.files import FileFormatError, PathLike, atomic_path, check_version
-from torchbf.io.formats import load_tensors
+from torchbf.io.files import FileFormatError, PathLike, check_version
+from torchbf.io.formats import load_tensors, save_tensors
 from torchbf.networks.mdgnn import MDGNN
 from torchbf.networks.outlines import outline, restore, same_outline
 from torchbf.networks.recipes import add_training_split, describe, rebuild, states_its_arguments, training_splits
@@ -101,9 +101,7 @@ def _loaded(record: dict[str, Any], into: nn.Module | None) -> nn.Module:
 
 def save_model(path: PathLike, model: nn.Module) -> None:
     """Write a model's weights, and how to build it again, atomically."""
-    record = model_record(model)
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
-        torch.save({"torchbf": record}, file)
+    save_tensors(path, {"torchbf": model_record(model)})
 
 
 def load_model(path: PathLike, into: nn.Module | None = None) -> nn.Module:

@@ -159,9 +159,7 @@ def test_units_do_not_matter_on_degenerate_channels(case):
     paths = degenerate_paths(case, torch.complex64)
     channel = paths if case.needs_paths else paths.dense()
     rates = case.solved_rate(channel * 1e-9, 0.01, 1e-18), case.solved_rate(channel, 0.01)
-    # On one path the start is an optimum already, so rounding gives an unfolded network's fixed steps their direction.
-    slack = 0.05 if isinstance(case.module, torchbf.networks.UnfoldedAscent) else 0.02
-    torch.testing.assert_close(*rates, rtol=slack, atol=0)
+    torch.testing.assert_close(*rates, rtol=0.02, atol=0)
 
 
 def test_input_is_not_modified(case):

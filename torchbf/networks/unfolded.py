@@ -22,6 +22,7 @@ from torchbf.networks.layers import AnalogOutput, Dense, DigitalStage, MultiUser
 
 _UNTRAINED_STEP = 0.3
 _UNTRAINED_MOMENTUM = 0.5
+_FLAT = 0.02  # the start leaves up to half of this on a single path, and clustered channels have four times as much
 
 
 class _LearnedSteps(nn.Module):
@@ -41,6 +42,7 @@ class _LearnedSteps(nn.Module):
         level = ((rate.detach() / (streams + 1e-30) - 6) / 6).tanh().to(analog.dtype.to_real())
         learned = self.coefficients(level[:, None])
         sizes, momenta = _UNTRAINED_STEP * learned[:, 0::2].exp(), _UNTRAINED_MOMENTUM + learned[:, 1::2]
+        sizes = sizes * _has_slope(gradient, analog, rate.clamp(max=streams))[:, None]
         if (moved := compiled_steps(objective, analog, self.frontend, sizes, momenta)) is not None:
             return moved
         previous = analog
@@ -51,6 +53,15 @@ class _LearnedSteps(nn.Module):
             gradient = _detached_where_singular(gradient, analog, rate)
             analog, previous = ascent_step(analog, previous, gradient, self.frontend, size, momentum), analog
         return analog
+
+
+@torch.no_grad()
+def _has_slope(gradient: Tensor, analog: Tensor, rate: Tensor) -> Tensor:
+    """Whether moving every phase shifter by a radian promises a share of ``rate``, which is at most a bit a stream.
+
+    A step has its full size however small the gradient is, so from an optimum it would follow rounding errors.
+    """
+    return torch.linalg.vector_norm(gradient * analog, 1, (-2, -1)) > _FLAT * rate
 
 
 def _detached_where_singular(gradient: Tensor, analog: Tensor, rate: Tensor) -> Tensor:

@@ -6,9 +6,13 @@ import contextlib
 import logging
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Iterator
 from typing import Any
+
+from torchbf.io.files import NO_ROOM
+from torchbf.memory import naming_shortages
 
 
 @contextlib.contextmanager
@@ -27,10 +31,10 @@ def command_context(program: str) -> Iterator[None]:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a legacy console has no × or ±
     try:
-        with warnings.catch_warnings(), _showing_notices(program):
+        with warnings.catch_warnings(), _showing_notices(program), naming_shortages(), _full_disk_of_threads():
             warnings.showwarning = show
             yield
-    except (ValueError, TypeError, OSError, MemoryError, FloatingPointError) as error:
+    except (ValueError, TypeError, OSError, MemoryError, FloatingPointError, ImportError) as error:
         if os.environ.get("TORCHBF_TRACEBACK"):
             raise
         print(f"{program}: error: {' '.join(str(error).split()) or type(error).__name__}", file=sys.stderr)
@@ -38,6 +42,26 @@ def command_context(program: str) -> Iterator[None]:
     except KeyboardInterrupt:
         print(f"{program}: interrupted; earlier output is intact", file=sys.stderr)
         raise SystemExit(130) from None
+
+
+@contextlib.contextmanager
+def _full_disk_of_threads() -> Iterator[None]:
+    """Raise it after the block, in place of a traceback from the thread. TensorBoard's logs are written in threads."""
+    failures, usual = list[OSError](), threading.excepthook
+
+    def note(failure: threading.ExceptHookArgs) -> None:
+        if isinstance(failure.exc_value, OSError) and failure.exc_value.errno in NO_ROOM:
+            failures.append(failure.exc_value)
+        else:
+            usual(failure)
+
+    threading.excepthook = note
+    try:
+        yield
+    finally:
+        threading.excepthook = usual
+    if failures:
+        raise failures[0]
 
 
 @contextlib.contextmanager

@@ -23,7 +23,7 @@ from torchbf.checks import (
     first_index,
 )
 from torchbf.conversion import as_tensor
-from torchbf.design import Design
+from torchbf.design import Design, remind
 from torchbf.frontend import Frontend, check_frontend
 from torchbf.functional.covariance import transmit_covariance
 from torchbf.kernels.work import BEAMFORMER, Workload
@@ -51,9 +51,9 @@ class _Checked(nn.Module):
     """What it costs with plain torch operations, which decides whether a first call waits for the kernels."""
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        """Every beamformer's ``forward`` gets NumPy arrays as tensors, and its design notes the noise."""
+        """Every beamformer's ``forward`` gets NumPy arrays as tensors, and its design notes the power and noise."""
         args, kwargs = tuple(map(as_tensor, args)), {name: as_tensor(value) for name, value in kwargs.items()}
-        return _noting_noise(super().__call__(*args, **kwargs), args, kwargs)
+        return _noted(self, super().__call__(*args, **kwargs), args, kwargs)
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         """``torch.compile`` leaves the library's own beamformers as they are, and compiles a user's."""
@@ -137,8 +137,13 @@ def _on_own_backend(solve: Callable[..., Design]) -> Callable[..., Design]:
 
 
 @uncompiled
-def _noting_noise(design: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-    return design.made_for(args[2] if len(args) > 2 else kwargs.get("noise")) if isinstance(design, Design) else design
+def _noted(module: nn.Module, design: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """The design with its notes. Leaving out the power or the noise that a ``start`` was made for gives a warning."""
+    given = dict(zip(("power", "noise"), args[1:], strict=False)) | kwargs
+    for name in ("power", "noise"):
+        if name not in given:
+            remind(type(module).__name__, kwargs.get("start"), name)
+    return design.made_for(given.get("noise"), given.get("power", 1.0)) if isinstance(design, Design) else design
 
 
 class Beamformer(_Checked):

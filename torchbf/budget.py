@@ -8,7 +8,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from torchbf.checks import check_choice
+from torchbf.checks import check_choice, register
 from torchbf.design import Design, transmit_power
 from torchbf.tensors import per_sample, safe_rsqrt, squared_magnitude, widen
 
@@ -20,7 +20,7 @@ BUDGETS: dict[str, PowerBudget] = {}
 
 
 class PowerBudget:
-    """Each subcarrier may send ``power``. Making the one instance of a subclass enters it in ``BUDGETS``."""
+    """Each subcarrier may send ``power``. An instance of a subclass enters ``BUDGETS``, under a ``name`` of its own."""
 
     name: ClassVar[str] = "subcarrier"
     pooled: ClassVar[bool] = False
@@ -30,7 +30,7 @@ class PowerBudget:
     """True if no closed-form digital stage keeps to it, so that only ``Maximize`` takes it."""
 
     def __init__(self) -> None:
-        BUDGETS[self.name] = self
+        register(BUDGETS, "name", self)
 
     def pool(self, values: Tensor, axis: int = -1) -> Tensor:
         """The mean of ``values`` over the subcarriers on ``axis`` that share one budget. It keeps that axis."""
@@ -76,7 +76,10 @@ class PowerBudget:
     def check(self, owner: str, design: Design, power: float | Tensor) -> None:
         """Refuse a design that is above the budget."""
         if (excess := self.share(design, power).max().item()) > 1 + SLACK:
-            raise ValueError(f"{owner} transmits {excess:.4g} times the power; scale it with functional.scale_to_power")
+            raise ValueError(
+                f"{owner} transmits {excess:.4g} times the power; "
+                f"scale it with functional.scale_to_power(design, power, {self.name!r})"
+            )
 
 
 class TotalBudget(PowerBudget):

@@ -70,6 +70,23 @@ def check_choice(name: str, value: str, choices: Collection[str]) -> str:
     return value
 
 
+def register(entries: dict[str, Any], attribute: str, entry: Any) -> None:
+    """Enter a class or an instance under the name in its ``attribute``, unless another class has that name.
+
+    A user's class that is defined again, as in a notebook, replaces its earlier self.
+    """
+    name = getattr(entry, attribute)
+    held, new = (x if isinstance(x, type) else type(x) for x in (entries.get(name, entry), entry))
+    was_ours, is_ours = (kind.__module__.startswith("torchbf.") for kind in (held, new))
+    if (held.__qualname__, was_ours) != (new.__qualname__, is_ours):
+        raise ValueError(
+            f"{new.__name__} has {attribute}={name!r}, and would replace {held.__name__} everywhere; "
+            f"set the class attribute {attribute} to a text of its own"
+        )
+    if name not in entries or not (is_ours and held is new):  # the library knows its own instances by identity
+        entries[name] = entry
+
+
 def check_complex(name: str, value: Tensor, axes: Sequence[str]) -> None:
     """Require a complex tensor that ends in the named, non-empty ``axes``."""
     if not isinstance(value, Tensor):

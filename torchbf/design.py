@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import inspect
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -24,6 +25,9 @@ STAGES = ("analog_precoder", "digital_precoder", "analog_combiner", "digital_com
 
 DELAYS = ("precoder_delays", "combiner_delays")
 """Its real tensors."""
+
+_NOTES = ("_noise", "_power")
+_SAME = 1e-3  # a value within this share of a note is the noted one
 
 
 @pytree
@@ -71,8 +75,9 @@ class Design:
     combiner_delays: Tensor | None = None
     kind: str | None = field(default=None, kw_only=True)
 
-    # No field, so that designs for any noise are the same to pytrees and to the compiler.
+    # No fields, so that designs for any noise and power are the same to pytrees and to the compiler.
     _noise: ClassVar[float | Tensor | None] = None
+    _power: ClassVar[float | Tensor | None] = None
 
     def __post_init__(self) -> None:
         for name in (*STAGES, *DELAYS):
@@ -123,26 +128,25 @@ class Design:
         """Apply ``function`` to every stage and to the delays, which stay real if it makes them complex."""
         mapped: dict[str, Any] = {name: function(stage) for name, stage in self.stages().items()}
         mapped |= {name: mapped[name].real for name in DELAYS if name in mapped and mapped[name].is_complex()}
-        return replace(self, **mapped)._with_noise_of(self)
+        return replace(self, **mapped)._with_notes_of(self)
 
-    def made_for(self, noise: float | Tensor | None) -> Design:
-        """The same design, noting the noise that it was made for, so that a metric can warn if it is left out.
+    def made_for(self, noise: float | Tensor | None, power: float | Tensor | None = None) -> Design:
+        """The same design, noting the noise and the power that it was made for, so that leaving them out can warn.
 
-        Beamformers and the digital stages do this themselves. None removes the note.
+        Beamformers and the digital stages do this themselves. None removes a note.
         """
         noted = copy.copy(self)
-        vars(noted).pop("_noise", None)
-        if isinstance(noise, Tensor):
-            vars(noted)["_noise"] = noise.detach()
-        elif isinstance(noise, numbers.Real) and noise != 1:
-            vars(noted)["_noise"] = float(noise)
+        for name, value in zip(_NOTES, (noise, power), strict=True):
+            vars(noted).pop(name, None)
+            if isinstance(value, Tensor | numbers.Real):
+                vars(noted)[name] = value.detach() if isinstance(value, Tensor) else float(value)
         return noted
 
-    def _with_noise_of(self, *others: Design) -> Design:
-        if torch.compiler.is_compiling():  # reading the noise would compile anew for each value
+    def _with_notes_of(self, *others: Design) -> Design:
+        if torch.compiler.is_compiling():  # reading a note would compile anew for each value
             return self
-        noises = [other._noise for other in others if other._noise is not None]
-        return self.made_for(noises[0]) if noises else self
+        noise, power = (_joined_note(name, others) for name in _NOTES)
+        return self if noise is None and power is None else self.made_for(noise, power)
 
     def to(self, *args: Any, **kwargs: Any) -> Design:
         """Move or cast every stage, as ``Tensor.to`` does."""
@@ -166,10 +170,10 @@ class Design:
         samples = torch.arange(self.batch_shape.numel(), device=self.digital_precoder.device)
         chosen = samples.reshape(self.batch_shape)[index]
         design = self.reshape_batch((len(samples),)).map(lambda stage: stage[chosen])
-        noise = design._noise
-        if isinstance(noise, Tensor) and (noise.shape, noise.device) == (self.batch_shape, chosen.device):
-            return design.made_for(noise.reshape(-1)[chosen])
-        return design
+        notes = [getattr(design, name) for name in _NOTES]
+        if not any(isinstance(note, Tensor) for note in notes):
+            return design
+        return design.made_for(*(note.reshape(-1)[chosen] if _is_per_sample(note, self) else note for note in notes))
 
     @staticmethod
     def chosen(designs: Sequence[Design], choice: Tensor) -> Design:
@@ -181,7 +185,7 @@ class Design:
         """Join designs of one architecture along the first batch axis."""
         parts = [design.stages() for design in designs]
         joined: dict[str, Any] = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
-        return replace(designs[0], **joined)._with_noise_of(*designs)
+        return replace(designs[0], **joined)._with_notes_of(*designs)
 
 
 @uncompiled
@@ -211,28 +215,63 @@ def transmit_power(design: Design) -> Tensor:
     return (digital.conj() * image).real.sum((-3, -1)).clamp(min=0).to(design.digital_precoder.dtype.to_real())
 
 
-def reminds_of_noise(metric: Function) -> Function:
-    """Have ``metric(channel, design, noise=1.0)`` warn if ``noise`` is left out for a design made for another."""
+def reminds_of_noise(function: Function) -> Function:
+    """Have a function of a ``design`` warn if ``noise`` is left at 1 for a design that was made for another."""
+    return uncompiled(_reminding(function, "noise"))
 
-    @functools.wraps(metric)
+
+def reminds_of_power(function: Function) -> Function:
+    """Likewise for ``power``. ``torch.compile`` traces through this, and then nothing warns."""
+    return _reminding(function, "power")
+
+
+def remind(owner: str, design: Any, argument: str, taken: float | Tensor = 1.0) -> None:
+    """Warn if ``owner`` takes another "noise" or "power" than a design was made for, as ``argument`` was left out."""
+    if not isinstance(design, Design) or (note := getattr(design, f"_{argument}")) is None:
+        return
+    if not all(has_values(value) for value in (note, taken) if isinstance(value, Tensor)):
+        return
+    noted, used = (np.array(x.tolist() if isinstance(x, Tensor) else x) for x in (note, taken))
+    if used.ndim and noted.shape != used.shape:  # a note that has not followed the batch's shape
+        noted = noted.reshape(used.shape) if noted.size == used.size else noted.reshape(-1)[:1]
+    noted, used = np.broadcast_arrays(noted, used)
+    if (differs := abs(noted - used) > _SAME * noted).any():
+        made, value = noted[differs][0], used[differs][0]
+        meant = f"{argument}={float(f'{value:.4g}')}" if value else "another"
+        warn_caller(
+            f"{argument} was left out, so {owner} takes it as {value:.4g}, but the design was made for "
+            f"{argument}={made:.4g}; pass the same {argument} here, or {meant} if that is meant"
+        )
+
+
+def _reminding(function: Function, argument: str) -> Function:
+    names = [*inspect.signature(function).parameters]
+    place, design_place = names.index(argument), names.index("design")
+
+    @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        value = metric(*args, **kwargs)
-        if len(args) < 3 and "noise" not in kwargs:
-            _remind(metric.__name__, (args[1] if len(args) > 1 else kwargs["design"])._noise)
+        value = function(*args, **kwargs)
+        if len(args) <= place and argument not in kwargs and not torch.compiler.is_compiling():
+            owner = type(args[0]).__name__ if names[0] == "self" else function.__name__
+            remind(owner, args[design_place] if len(args) > design_place else kwargs["design"], argument)
         return value
 
-    return uncompiled(cast(Function, call))
+    return cast(Function, call)
 
 
-def _remind(metric: str, noise: float | Tensor | None) -> None:
-    if isinstance(noise, Tensor):
-        noise = next(iter(noise[noise != 1][:1].tolist()), None) if has_values(noise) else None
-    if noise is None:
-        return
-    warn_caller(
-        f"noise was left out, so {metric} takes it as 1, but the design was made for noise={noise:.4g}; "
-        "pass the same noise here, or noise=1.0 if that is meant"
+def _is_per_sample(note: Any, design: Design) -> bool:
+    return isinstance(note, Tensor) and (note.shape, note.device) == (
+        design.batch_shape,
+        design.digital_precoder.device,
     )
+
+
+def _joined_note(name: str, designs: Sequence[Design]) -> float | Tensor | None:
+    """The note of designs that follow one another: each sample's own, or else the first that is not 1."""
+    notes = [note for design in designs if (note := getattr(design, name)) is not None]
+    if len(notes) == len(designs) > 1 and all(map(_is_per_sample, notes, designs)):
+        return torch.cat(notes)
+    return min(notes, key=lambda note: isinstance(note, float) and note == 1, default=None)
 
 
 class DesignArrays(dict[str, np.ndarray]):

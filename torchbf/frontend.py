@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbf.budget import SLACK
-from torchbf.checks import check_choice, check_count, check_number
+from torchbf.checks import check_choice, check_count, check_number, register
 from torchbf.tensors import constant, made_once
 
 MAX_PHASE_BITS = 16
@@ -148,7 +148,7 @@ class Wiring:
 
     def __init_subclass__(cls) -> None:
         if "connection" in vars(cls):
-            WIRINGS[cls.connection] = cls
+            register(WIRINGS, "connection", cls)
 
     def __init__(self, frontend: Frontend) -> None:
         self.frontend = frontend

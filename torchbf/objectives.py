@@ -23,7 +23,7 @@ from torchbf.channels.arrays import UniformArray
 from torchbf.channels.multipath import Channel, dense
 from torchbf.checks import check_finite, check_number
 from torchbf.conversion import as_tensor
-from torchbf.design import Design
+from torchbf.design import Design, remind, reminds_of_noise
 from torchbf.kinds import KINDS, MULTI_USER, SINGLE_USER, LinkKind
 from torchbf.tensors import per_sample, squared_magnitude, widen
 
@@ -43,6 +43,7 @@ class SumRate(nn.Module):
 
     label = "Sum rate (bit/s/Hz)"
 
+    @reminds_of_noise
     def forward(
         self, channel: Channel, design: Design, noise: float | Tensor = 1.0, weights: Tensor | None = None
     ) -> Tensor:
@@ -64,6 +65,7 @@ class _Fairness(nn.Module):
     def _logarithm(self, log_rates: Tensor, weights: Tensor, softness: float) -> Tensor:
         raise NotImplementedError
 
+    @reminds_of_noise
     def forward(
         self, channel: Channel, design: Design, noise: float | Tensor = 1.0, weights: Tensor | None = None
     ) -> Tensor:
@@ -117,7 +119,8 @@ class ProportionalFairness(_Fairness):
 class SensingError(nn.Module):
     """``mean_k ‖V[k] V[k]ᴴ − P · covariance‖²``: how far what is sent is from what a radar would send. Lower is better.
 
-    ``P`` is ``power``. Where that is not given, it is the design's own mean power.
+    ``P`` is ``power``. Where that is not given, it is the design's own mean power, with a warning if the design was
+    made for another.
 
     Args:
         covariance: The radar's, Hermitian ``(tx, tx)`` with trace 1, such as that of :func:`radar_covariance`.
@@ -139,6 +142,10 @@ class SensingError(nn.Module):
         with torch.inference_mode(False):  # autograd will need it, even if this is made in a validation step
             self.register_buffer("_parts", torch.view_as_real(matrix).clone(), persistent=False)
 
+    def _wanted(self, device: torch.device) -> Tensor:
+        return torch.view_as_complex(widen(self._parts.to(device)))
+
+    @reminds_of_noise
     def forward(
         self, channel: Channel, design: Design, noise: float | Tensor = 1.0, power: float | Tensor | None = None
     ) -> Tensor:
@@ -147,8 +154,10 @@ class SensingError(nn.Module):
             raise ValueError(
                 f"the radar covariance is for {len(self._parts)} antennas, and the design has {precoder.shape[-2]}"
             )
-        wanted, precoder = torch.view_as_complex(widen(self._parts.to(precoder.device))), widen(precoder)
+        wanted, precoder = self._wanted(precoder.device), widen(precoder)
         level = squared_magnitude(precoder).sum((-2, -1)).mean(-1) if power is None else per_sample(power, wanted, 0)
+        if power is None:
+            remind(type(self).__name__, design, "power", level)
         # The square is multiplied out, so that no matrix of antennas × antennas is formed for each subcarrier.
         own = squared_magnitude(precoder.mH @ precoder).sum((-2, -1)).mean(-1)
         shared = (precoder.conj().mT * (precoder.mT @ wanted.mT)).real.sum((-2, -1)).mean(-1)
@@ -173,6 +182,7 @@ class SensingTradeoff(SensingError):
         super().__init__(covariance)
         self.weight = check_number("weight", weight, allow_zero=True)
 
+    @reminds_of_noise
     def forward(  # type: ignore[override]
         self,
         channel: Channel,

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchbf import kernels
-from torchbf.budget import PER_SUBCARRIER, PowerBudget, budget_of
+from torchbf.budget import PowerBudget, any_budget, budget_of
 from torchbf.channels.multipath import Channel
 from torchbf.checks import check_at_most, check_link, check_shapes
-from torchbf.design import Design
+from torchbf.design import Design, reminds_of_power
 from torchbf.functional.linalg import (
     aligning_phases,
     identity_like,
@@ -143,10 +143,16 @@ def transmit_stage(
 
 
 @uncompiled
-def scale_to_power(design: Design, power: float | Tensor = 1.0) -> Design:
-    """Scale the digital precoder to ``power`` on every subcarrier where it is not zero. Differentiable."""
+@reminds_of_power
+def scale_to_power(design: Design, power: float | Tensor = 1.0, power_constraint: str = "subcarrier") -> Design:
+    """Scale the digital precoder to ``power`` on every subcarrier where it is not zero. Differentiable.
+
+    With another ``power_constraint``, one factor for the whole band brings it to that limit. Leaving ``power`` out
+    for a design that was made for another gives a warning.
+    """
     check_shapes(digital_precoder=(design.digital_precoder, "subcarriers chains streams"), power=(power, ""))
-    return PER_SUBCARRIER.scale(design, power)
+    scaled = any_budget(power_constraint).scale(design, power)
+    return scaled if torch.compiler.is_compiling() else scaled.made_for(design._noise, power)
 
 
 @uncompiled

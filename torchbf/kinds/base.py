@@ -11,9 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from torchbf.channels.multipath import Channel
-from torchbf.checks import check_link
+from torchbf.checks import check_link, register
 from torchbf.delay_lines import Band
-from torchbf.design import Design
+from torchbf.design import Design, reminds_of_noise
 from torchbf.functional.delay_phase import behind_combiner, complete_behind_delays
 from torchbf.functional.digital import mmse_combiner
 from torchbf.functional.products import apply_digital
@@ -44,7 +44,7 @@ class Terms:
 
 
 class LinkKind(ABC):
-    """One kind of link. Making the one instance of a subclass enters it in ``KINDS``."""
+    """One kind of link. Making the one instance of a subclass enters it in ``KINDS``, under a ``name`` of its own."""
 
     name: ClassVar[str]
     axes: ClassVar[tuple[str, ...]]
@@ -63,7 +63,7 @@ class LinkKind(ABC):
     """The ascent's main climb, for fully connected phase shifters of unlimited resolution."""
 
     def __init__(self) -> None:
-        KINDS[self.name] = self
+        register(KINDS, "name", self)
 
     def __repr__(self) -> str:
         return self.name
@@ -124,6 +124,7 @@ class LinkKind(ABC):
     def user_rates(self, channel: Channel, design: Design, noise: float | Tensor) -> Tensor:
         """Each user's rate in bit/s/Hz, ``(..., users)``. A single user has an axis of size 1."""
 
+    @reminds_of_noise
     def rate(
         self, channel: Channel, design: Design, noise: float | Tensor = 1.0, weights: Tensor | None = None
     ) -> Tensor:

@@ -305,7 +305,7 @@ def _complete(kind: LinkKind, channel: Channel, analog: Pair, delays: Pair, *ter
     at_tx, at_rx = (d if d is None or d.is_complex() else d.to(channel.dtype.to_real()) for d in delays)
     with torch.no_grad(), no_autocast(channel.device):
         design = kind.complete(channel, (precoder, combiner), *terms, delays=(at_tx, at_rx))
-    return _hold_power(design, terms[1]).made_for(terms[2])
+    return _hold_power(design, terms[1]).made_for(terms[2], terms[1])
 
 
 def _hold_power(design: Design, power: float | Tensor) -> Design:

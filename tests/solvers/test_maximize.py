@@ -101,6 +101,44 @@ def test_it_uses_less_power_where_that_pays():
     torch.testing.assert_close(torchbf.transmit_power(design), best, rtol=1e-3, atol=0)
 
 
+def distorted_rate(channel, design, noise):
+    """One user's rate behind amplifiers with a cubic term."""
+    h, v = channel[:, 0, 0], design.precoder[:, 0, :, 0]
+    distortion = (-0.08 - 0.04j) * (h * v * v.abs().square()).sum(-1)
+    return torch.log2(1 + ((h * v).sum(-1) + 2 * distortion).abs().square() / (2 * distortion.abs().square() + noise))
+
+
+@pytest.mark.slow
+def test_backing_off_does_not_hide_the_beam_that_cancels_the_distortion():
+    channel = (1j * np.pi * torch.linspace(-1, 1, 40)[:, None, None, None] * torch.arange(32)).exp()
+    gains = np.array([-(31 ** (1 / 3)), *[1] * 31])
+    cancelling = np.log2(1 + 32 * gains.sum() ** 2 / (gains**2).sum() / 0.032)
+    design = Maximize(distorted_rate, MultiUserDigital())(channel, 32.0, 0.032)
+    assert distorted_rate(channel, design, 0.032).min() >= cancelling - 0.005
+
+
+@pytest.mark.parametrize("effort", [0, 0.02])
+@pytest.mark.parametrize("budget", ["subcarrier", "total", "antenna"])
+@pytest.mark.parametrize("tx", [Frontend(2, "partial", 1), Frontend(2)], ids=str)
+def test_full_power_is_sent_where_the_base_sends_nothing(tx, budget, effort):
+    channel = gaussian(2, 2, 2, 16)
+    channel[0] = channel[1, 0] = 0
+    objective = SensingTradeoff(radar_covariance(16, [-40, 0, 30]), 50.0)
+    design = Maximize(objective, MultiUserHybrid(tx), effort=effort, power_constraint=budget)(channel, 2.0)
+    sent = (abs(design.precoder.numpy()) ** 2).sum(-1)
+    used = {"subcarrier": sent.sum(-1), "total": sent.sum(-1).mean(-1), "antenna": 16 * sent.mean(1).max(-1)}
+    np.testing.assert_allclose(used[budget], 2.0)
+
+
+@pytest.mark.parametrize("objective", [MinRate(), distorted_rate], ids=["closed form", "backing off"])
+def test_a_second_climb_leaves_the_other_samples_alone(objective):
+    channel, solver = gaussian(3, 1, 2, 4), Maximize(objective, MultiUserDigital("mrt"), effort=0.03)
+    calm = solver(channel, 0.01, 1.0).precoder
+    mixed = solver(channel, torch.tensor([0.01, 100, 0.01], dtype=torch.float64), 1.0).precoder
+    assert torch.equal(mixed[::2], calm[::2])
+    torch.testing.assert_close(mixed[1], solver(channel[1], 100.0, 1.0).precoder, rtol=1e-6, atol=1e-6)
+
+
 def test_it_sets_the_digital_combiner_for_an_objective_that_reads_it():
     def closeness(channel, design, noise):
         return -(design.combiner[..., 0] - torch.tensor([0.2, 0.1j])).abs().square().sum((-2, -1))

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchbf.ascent.closed_forms import closed_forms
 from torchbf.ascent.goal import Goal, objective_name
 from torchbf.ascent.parameters import Neighbourhood
 from torchbf.ascent.quasi_newton import maximize
@@ -19,10 +20,12 @@ from torchbf.checks import describe_sample, first_index, unchecked
 from torchbf.design import Design
 from torchbf.frontend import Frontend
 from torchbf.kinds import LinkKind
-from torchbf.tensors import has_values
+from torchbf.tensors import has_values, none_left
 
 _STAGES = ((0.1, 60), (0.02, 110), (0.003, 110))  # the softness of any minimum or maximum, and the steps at effort 1
 _DISTURBANCE = 0.05
+_WIDE_DISTURBANCE = 0.2  # from the smaller one, some samples slide back to a flat, symmetric saddle
+_BACKED_OFF = 0.9  # of the budget, on the subcarriers that are served
 _ROUNDING = 1e-7  # of the value; a smaller gain does not unseat a design
 
 
@@ -38,6 +41,7 @@ class Refinement:
         effort: Scales the number of steps.
         may_be_quantised: Whether an end of unknown hardware may have quantised phases, which must then stay.
         keeps_phases: Whether all phases must stay, as those of a codebook's beams do.
+        full_power: Whether every design must use the budget up.
     """
 
     goal: Goal
@@ -47,10 +51,11 @@ class Refinement:
     effort: float
     may_be_quantised: bool = False
     keeps_phases: bool = False
+    full_power: bool = False
 
     def run(self, starts: Sequence[Design]) -> Design:
-        """The best design that is met, the ``starts`` included once they keep to the budget."""
-        starts = [self.budget.limit(start, self.goal.power) for start in starts]
+        """The best design that is met, the ``starts`` and the closed forms included once they keep to the budget."""
+        starts = [self._within_budget(start) for start in starts]
         self.goal.checked(starts[0], "at the start")
         free = {side: end is not None or not self.may_be_quantised for side, end in self.ends.items()}
         free = dict.fromkeys(free, False) if self.keeps_phases else free
@@ -61,12 +66,51 @@ class Refinement:
                 # Rounding free phases can lose more than they gained, so the start's own were tried first.
                 rounded = self._rounded(self._stages(starts, free, _DISTURBANCE)[-1])
                 found = [*found, *self._stages([rounded], settable, 0.0)]
-            return self._best(found)
+            best = self._best(found)
+            if self.effort and not self.full_power:
+                best = self._or_from_full_power(best, starts, settable)
+            return self._or_from_closed_form(best, starts[0], settable)
 
-    def _stages(self, starts: Sequence[Design], turned: dict[str, bool], disturbance: float) -> list[Design]:
+    def _or_from_full_power(self, best: Design, starts: Sequence[Design], turned: dict[str, bool]) -> Design:
+        """Samples that have backed off climb again, at full power until the last stage.
+
+        Backing off is the quickest cure for distortion or leakage, and then hides the beams that would avoid them.
+        """
+        used = self.budget.used(best)
+        backed_off = used.sum(-1) < _BACKED_OFF * self.goal.power * (used > 0).sum(-1)
+        if none_left(backed_off):
+            return best
+        held = replace(self, full_power=True)._stages(starts, turned, _WIDE_DISTURBANCE, _STAGES[:-1])
+        found = [best, *held, *self._stages(held[-1:], turned, _DISTURBANCE, _STAGES[-1:])]
+        return Design.chosen([best, self._best(found)], backed_off.long())
+
+    def _or_from_closed_form(self, best: Design, start: Design, turned: dict[str, bool]) -> Design:
+        """Samples that a closed form beats climb from that. At a high SNR, nulls are too narrow to be searched for."""
+        forms = [self._within_budget(form) for form in closed_forms(start, self.goal, self.kind, self.budget)]
+        if not forms or none_left(beaten := self._choice([best, floor := self._best(forms)]) > 0):
+            return best
+        found = [floor, *(self._stages([floor], turned, 0.0, _STAGES[-1:]) if self.effort else [])]
+        return Design.chosen([best, self._best(found)], beaten.long())
+
+    def _within_budget(self, design: Design) -> Design:
+        """Scaled down if need be; or scaled to the budget, if that must be used up, even where it sends nothing."""
+        if not self.full_power:
+            return self.budget.limit(design, self.goal.power)
+        digital, silent = design.digital_precoder, self.budget.used(design) == 0
+        angles = torch.arange(digital.shape[-2:].numel(), device=digital.device).to(digital.dtype.to_real()).square()
+        digital = torch.where(silent[..., None, None], (1j * angles).exp().view(digital.shape[-2:]), digital)
+        return self.budget.scale(replace(design, digital_precoder=digital), self.goal.power)
+
+    def _stages(
+        self,
+        starts: Sequence[Design],
+        turned: dict[str, bool],
+        disturbance: float,
+        stages: Sequence[tuple[float, int]] = _STAGES,
+    ) -> list[Design]:
         """The outcome of each stage. All starts get the first, and each sample goes on from its best."""
         outcomes = []
-        for softness, steps in _STAGES:
+        for softness, steps in stages:
             outcomes.append(self._best([self._climb(start, turned, disturbance, softness, steps) for start in starts]))
             starts, disturbance = outcomes[-1:], 0.0
         return outcomes
@@ -74,10 +118,7 @@ class Refinement:
     def _climb(self, start: Design, turned: dict[str, bool], disturbance: float, softness: float, steps: int) -> Design:
         goal = self.goal
         terms = dense(goal.channel), goal.power, goal.noise, self.budget
-        near = Neighbourhood(
-            start, turned, self.ends, self.kind, *terms, not getattr(goal.objective, "full_power", False)
-        )
-
+        near = Neighbourhood(start, turned, self.ends, self.kind, *terms, not self.full_power)
         evaluate, first = functools.partial(self._evaluate, near, softness), near.start(disturbance)
         if disturbance and has_values(first) and not (sound := evaluate(first)[1].isfinite().all(-1)).all():
             raise ValueError(
@@ -110,8 +151,9 @@ class Refinement:
 
     def _best(self, designs: Sequence[Design]) -> Design:
         """For each sample, the first of the designs with the highest true value."""
-        if len(designs) == 1:
-            return designs[0]
+        return designs[0] if len(designs) == 1 else Design.chosen(designs, self._choice(designs))
+
+    def _choice(self, designs: Sequence[Design]) -> Tensor:
         values = torch.stack([self.goal(design) for design in designs]).nan_to_num(-math.inf, -math.inf, -math.inf)
         top = values.amax(0)
-        return Design.chosen(designs, (values >= top - _ROUNDING * top.abs()).to(torch.uint8).argmax(0))
+        return (values >= top - _ROUNDING * top.abs()).to(torch.uint8).argmax(0)

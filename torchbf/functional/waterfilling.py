@@ -9,6 +9,8 @@ from torchbf.budget import PowerBudget
 from torchbf.kernels.thresholds import GAIN_TOLERANCE
 from torchbf.tensors import on_device
 
+_BISECTIONS = 32
+
 
 def water_filling(gains: Tensor, power: float | Tensor = 1.0, weights: Tensor | None = None) -> Tensor:
     """The ``p ≥ 0`` with ``Σ p = power`` that maximises ``Σ weights · log(1 + gains·p)``. Differentiable.
@@ -44,3 +46,30 @@ def allocate_power(gains: Tensor, budget: PowerBudget, weights: Tensor | None = 
     joined = budget.joined(gains)
     power = joined.shape[-1] / gains.shape[-1]
     return water_filling(joined, power, None if weights is None else budget.joined(weights)).reshape(gains.shape)
+
+
+def equal_rate_powers(gains: Tensor, power: float, weights: Tensor) -> Tensor:
+    """The powers that add up to ``power`` and give each user the highest rate in proportion to its weight.
+
+    Args:
+        gains: ``(..., users, channels)``, each a channel's power gain over its noise.
+        power: For all users together.
+        weights: ``(..., users)``, and zero for a user who has no gain.
+    """
+    served = (weights > 0).unsqueeze(-1)
+    logs = torch.where(served, gains, 1.0).log()
+    totals = logs.sort(-1, descending=True).values.cumsum(-1)
+    counts = torch.arange(1, gains.shape[-1] + 1, device=gains.device)
+
+    def needed(rate: Tensor) -> Tensor:
+        """The least powers for this rate in nats for each unit of weight, by water-filling."""
+        level = (((rate * weights).unsqueeze(-1) - totals) / counts).amin(-1, keepdim=True)
+        return torch.where(served & (gains > 0), (level + logs).clamp(min=0).expm1() / gains, 0.0)
+
+    alone = torch.where(weights > 0, (power * gains).log1p().sum(-1) / weights, torch.finfo(gains.dtype).max)
+    step = alone.amin(-1, keepdim=True)
+    rate = torch.zeros_like(step)
+    for _ in range(_BISECTIONS):
+        step = step / 2
+        rate = torch.where(needed(rate + step).sum((-2, -1)).unsqueeze(-1) <= power, rate + step, rate)
+    return needed(rate)

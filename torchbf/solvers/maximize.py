@@ -33,7 +33,8 @@ class Maximize(_Checked):
     It searches the phases, the delays and the digital stages of both ends, and may use less than the power. It keeps
     the switches of dynamic subarrays, and beams from a codebook, as ``base`` set them. Quantised phases are either
     kept, or searched freely and then rounded, whichever ends higher. No sample ends below ``base``'s design, scaled
-    down to the budget if need be.
+    down to the budget if need be, or up if the objective asks for full power. Nor does it end below zero forcing and
+    the other closed forms behind the analog stages of that design.
 
     Args:
         objective: ``objective(channel, design, noise)`` gives one value for each sample of a flat batch; ``noise`` is
@@ -152,7 +153,7 @@ class Maximize(_Checked):
             starts = [replace(start.to(channel.dtype).map(torch.clone), kind=name) for start in starts]
             ends, kind = {"precoder": self.tx, "combiner": self.rx}, KINDS[name or SINGLE_USER.name]
             budget = any_budget(self.power_constraint)
-            limits = traits.has_quantised_phases, bool(traits.codebooks)
+            limits = traits.has_quantised_phases, bool(traits.codebooks), getattr(self.objective, "full_power", False)
             return Refinement(Goal(self.objective, *terms), kind, ends, budget, self.effort, *limits).run(starts)
 
     def extra_repr(self) -> str:

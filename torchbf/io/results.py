@@ -95,7 +95,7 @@ def design_arrays(design: Design, tx: Frontend | None, rx: Frontend | None) -> d
     for name, frontend in (("analog_precoder", tx), ("analog_combiner", rx)):
         if name in arrays and frontend is not None and frontend.phase_bits is not None:
             codes = phase_codes(arrays[name], frontend.phase_bits)
-            if ((project_analog(arrays[name], frontend) - arrays[name]).abs() > 1e-5).any():
+            if (((project_analog(arrays[name], frontend) - arrays[name]).abs() > 1e-5) & (arrays[name] != 0)).any():
                 raise ValueError(f"{name} is not a setting of {frontend}, so it has no codes")
             arrays[f"{name}_codes"] = torch.where(arrays[name] == 0, -1, codes).int()
     return arrays
@@ -163,7 +163,7 @@ def load_results(path: PathLike) -> Results:
         stages: dict[str, Any] = {name: arrays.pop(name, None) for name in (*STAGES, *DELAYS)}
         # Files without a kind show several users by their rates.
         kind = header.get("kind", "multi-user" if "user_rates" in arrays else None)
-        design = Design(**stages, kind=kind).made_for(header["settings"].get("noise"))
+        design = Design(**stages, kind=kind).made_for(*map(header["settings"].get, ("noise", "power")))
         return Results(design, arrays, header["settings"])
 
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import ast
 import contextlib
 import dataclasses
+import dis
 import functools
 import hashlib
 import importlib
@@ -20,6 +22,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from torchbf.frontend import Frontend
 from torchbf.functional.codebooks import DftCodebook
@@ -31,6 +34,8 @@ VALUES = (Frontend, DftCodebook)
 _RECORD = "_torchbf_arguments"
 _SPLITS = "_torchbf_splits"
 _DIGEST = "[0-9a-f]{32}"
+_OWN = "-own"  # ends a digest that covers a user's code, which early releases digested with its docstrings and loggers
+_LOGGERS = re.compile(r"(logging|loguru|structlog|rich|tqdm|wandb|mlflow|tensorboardX|torch\.utils\.tensorboard)(\.|$)")
 
 
 def construct(class_type: type[Any], *args: Any, **kwargs: Any) -> Any:
@@ -96,31 +101,51 @@ def rebuild(recipe: Mapping[str, Any]) -> Any:
 def fingerprint(module: nn.Module) -> str:
     """Two digests, joined by a hyphen, that change with the module's class, source, settings or weights.
 
-    The first outlasts an upgrade: it covers the class, the arguments that are not at their defaults, the weights and
-    the user's own source. The second covers every attribute and all of the library's code too.
+    The first outlasts an upgrade: it covers the class, the arguments that are not at their defaults, the weights, and
+    the user's own source and arrays. The second covers every attribute and all of the library's code too. Docstrings,
+    comments and loggers are in neither.
     """
-    weights = tensor_digest(*(tensor for _, tensor in sorted(module.state_dict().items())))
-    lasting, exact = [repr(_chosen(module)), weights], [library_digest()]
+    state = (value for _, value in sorted(module.state_dict().items()))
+    weights = tensor_digest(*(value for value in state if isinstance(value, Tensor) and not is_lazy(value)))
+    lasting, exact, own = [repr(_chosen(module)), weights], [library_digest()], False
     with contextlib.suppress(TypeError):
         exact.append(repr(describe(module)))
     for member in module.modules():
-        exact += [type(member).__qualname__, repr(_settings(member))]
-        exact += [tensor_digest(value) for value in _settings(member).values() if isinstance(value, Tensor)]
+        settings = _settings(member)
+        arrays = {name: _contents(v, {}) for name, v in settings.items() if isinstance(v, Tensor | np.ndarray)}
+        exact += [type(member).__qualname__, repr(settings), *arrays.values()]
+        if not _is_ours(type(member)) and not type(member).__module__.startswith("torch."):
+            lasting += [_source(type(member)), *arrays.values()]
+            own = True
+        elif own:  # the arguments of a user's module need not show what the modules inside it have read
+            lasting += [digest for name, digest in arrays.items() if name.endswith("codebook")]
         if _is_ours(type(member)) and hasattr(member, "objective"):
             lasting.append(objective_digest(member.objective))
-        if not _is_ours(type(member)) and not type(member).__module__.startswith("torch."):
-            with contextlib.suppress(OSError, TypeError):
-                lasting.append(inspect.getsource(type(member)))
-    return f"{_text_digest(lasting)}-{_text_digest(exact)}"
+            own |= lasting[-1].endswith(_OWN)
+    return f"{_text_digest(lasting)}-{_text_digest(exact)}{_OWN if own else ''}"
+
+
+def _source(kind: type[Any]) -> str:
+    """A class's code without its docstrings, comments and layout; nothing if its source cannot be found."""
+    try:
+        source = inspect.getsource(kind)
+        tree = ast.parse(f"if True:\n{source}" if source[0].isspace() else source)
+    except (OSError, TypeError, SyntaxError):
+        return ""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ClassDef | ast.FunctionDef) and ast.get_docstring(node) is not None:
+            del node.body[0]
+    return ast.unparse(tree)
 
 
 def objective_digest(objective: Any) -> str:
     """A digest that changes with an objective's code and with the values that it holds or names.
 
     Those are its attributes, its defaults, and the variables and functions around it. Of the library's own code and
-    torch's, and of anything that is reached through an imported module, only the name counts.
+    torch's, and of anything that is reached through an imported module, only the name counts. Docstrings, comments
+    and the state of loggers and progress bars do not count.
     """
-    return _text_digest([repr(_contents(objective, {}))])
+    return _text_digest([repr(_contents(objective, {}))]) + ("" if _is_ours(type(objective)) else _OWN)
 
 
 def _contents(value: Any, seen: dict[int, Any]) -> Any:
@@ -130,7 +155,14 @@ def _contents(value: Any, seen: dict[int, Any]) -> Any:
     if isinstance(value, Tensor | np.ndarray):
         return tensor_digest(value) if isinstance(value, Tensor) else repr(value.tolist())
     if isinstance(value, CodeType):
-        return value.co_code, value.co_names, of(*value.co_consts)
+        # A docstring is a constant that no step loads, and it moves the others.
+        steps = [
+            (step.opname, of(value.co_consts[step.arg or 0]) if step.opcode in dis.hasconst else step.arg)
+            for step in dis.get_instructions(value)
+        ]
+        return steps, value.co_names, value.co_varnames[: value.co_argcount + value.co_kwonlyargcount]
+    if _is_logger(value):
+        return "a logger"
     if isinstance(value, set | frozenset):
         return sorted(map(repr, value))
     if inspect.ismodule(value):
@@ -152,7 +184,8 @@ def _contents(value: Any, seen: dict[int, Any]) -> Any:
         return of(value.__func__, value.__self__)
     if isinstance(value, type) or inspect.isfunction(value):
         if _is_library(value):
-            return value.__qualname__, of(getattr(value, "__wrapped__", None))
+            inner = inspect.unwrap(value)
+            return value.__qualname__, of(None if _is_library(inner) else inner)
         if isinstance(value, type):
             return of(*value.__bases__, {k: v for k, v in vars(value).items() if callable(v) or k[:2] != "__"})
         around = {name: value.__globals__[name] for name in _names_in(value.__code__) if name in value.__globals__}
@@ -160,6 +193,9 @@ def _contents(value: Any, seen: dict[int, Any]) -> Any:
         return of(value.__code__, value.__defaults__, value.__kwdefaults__, cells, around)
     if isinstance(value, nn.Module):
         own = {name: member for name, member in vars(value).items() if name not in (_RECORD, *vars(nn.Module()))}
+        if type(value).__module__ == "torchbf.objectives":  # what a later release adds to it was no choice of a user's
+            chosen = dict(_chosen(value)[1])
+            own = {name: member for name, member in own.items() if name in chosen or hasattr(type(value), name)}
         return of(type(value), own, value._parameters, value._buffers, value._modules)
     if isinstance(value, functools.cached_property):
         return of(value.func)
@@ -170,22 +206,36 @@ def _contents(value: Any, seen: dict[int, Any]) -> Any:
 
 
 def _is_library(code: Any) -> bool:
-    return str(code.__module__).partition(".")[0] in ("torchbf", "torch", "numpy", *sys.stdlib_module_names)
+    return str(getattr(code, "__module__", None)).partition(".")[0] in (
+        "torchbf",
+        "torch",
+        "numpy",
+        *sys.stdlib_module_names,
+    )
+
+
+def _is_logger(value: Any) -> bool:
+    return any(_LOGGERS.match(str(kind.__module__)) for kind in type(value).__mro__)
 
 
 def _names_in(code: CodeType) -> list[str]:
+    """The global names that it reads. An attribute, such as ``x.log``, is none."""
+    own = [step.argval for step in dis.get_instructions(code) if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")]
     inner = (constant for constant in code.co_consts if isinstance(constant, CodeType))
-    return [*code.co_names, *(name for constant in inner for name in _names_in(constant))]
+    return [*own, *(name for constant in inner for name in _names_in(constant))]
 
 
 def may_be_same_module(new: str, old: str) -> bool:
-    """Whether these are a :func:`fingerprint` and one that another version of the library may have given that module.
+    """Whether these are a :func:`fingerprint` or :func:`objective_digest`, and one that another version may have given.
 
-    Early releases made a single digest that included their own code, so it rules nothing out.
+    Early releases made a single digest that included their own code, or digested a user's code in another way. Such a
+    digest rules nothing out.
     """
-    if not re.fullmatch(f"{_DIGEST}-{_DIGEST}", new):
+    if new.endswith(_OWN) and re.fullmatch(f"{_DIGEST}(-{_DIGEST})?", old):
+        return True
+    if not (found := re.fullmatch(f"({_DIGEST})-{_DIGEST}((?:{_OWN})?)", new)):
         return False
-    return re.fullmatch(f"{_DIGEST}|{new.partition('-')[0]}-{_DIGEST}", old) is not None
+    return re.fullmatch(f"{_DIGEST}|{found[1]}-{_DIGEST}{found[2]}", old) is not None
 
 
 @functools.cache
@@ -216,7 +266,8 @@ def _chosen(value: Any) -> Any:
 
 
 def _settings(value: Any) -> dict[str, Any]:
-    return {name: member for name, member in vars(value).items() if not name.startswith("_") and name != "training"}
+    public = {name: member for name, member in vars(value).items() if not name.startswith("_") and name != "training"}
+    return {name: member for name, member in public.items() if not _is_logger(member)}
 
 
 def _is_ours(kind: type[Any]) -> bool:

@@ -15,10 +15,12 @@ from torchbf.channels import UniformArray
 from torchbf.design import Design
 from torchbf.experiments.curves import Chart, Curve, card_figure, pixels
 from torchbf.experiments.plots import plot_beams, plot_transmit_beams
+from torchbf.io.names import folder_names
 
 # TensorBoard sorts the groups of tags by name, and opens the first.
 _FRONT = "all_methods"
 _POINTS_BETWEEN = 32
+_RUN_FILES = ("config.yaml", "last.ckpt", "model.pt")
 
 
 def log_hyperparameters(logger: TensorBoardLogger, settings: dict[str, Any]) -> None:
@@ -35,7 +37,12 @@ class Board:
     def __init__(self, logger: TensorBoardLogger, others: Sequence[str]) -> None:
         log_dir = Path(logger.log_dir)
         prefix = "" if log_dir.name == "student" else f"{log_dir.name}-"
-        self.writers = {name: SummaryWriter(log_dir.with_name(prefix + name)) for name in others}
+        # No baseline, whatever its name, takes the folder of the teacher or of the bound.
+        others = sorted(others, key=lambda name: name not in ("teacher", "fully-digital"))
+        folders = folder_names([prefix + name for name in others], [log_dir.name, *_RUN_FILES])
+        self.writers = {
+            name: SummaryWriter(log_dir.with_name(folder)) for name, folder in zip(others, folders, strict=True)
+        }
         self.writers["student"] = logger.experiment
         self._previous: dict[str, tuple[int, Mapping[str, float]]] = {}
 

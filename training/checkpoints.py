@@ -4,29 +4,42 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from torchbf.io.files import FileFormatError, atomic_path
-from torchbf.io.formats import load_tensors
+from torchbf.io.files import FileFormatError
+from torchbf.io.formats import load_tensors, save_tensors
+from torchbf.networks.recipes import may_be_same_module
 
 SETTINGS_KEY = "torchbf_settings"
+DIGESTS_KEY = "torchbf_digests"
 
-_FREE_TO_CHANGE = ("max_epochs", "data.num_workers", "model.label_cache", "model.baselines", "model.reference_effort")
+_EARLY_OBJECTIVE_KEY = "torchbf_objective"
+_FREE_TO_CHANGE = (
+    "max_epochs",
+    "data.num_workers",
+    "model.label_cache",
+    "model.baselines",
+    "model.reference_effort",
+    "model.strict_resume",
+)
+_CHANGES = {
+    "objective": "another objective, or its code or values have changed since",
+    "teacher": "another teacher, or its code, weights or codebook have changed since",
+    "channels": "other channels than the file now holds",
+}
 
 
 class SafeCheckpoints(TorchCheckpointIO):
     """Checkpoints that a kill cannot leave half written, and whose loading runs no pickled code."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        with atomic_path(path) as temporary:
-            torch.save(checkpoint, temporary)
+        save_tensors(path, checkpoint)
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return load_tensors(path)
@@ -92,17 +105,40 @@ def check_checkpoint(path: str, settings: dict[str, Any], resuming: bool) -> Non
     """Refuse a checkpoint of another network, or when resuming one of other settings, before anything is written."""
     checkpoint = load_tensors(path)
     if not isinstance(checkpoint, dict) or "pytorch-lightning_version" not in checkpoint:
-        raise FileFormatError(
-            f"{path} is no training checkpoint; use last.ckpt, or --model.initial_weights for a model"
-        )
+        start, rate = f"--model.initial_weights {path} to start a new run from it", f"`torchbf solve --model {path}`"
+        other = start if resuming else f"rate a model with {rate}"
+        raise FileFormatError(f"{path} is no training checkpoint; use --ckpt_path last, or {other}")
     # Settings that only one side has come from another release.
     stored, settings = _with_classes(checkpoint.get(SETTINGS_KEY, {})), _with_classes(settings)
     for key in sorted(stored.keys() & settings.keys()):
-        binding = not key.startswith(_FREE_TO_CHANGE) if resuming else f"{key}.".startswith("model.network.")
+        of_network = f"{key}.".startswith("model.network.")
+        binding = not key.startswith(_FREE_TO_CHANGE) if resuming else of_network
         if binding and stored[key] != settings[key]:
-            raise ValueError(
-                f"{path} was trained with {key}={stored[key]}, not {settings[key]}; to fine-tune, start a new run "
-                "with --model.initial_weights and another --trainer.default_root_dir"
-            )
+            tuned = f"to fine-tune, start a new run with --model.initial_weights {path} and"
+            anew = f", or {'start a new run with' if of_network else tuned} another --trainer.default_root_dir"
+            remedy = f"set it back{anew if resuming else ''}"
+            raise ValueError(f"{path} was trained with {key}={stored[key]}, not {settings[key]}; {remedy}")
     if resuming and settings["max_epochs"] in range(checkpoint["epoch"] + 1):
         raise ValueError(f"{path} has {checkpoint['epoch'] + 1} epochs, more than max_epochs={settings['max_epochs']}")
+
+
+def check_digests(checkpoint: dict[str, Any], digests: dict[str, str | None], binding: Container[str]) -> None:
+    """Notice what has changed behind equal settings. A change in one of ``binding`` is refused, and any other told."""
+    stored = checkpoint.get(DIGESTS_KEY)
+    if stored is None:  # an early release knew only the objective
+        old, new = checkpoint.get(_EARLY_OBJECTIVE_KEY), digests["objective"]
+        stored = {"objective": old}
+        if old and new and may_be_same_module(new, old):
+            warnings.warn(
+                "the checkpoint is from an earlier torchbf, so it cannot show whether your objective has changed since",
+                stacklevel=1,
+            )
+            return
+    for name in (name for name in digests if name in stored and stored[name] != digests[name]):
+        change = f"the checkpoint was trained with {_CHANGES[name]}"
+        if name in binding:
+            raise ValueError(
+                f"{change}; to resume all the same, set the model's strict_resume to false, or to fine-tune, "
+                "start a new run with initial_weights"
+            )
+        warnings.warn(f"{change}; the run resumes, and its curves may jump", stacklevel=1)

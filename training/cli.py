@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import sys
 import warnings
@@ -19,6 +20,7 @@ from torchbf.cli.errors import command_context
 from torchbf.experiments.shipped import find_config
 from torchbf.io.config import FORMAT_VERSION, limits_in_jsonargparse, read_config
 from torchbf.io.files import write_text
+from torchbf.io.locks import sole_run
 from torchbf.jobs.processes import check_accelerator, choose_device
 from torchbf.networks import load_model, save_model
 from torchbf.networks.recipes import construct
@@ -137,6 +139,12 @@ class TrainingCLI(LightningCLI):
         trainer.strategy.checkpoint_io = SafeCheckpoints()
         self._ranking = ranking_callbacks(trainer.checkpoint_callbacks)
         return trainer
+
+    def fit(self, **kwargs: Any) -> None:
+        """Train, unless another run is training in the same directory."""
+        root = Path(self.trainer.default_root_dir)
+        with sole_run(root / ".lock", root) if self.trainer.is_global_zero else contextlib.nullcontext():
+            self.trainer.fit(**kwargs)
 
     def after_fit(self) -> None:
         if self.trainer.is_global_zero:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any, Literal
@@ -16,25 +17,27 @@ from torchbf.checks import check_choice, check_count, check_number, unchecked
 from torchbf.design import Design
 from torchbf.functional import design_distance
 from torchbf.jobs.objectives import check_conditions
+from torchbf.jobs.pilots import PilotSettings
 from torchbf.jobs.running import declared_kind, in_own_precision, settle_kind, try_beamformer
 from torchbf.jobs.samples import Samples, require_readers
 from torchbf.jobs.trial import Trial, run_trial
 from torchbf.jobs.weights import warn_if_unweighted
 from torchbf.kinds import KINDS, SINGLE_USER, LinkKind
-from torchbf.networks.recipes import add_training_split, objective_digest
+from torchbf.networks.recipes import add_training_split, fingerprint, objective_digest
 from torchbf.networks.storage import model_record, open_model
 from torchbf.traits import Traits
 
 from .backend import OneBackend
 from .batch import Batch
+from .checkpoints import DIGESTS_KEY, check_digests
 from .data import ChannelData
 from .labels import CachedTeacher
 from .optimizers import chosen_schedule, cosine_schedule
-from .report import ComparisonReport
+from .report import ComparisonReport, loggable
 
 _LOSSES = ("rate", "distillation", "mix", "network")
+_TAUGHT = ("distillation", "mix")
 _LEARNING_RATE = 1e-3
-_OBJECTIVE_KEY = "torchbf_objective"
 
 
 class BeamformingModule(LightningModule):
@@ -50,6 +53,7 @@ class BeamformingModule(LightningModule):
         loss: "rate" is the negative mean rate. "distillation" is the distance between the spans of the network's
             and the teacher's analog matrices. "mix" fades from that to the rate. "network" is the network's own:
             its ``forward_with_loss(channel, power, noise)`` returns the design and each sample's loss.
+            It gets ``weights``, and from pilots ``generator`` and ``pilot_power``, if it names them.
             A function or module of your own is called as ``loss(design, batch)``, and its result is averaged.
         mix_steps: The steps over which "mix" fades.
         label_cache: A directory for the teacher's designs; None solves every batch anew.
@@ -61,6 +65,8 @@ class BeamformingModule(LightningModule):
         objective: What ``Maximize`` takes. It has the rate's place in the losses "rate" and "mix" and in ``val/loss``,
             and is logged beside the rate for every beamformer.
         reference_effort: Of the search for that objective's fully digital reference.
+        strict_resume: Refuse to resume once the objective, a teacher that is learned from, or the channel file has
+            changed. False resumes with a warning.
     """
 
     def __init__(
@@ -78,12 +84,14 @@ class BeamformingModule(LightningModule):
         lr_interval: Literal["epoch", "step"] = "epoch",
         objective: nn.Module | Callable[..., Any] | None = None,
         reference_effort: float = 1.0,
+        strict_resume: bool = True,
     ) -> None:
         super().__init__()
         self.objective: Callable[..., Tensor] | None
         # Set past nn.Module, so that an objective's own weights are neither trained nor saved.
         vars(self)["objective"] = None if objective is None else check_gain(objective)
-        self._objective_digest = None if objective is None else objective_digest(objective)
+        self.strict_resume = strict_resume
+        self._digests = {"objective": None if objective is None else objective_digest(objective)}
         self.reference_effort = check_number("reference_effort", reference_effort, allow_zero=True)
         if objective is None and reference_effort != 1:
             raise ValueError("reference_effort needs an objective")
@@ -98,7 +106,7 @@ class BeamformingModule(LightningModule):
         self.learning_rate = check_number("learning_rate", learning_rate)
         self.optimizer, self.lr_scheduler = optimizer, lr_scheduler
         self.lr_interval = check_choice("lr_interval", lr_interval, ("epoch", "step"))
-        taught = loss in ("distillation", "mix")
+        taught = loss in _TAUGHT
         if teacher is None and (taught or label_cache is not None):
             raise ValueError(f"{f'loss={loss!r}' if taught else 'label_cache'} needs a teacher")
         if teacher is not None and label_cache is not None and Traits(teacher).sounding is not None:
@@ -113,6 +121,8 @@ class BeamformingModule(LightningModule):
         self.references = {**({} if teacher is None else {"teacher": teacher}), **(baselines or {})}
         for name, reference in self.references.items():
             self._require_same_kind(name, declared_kind(reference.eval()))
+        if teacher is not None:
+            self._digests["teacher"] = fingerprint(teacher).partition("-")[0]
         cached = teacher is not None and label_cache is not None
         self._unchecked_losses: list[Tensor] = []
         self._labeller: list[Any] = [CachedTeacher(self.references["teacher"], str(label_cache)) if cached else teacher]
@@ -166,8 +176,11 @@ class BeamformingModule(LightningModule):
             check_conditions(self.objective, data.pilots, one.weights is not None)
         if one.weights is not None:
             self._check_weighted(beamformers)
+        if stage == "fit" and self.loss == "network":
+            _check_own_loss(self.network, data.pilots, one.weights is not None)
         if stage == "fit" and (record := data.split_record()) is not None:
             add_training_split(self.network, record)
+            self._digests["channels"] = record["digest"]
 
     def distillation_weight(self) -> float:
         """The share of distillation in the loss at this step."""
@@ -204,7 +217,7 @@ class BeamformingModule(LightningModule):
         self._log_scores("test", batch)
         for name, reference in self.references.items():
             for metric, score in self.scores(reference.to(self.device), batch).items():
-                self.log(f"test/{metric} of {name}", score, batch_size=len(batch.power), sync_dist=True)
+                self.log(f"test/{metric} of {loggable(name)}", score, batch_size=len(batch.power), sync_dist=True)
 
     def on_fit_start(self) -> None:
         fresh = getattr(getattr(self.trainer, "datamodule", None), "fresh", False)
@@ -224,16 +237,12 @@ class BeamformingModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["torchbf"] = model_record(self.network)
-        if self._objective_digest is not None:
-            checkpoint[_OBJECTIVE_KEY] = self._objective_digest
+        checkpoint[DIGESTS_KEY] = dict(self._digests)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        resuming = self._trainer is not None and self.trainer.state.fn == "fit"
-        if resuming and checkpoint.get(_OBJECTIVE_KEY) != self._objective_digest:
-            raise ValueError(
-                "the checkpoint was trained with another objective, or its code or values have changed since; "
-                "to fine-tune, start a new run with initial_weights"
-            )
+        if self._trainer is not None and self.trainer.state.fn == "fit":
+            binding = ["objective", "channels", *(["teacher"] if self.loss in _TAUGHT else [])]
+            check_digests(checkpoint, self._digests, binding if self.strict_resume else [])
 
     def configure_optimizers(self) -> Any:
         optimizer: torch.optim.Optimizer
@@ -297,13 +306,38 @@ class BeamformingModule(LightningModule):
 
         if not finite([tensor for group in groups.values() for tensor in group]):
             what = next(name for name, group in groups.items() if not finite(group))
+            rate = "learning_rate" if self.optimizer is None else "lr for the optimizer"
             raise FloatingPointError(
                 f"the {what} is not finite at step {self.global_step}; the weights and the last checkpoint are as "
-                "they were before it. Try a lower learning_rate"
+                f"they were before it. Try a lower {rate}"
             )
+
+
+def _own_loss_takes(network: Any, argument: str) -> bool:
+    """Whether ``forward_with_loss`` names the argument, or takes any keyword for a ``forward`` that names it."""
+    parameters = inspect.signature(network.forward_with_loss).parameters
+    hands_on = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    return argument in parameters or (hands_on and Traits(network).takes(argument))
+
+
+def _check_own_loss(network: nn.Module, pilots: PilotSettings, weighted: bool) -> None:
+    traits = Traits(network)
+    hook = f"{traits.name}.forward_with_loss"
+    if pilots.snr_db is not None and traits.sounding is not None and not _own_loss_takes(network, "pilot_power"):
+        raise ValueError(
+            f"pilot_snr_db is set, but {hook} takes no pilot_power; add pilot_power=None, and hand it on to forward"
+        )
+    if weighted and not _own_loss_takes(network, "weights"):
+        warnings.warn(
+            f"{hook} has no argument weights, so they do not count in the loss; add weights=None", stacklevel=1
+        )
 
 
 def _with_own_loss(samples: Samples, network: Any) -> tuple[Design, Tensor]:
     known, power, weights = in_own_precision(network, samples.known_to(network), samples.power, samples.weights)
-    options = {"weights": weights} if weights is not None and Traits(network).takes("weights") else {}
-    return network.forward_with_loss(known, power, samples.noise, **options, **samples.options_for(network))
+    offered = samples.options_for(network) | ({} if weights is None else {"weights": weights})
+    options = {name: value for name, value in offered.items() if _own_loss_takes(network, name)}
+    made = network.forward_with_loss(known, power, samples.noise, **options)
+    if not (isinstance(made, tuple | list) and len(made) == 2 and all(map(isinstance, made, (Design, Tensor)))):
+        raise TypeError(f"{type(network).__name__}.forward_with_loss must return a torchbf.Design and a tensor")
+    return made[0], made[1]

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
+import locale
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
@@ -16,17 +18,21 @@ from torch import nn
 from torchbf.ascent.goal import objective_name
 from torchbf.experiments.curves import Curve
 from torchbf.experiments.styles import looks_of
+from torchbf.io.text import printable
 from torchbf.jobs.running import evaluating
 from torchbf.jobs.trial import run_trial
 from torchbf.networks.storage import is_briefly_trained, marked
 from torchbf.units import db_to_linear
 
-from .batch import Batch
 from .boards import Board, log_hyperparameters
 from .data import ChannelData
 
 _SNR_OFFSETS_DB = (-15, -10, -5, 0, 5, 10, 15)
-_CURVE_SAMPLES = 32
+
+
+def loggable(name: str) -> str:
+    """A name for a metric's key, which Lightning prints, and writes to files in the locale's encoding."""
+    return printable(printable(name, locale.getpreferredencoding(False)))
 
 
 def _settings(trainer: Trainer, module: Any, data: ChannelData) -> dict[str, Any]:
@@ -48,10 +54,10 @@ class ComparisonReport(Callback):
     """Scores the teacher, the baselines and the fully digital bound on the student's validation channels.
 
     In TensorBoard each is a run beside the student's, with ``val/rate`` at each validation, and at the end of
-    training ``rate_against_snr`` (whose step is the SNR in dB) and the beam patterns of the first channel. Any
-    other logger gets ``val/rate of NAME``. The report runs in eval mode and changes nothing in the training.
-    With an objective there is ``val/objective`` too, the curves are ``objective_against_snr``, and the fully digital
-    beamformer maximises that objective.
+    training ``rate_against_snr`` (whose step is the SNR in dB) on those same channels, and the beam patterns of the
+    first. Any other logger gets ``val/rate of NAME``.
+    The report runs in eval mode and changes nothing in the training. With an objective there is ``val/objective``
+    too, the curves are ``objective_against_snr``, and the fully digital beamformer maximises that objective.
     A :class:`BeamformingModule` that is fitted on a :class:`ChannelData` adds this callback itself.
     """
 
@@ -77,14 +83,7 @@ class ComparisonReport(Callback):
             trial, objective = run_trial(module.network, one.samples), module.objective
             digital = trial.reference if objective is None else trial.reference_for(objective, module.reference_effort)
             self._beamformers["fully-digital"] = digital.eval()
-            sums: dict[str, dict[str, float]] = defaultdict(lambda: dict.fromkeys(self._beamformers, 0.0))
-            count = 0
-            for batch in data.val_dataloader():
-                batch, count = batch.to(module.device), count + len(batch.power)
-                for name, beamformer in self._beamformers.items():
-                    for metric, score in module.scores(beamformer, batch).items():
-                        sums[metric][name] += score.item() * len(batch.power)
-        self._scores = {metric: {name: total / count for name, total in sums[metric].items()} for metric in sums}
+            self._scores = self._validate(trainer)
         logger = next((logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)), None)
         self._board = None if logger is None else Board(logger, [*self._beamformers][1:])
         callbacks = getattr(trainer, "callbacks", [])
@@ -102,15 +101,16 @@ class ComparisonReport(Callback):
         if self._board is None:
             return
         middle = round(sum(self._data.snr_range) / 2)
-        levels, curves, designs = [middle + offset for offset in _SNR_OFFSETS_DB], [], {}
+        levels, objective = [middle + offset for offset in _SNR_OFFSETS_DB], self._module.objective
         looks = looks_of([*self._beamformers.values()], [name == "student" for name in self._beamformers])
         with self._observing():
-            first, one = (self._data.examples(count).to(pl_module.device) for count in (_CURVE_SAMPLES, 1))
-            for (name, beamformer), look in zip(self._beamformers.items(), looks, strict=True):
-                batches = (first._replace(power=torch.full_like(first.power, db_to_linear(float(db)))) for db in levels)
-                curves.append(Curve(name, levels, [self._score(name, batch) for batch in batches], look))
-                designs[name] = self._module.design(beamformer, one)[0]
-        objective = self._module.objective
+            scores = [self._validate(trainer, db)["rate" if objective is None else "objective"] for db in levels]
+            one = self._data.examples(1).to(pl_module.device)
+            designs = {name: self._module.design(beamformer, one)[0] for name, beamformer in self._beamformers.items()}
+        curves = [
+            Curve(name, levels, [each[name] for each in scores], look)
+            for name, look in zip(self._beamformers, looks, strict=True)
+        ]
         self._board.add_snr_curves(
             trainer.global_step, curves, None if objective is None else objective_name(objective)
         )
@@ -128,14 +128,27 @@ class ComparisonReport(Callback):
         with torch.no_grad(), evaluating(self._module.network), torch.random.fork_rng(devices=[]):
             yield
 
-    def _score(self, name: str, batch: Batch) -> float:
-        """The mean of the objective, or else of the rate."""
-        *_, score = self._module.scores(self._beamformers[name], batch).values()
-        return score.item()
+    def _validate(self, trainer: Trainer, snr_db: float | None = None) -> dict[str, dict[str, float]]:
+        """Every beamformer's means, on the batches and in the precision of a validation. None is each sample's SNR."""
+        loader, limit = self._data.val_dataloader(), trainer.limit_val_batches
+        batches = limit if isinstance(limit, int) else int(limit * len(loader))
+        sums: dict[str, dict[str, float]] = defaultdict(lambda: dict.fromkeys(self._beamformers, 0.0))
+        count = 0
+        for batch in itertools.islice(loader, batches or None):
+            batch, count = batch.to(self._module.device), count + len(batch.power)
+            if snr_db is not None:
+                batch.power = db_to_linear(torch.full_like(batch.power, snr_db))
+            for name, beamformer in self._beamformers.items():
+                # Lightning runs the student alone in its precision.
+                with trainer.precision_plugin.val_step_context() if name == "student" else contextlib.nullcontext():
+                    scores = self._module.scores(beamformer, batch)
+                for metric, score in scores.items():
+                    sums[metric][name] += score.item() * len(batch.power)
+        return {metric: {name: total / count for name, total in sums[metric].items()} for metric in sums}
 
     def _log(self, trainer: Trainer, step: int, student: dict[str, float]) -> None:
         others = {
-            f"val/{metric} of {name}": score
+            f"val/{metric} of {loggable(name)}": score
             for metric, scores in self._scores.items()
             for name, score in scores.items()
             if name != "student"

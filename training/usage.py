@@ -36,6 +36,7 @@ the model:
   --model.label_cache DIR   keeps the teacher's designs
   --model.learning_rate X   of the default optimiser, Adam (0.001)
   --model.initial_weights PATH   a model to fine-tune
+  --model.strict_resume BOOL     false resumes though objective, teacher or file changed
   --optimizer CLASS         such as AdamW; --optimizer.lr sets an argument
   --lr_scheduler CLASS      such as StepLR; the default is a cosine over the run
   --model.lr_interval WHEN  that scheduler steps after each epoch (default) or step

@@ -135,7 +135,7 @@ def check_array(what: str, shape: Sequence[int], axes: str, entry_bytes: int, li
     for length in shape:
         if not isinstance(length, int):  # a symbolic size
             return
-        size *= length or 1
+        size *= max(length, 1)
     if size >= _CHECKED_FROM and size > memory_limit() and (like is None or has_values(like)):
         names = axes.split(", ")
         batch = len(shape) - len(names)

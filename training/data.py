@@ -18,6 +18,7 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 from torchbf.channels import Channel, ChannelModel, Multipath
 from torchbf.checks import check_count, check_level
 from torchbf.experiments.parsing import check_keys
+from torchbf.io.text import printable
 from torchbf.jobs.chunks import chunk_size
 from torchbf.jobs.estimates import EstimateFile, open_estimates
 from torchbf.jobs.levels import report_levels
@@ -101,7 +102,7 @@ class ChannelData(LightningDataModule):
                 raise ValueError(f"{self.source} has {total} samples, too few for training, validation and testing")
             kind = self.source.kind or SINGLE_USER
             first = self.source.read(0, min(total, chunk_size(self.source, _INSPECTED_BYTES)))
-            print(f"{self.source}\n{kind.describe(self.source.shape)}. In the first {len(first):,}:")
+            print(printable(f"{self.source}\n{kind.describe(self.source.shape)}. In the first {len(first):,}:"))
             report_levels(kind.channel_gain(first).numpy(), [db_to_linear(low), db_to_linear(high)])
             self.numbers = [*split_samples(total, held_out, seed).values()]
         self.weights = None

@@ -1,14 +1,16 @@
 """FLOPs and parameters against counts by hand, and times against a clock that the test turns."""
 
+import functools
 import itertools
 import types
 
 import pytest
 import torch
 from torch import nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 import torchbf
-from tests.helpers import clustered
+from tests.helpers import clustered, gaussian
 from torchbf import Design, Frontend
 from torchbf.experiments.flops import count_flops
 from torchbf.jobs import timing
@@ -129,3 +131,62 @@ class FromPilots(torchbf.pilots.MultiUserPilotBeamformer):
 def test_learned_pilots_are_no_layer():
     (record,) = torchbf.compare({"it": FromPilots()}, CHANNEL).complexity(batch_size=1).records()
     assert (record["parameters"], record["layer_flops"]) == (2 * 8 + 5 * 8, 2 * 4 * 8)
+
+
+STEPS = torch.rand(1, 8, 32)
+TAPS = gaussian(1, 16, 8).to(torch.complex64)
+LINEAR, SCORES = 2 * 8 * 32 * 32, 2 * 2 * 8 * 8 * 32  # of 8 steps with 32 features
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+@pytest.mark.parametrize(
+    ("make", "inputs", "layers", "others"),
+    [
+        (lambda: nn.Conv1d(16, 16, 3, padding=1, dtype=TAPS.dtype), [TAPS], 8 * 16 * 16 * 3 * 8, 0),
+        (lambda: nn.Conv2d(16, 4, (3, 1), 2, groups=2, dtype=TAPS.dtype), [TAPS[..., None]], 8 * 8 * 4 * 3 * 3, 0),
+        (lambda: nn.ConvTranspose1d(16, 4, 5, 2, bias=False, dtype=TAPS.dtype), [TAPS], 8 * 16 * 4 * 5 * 8, 0),
+        (lambda: nn.LSTM(32, 32, batch_first=True), [STEPS], 8 * LINEAR, 0),
+        (lambda: nn.LSTM(32, 32, 2, bidirectional=True), [STEPS[0]], 2 * (8 + 12) * LINEAR, 0),
+        (lambda: nn.GRU(32, 32), [STEPS[0]], 6 * LINEAR, 0),
+        (lambda: nn.RNN(32, 32), [STEPS[0]], 2 * LINEAR, 0),
+        (lambda: nn.MultiheadAttention(32, 4, batch_first=True), [STEPS] * 3, 4 * LINEAR, SCORES),
+        (lambda: nn.TransformerEncoderLayer(32, 4, 64, batch_first=True), [STEPS], 8 * LINEAR, SCORES),
+        (lambda: nn.TransformerDecoderLayer(32, 4, 64, batch_first=True), [STEPS] * 2, 12 * LINEAR, 2 * SCORES),
+        (lambda: nn.Bilinear(32, 16, 4), [STEPS, STEPS[..., :16]], 2 * 8 * 4 * 32 * 16, 2 * 8 * 4 * 16),
+    ],
+)
+def test_fused_layers_count_as_by_hand_and_give_what_they_gave(make, inputs, layers, others, mode):
+    torch.manual_seed(0)
+    layer, outputs = make().eval(), []
+    with mode():
+        count = count_flops(lambda: outputs.append(layer(*inputs)), layer.parameters())
+        torch.testing.assert_close(outputs[0], layer(*inputs), atol=1e-5, rtol=1e-4)
+    assert (count.products, count.layers, count.missed) == (layers + others, layers, set())
+    assert torch.backends.mkldnn.enabled and torch.backends.cudnn.enabled and torch.backends.cuda.flash_sdp_enabled()
+
+
+def test_a_layer_written_as_an_elementwise_product_is_not_taken_for_none():
+    assert count_flops(lambda: (REAL[:1] @ WEIGHT, (REAL[:1, :, None] * WEIGHT).sum(1)), [WEIGHT]).layers is None
+    assert count_flops(lambda: (REAL @ WEIGHT) * WEIGHT[0], [WEIGHT]).layers == PRODUCT
+
+
+def attention_that_insists_on_its_kernel():
+    with sdpa_kernel(SDPBackend.FLASH_ATTENTION):
+        return nn.functional.scaled_dot_product_attention(*[WEIGHT[None, None]] * 3)
+
+
+@pytest.mark.filterwarnings("ignore")  # torch has deprecated some of these
+@pytest.mark.parametrize(
+    ("make", "missed"),
+    [
+        (lambda: attention_that_insists_on_its_kernel, "fused attention"),
+        (lambda: functools.partial(torch.jit.script(nn.Conv1d(16, 2, 3, dtype=TAPS.dtype)), TAPS), "TorchScript"),
+        (lambda: functools.partial(torch.ao.nn.quantized.dynamic.Linear(64, 2), REAL), "quantised layers"),
+        (lambda: lambda: torch.ops.higher_order.cond(REAL[0, 0] > 0, WEIGHT.mm, WEIGHT.mm, (REAL,)), "cond"),
+    ],
+)
+def test_a_layer_that_stays_fused_is_named_and_leaves_the_layers_without_a_count(make, missed):
+    work = make()
+    weights = getattr(work, "func", nn.Identity()).parameters()
+    count = count_flops(lambda: (REAL @ WEIGHT, work()), [WEIGHT, *weights])
+    assert count.layers is None and missed in ", ".join(count.missed)

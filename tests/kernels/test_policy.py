@@ -1,5 +1,6 @@
 """When work on a CPU takes the kernels. Stand-ins take their place, and the ledger is in an empty directory."""
 
+import itertools
 import json
 import logging
 import types
@@ -15,7 +16,7 @@ from torchbf import kernels
 from torchbf.jobs.chunks import Task, finished_tasks
 from torchbf.jobs.processes import ProcessGroup
 from torchbf.jobs.sizing import Sizer
-from torchbf.kernels import ledger, policy
+from torchbf.kernels import hint, ledger, policy
 from torchbf.kernels.work import Work, Workload
 
 SMALL = gaussian(1, 2, 2, 2)
@@ -56,6 +57,7 @@ def clock(monkeypatch, tmp_path):
     monkeypatch.setattr(kernels, "_cpu_kernels", lambda: types.SimpleNamespace(covariance=print, wmmse=print))
     clock = types.SimpleNamespace(now=0.0, meddles=False, perf_counter=lambda: clock.now)
     monkeypatch.setattr(policy, "time", clock)
+    monkeypatch.setattr(hint, "_said", False)
 
     def new_process():
         book = ledger.Ledger()
@@ -213,3 +215,107 @@ def test_a_comparison_times_the_kernels_or_says_that_it_did_not(asked, caplog, m
     with caplog.at_level(logging.WARNING):
         torchbf.compare({"digital": torchbf.FullyDigital(1)}, gaussian(3, 2, 2, 2), metric=metric)
     assert bool(asked) == (metric == "time") == ("times are those of plain torch" not in caplog.text)
+
+
+class Solver(Probe):
+    """Like the library's solvers, it has kernels for most of its work."""
+
+    workload = Workload(price=10.0, kernels=("covariance",))
+
+
+class Network(Probe):
+    """Takes its own seconds, and then calls a solver."""
+
+    def __init__(self, clock, seconds, inner):
+        super().__init__(clock, seconds)
+        self.inner = inner
+
+    def solve(self, channel, power, noise):
+        super().solve(channel, power, noise)
+        return self.inner(channel)
+
+
+def hints(caplog):
+    return sum("torchbf warmup" in record.getMessage() for record in caplog.records)
+
+
+def test_a_slow_call_on_plain_torch_names_the_kernels_once_and_the_advice_brings_them(clock, caplog):
+    for _ in range(2):
+        Solver(clock, 0.9)(SMALL)
+    assert hints(caplog) == 0
+    assert [Solver(clock, 1.1).takes(SMALL) for _ in range(2)] == ["torch"] * 2 and hints(caplog) == 1
+    ledger.Ledger().settle(ledger.EVERYTHING)  # as the warm-up does
+    clock.new_process()
+    assert Solver(clock).takes(SMALL) == "numba"
+
+
+@pytest.mark.parametrize(
+    ("call", "said"),
+    [
+        (lambda clock: Network(clock, 0.5, Solver(clock, 2.0))(SMALL), 1),
+        (lambda clock: Network(clock, 5.0, Solver(clock, 2.0))(SMALL), 0),
+        (lambda clock: Network(clock, 0.0, Solver(clock, 2.0, "torch"))(SMALL), 0),
+        (lambda clock: Probe(clock, 2.0)(SMALL), 0),
+        (lambda clock: Solver(clock, 2.0)(LARGE), 0),
+        (lambda clock: Solver(clock, 2.0, "torch")(SMALL), 0),
+        (lambda clock: kernels.default_backend("torch")(Solver(clock, 2.0).forward)(SMALL), 0),
+        (lambda clock: Solver(clock, 2.0)(SMALL.clone().requires_grad_()), 0),
+        (lambda clock: Solver(clock, 2.0)(SMALL.to("meta")), 0),
+    ],
+)
+def test_the_kernels_are_named_only_where_they_would_help_and_nobody_chose_otherwise(clock, caplog, call, said):
+    call(clock)
+    assert hints(caplog) == said
+
+
+@pytest.fixture
+def slow(asked, clock):
+    """Whatever is timed has taken a long time."""
+    clock.perf_counter = map(float, itertools.count(step=2)).__next__
+
+
+def test_a_slow_function_names_the_kernels_unless_numba_is_switched_off(slow, caplog, monkeypatch):
+    torchbf.functional.transmit_covariance(SMALL, backend="torch")
+    assert hints(caplog) == 0
+    with monkeypatch.context() as patch:
+        patch.setattr(hint, "_said", False)
+        patch.setattr(hint, "may_compile", lambda: False)
+        hint.consider(2.0, 2.0)
+    assert hints(caplog) == 0
+    kernels.takes_backend(lambda channel: (policy.time.perf_counter(), path()))(SMALL)
+    assert hints(caplog) == 1
+
+
+def test_a_job_names_the_kernels_once(clock, caplog, capsys, monkeypatch):
+    solve = torchbf.CoordinateDescent.solve
+
+    def slowly(self, *arguments):
+        clock.now += 2.0
+        return solve(self, *arguments)
+
+    monkeypatch.setattr(torchbf.CoordinateDescent, "solve", slowly)
+    small = ["solve", "--samples", 2, "--num-tx", 4, "--num-rx", 4, "--num-subcarriers", 1]
+    command(*small, "--backend", "torch")
+    assert hints(caplog) == 0
+    command(*small)
+    assert capsys.readouterr().err.count("torchbf: this call has spent over a second") == hints(caplog) == 1
+    caplog.clear()
+    monkeypatch.setattr(hint, "_said", False)
+    solver = torchbf.CoordinateDescent(1, torchbf.Frontend(1))
+    torchbf.compare({"it": solver}, SMALL.to(torch.complex128))
+    solver(SMALL)
+    assert hints(caplog) == 1 and "times are those of plain torch" in caplog.text
+
+
+@pytest.mark.slow
+def test_a_compiled_network_names_the_kernels_too(slow, caplog):
+    class Compiled(torchbf.HybridBeamformer):
+        def solve(self, channel, power, noise):
+            return self.solver(2 * channel, power, noise)
+
+    network = Compiled(1, torchbf.Frontend(1))
+    network.solver = torchbf.CoordinateDescent(1, network.tx)
+    with torch.no_grad():
+        design = torch.compile(network, backend="eager")(SMALL)
+    torch.testing.assert_close(design.precoder, network.solver(2 * SMALL).precoder)
+    assert "Traceback" not in caplog.text and hints(caplog) <= 1

@@ -42,7 +42,8 @@ PLAIN = {name: values[0] for name, values in SETTINGS.items()}
 SPELLINGS = {
     "kind": "users multi_user",
     "frontend": "rf_chains chains connection phase_bits delays max_delay digital_receiver rx_chains rx_connection "
-    "rx_phase_bits rx_delays rx_max_delay codebook rx_codebook codebook_oversampling codebook_rows rx_codebook_rows",
+    "rx_phase_bits rx_delays rx_max_delay codebook rx_codebook codebook_oversampling codebook_rows rx_codebook_rows "
+    "codebook_layout codebook_conjugate codebook_entries rx_codebook_layout rx_codebook_conjugate rx_codebook_entries",
     "pilots": "pilot_frames pilot_snr_db coherence_symbols",
     "scheduling": "scheduler slots reference_snr_db",
     "blocked": "drop_blocked",

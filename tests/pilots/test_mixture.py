@@ -80,7 +80,7 @@ def test_one_component_is_linear_mmse():
     values, sensing = Sounding(2, TWO, 8)(MODEL.sample(3, 1, dtype=torch.complex128), 0.1, seeded()).whitened()
     root = torch.linalg.cholesky(fitted.covariances()[0]).mH
     expected = recovery.linear_mmse(values[:, 0], sensing.responses(root.new_ones(1, 1), root)) @ root
-    torch.testing.assert_close(conditional_mean(values[:, 0], sensing, fitted, power_steps=0)[:, :, 0], expected)
+    torch.testing.assert_close(conditional_mean(values[:, 0], sensing, fitted, power_steps=0)[0][:, :, 0], expected)
 
 
 def test_the_fit_climbs_the_likelihood_and_finds_a_known_mixture():

@@ -92,8 +92,54 @@ def test_without_sweeps_it_is_the_plain_greedy_choice(snr):
         assert rates[n].item() == pytest.approx(water_filled(own, tx[:, sent], rx[:, heard], 2, snr))
 
 
+def best_rates(h, sent, heard, streams, snr=1.0):
+    return np.array([max(water_filled(own, v, w, streams, snr) for v in sent for w in heard) for own in h.numpy()])
+
+
+@pytest.mark.parametrize(("oversampling", "sweeps"), [(1, 0), (1, 1), (4, 1)])
+def test_one_chain_at_each_end_gets_the_best_pair(oversampling, sweeps):
+    h, beams = channels(200 // oversampling**2, 32, 8, 1), DftCodebook(oversampling)
+    solver = CodebookSelection(1, Frontend(1), Frontend(1), codebook=beams, rx_codebook=beams, sweeps=sweeps)
+    heard = np.fft.fft(np.fft.ifft(h[:, 0].numpy(), 32 * oversampling), 8 * oversampling, axis=1)
+    labels = beam_indices(solver, solver(h))
+    assert (labels[RX] * 32 * oversampling + labels[TX])[:, 0].tolist() == [*abs(heard).reshape(len(h), -1).argmax(1)]
+
+
+@pytest.mark.parametrize(
+    ("tx", "rx"),
+    [
+        (Frontend(2), Frontend(2)),
+        (Frontend(2, "partial"), Frontend(2, "partial")),
+        (Frontend(3, "partial", 2), None),
+        (Frontend(3, phase_bits=1), Frontend(2)),
+    ],
+)
+def test_few_choices_give_the_best_of_all(tx, rx):
+    def matrices(codebook, frontend):
+        chains, rounded = frontend.rf_chains, functional.unit_phase(torch.from_numpy(codebook), frontend.phase_bits)
+        sets = itertools.product(range(codebook.shape[1]), repeat=chains)
+        sets = [own for own in sets if frontend.connection == "partial" or own == tuple(sorted(own))]
+        return [(rounded[:, own] * frontend.mask(len(codebook))).numpy() for own in sets]
+
+    h, sent, heard = channels(6, subcarriers=1), random_codebook(6, 5), random_codebook(4, 3, 1)
+    solver = CodebookSelection(2, tx, rx, codebook=sent, rx_codebook=heard if rx else None)
+    best = best_rates(h, matrices(sent, tx), matrices(heard, rx) if rx else [None], 2, 10.0)
+    np.testing.assert_allclose(torchbf.spectral_efficiency(h, solver(h, 10.0)), best, rtol=2e-5)
+
+
+def test_paths_and_an_snr_for_each_sample_are_searched_in_parts(monkeypatch):
+    paths = torchbf.ClusteredChannel(6, 4, 2).sample_paths(8, seeded(), dtype=torch.complex128)
+    sent, heard = ([dft_codebook(n).numpy()[:, own] for own in itertools.combinations(range(n), 2)] for n in (6, 4))
+    monkeypatch.setattr(selection, "_HELD_RATES", 300)
+    h, snr = paths.dense(), torch.logspace(-1, 2, 8, dtype=torch.float64)
+    design = CodebookSelection(2, Frontend(2), Frontend(2))(paths, snr)
+    best = best_rates(h * snr.sqrt()[:, None, None, None], sent, heard, 2)
+    np.testing.assert_allclose(torchbf.spectral_efficiency(h, design), best, rtol=2e-5)
+
+
 @pytest.mark.parametrize("connection", ["full", "partial"])
-def test_one_user_against_exhaustive_search(connection):
+def test_the_search_for_many_choices_against_exhaustive_search(connection, monkeypatch):
+    monkeypatch.setattr("torchbf.solvers.codebook._MOST_FOR_ONE_USER", 0)
     h, tx, rx, frontend = channels(12), dft_codebook(6).numpy(), dft_codebook(4).numpy(), Frontend(2, connection)
     sent = [tx[:, beams] * frontend.mask(6).numpy() for beams in itertools.product(range(6), repeat=2)]
     pairs = [*itertools.product(sent, (rx[:, beams] for beams in itertools.combinations(range(4), 2)))]
@@ -104,21 +150,22 @@ def test_one_user_against_exhaustive_search(connection):
     assert shares[1].mean() > max(0.99, shares[0].mean()) and (shares[1] > 1 - 1e-9).mean() > 0.7
 
 
-def exhaustive_users(h, chains, weights):
-    rates = []
-    for beams in itertools.combinations(range(6), chains):
-        analog = dft_codebook(6)[:, beams].expand(len(h), -1, -1)
+def exhaustive_users(h, tx, weights):
+    rates, chains = [], tx.rf_chains
+    full = tx.connection == "full"
+    for beams in itertools.combinations(range(6), chains) if full else itertools.product(range(6), repeat=chains):
+        analog = (dft_codebook(6)[:, beams] * tx.mask(6)).expand(len(h), -1, -1)
         digital = functional.multi_user_precoder(h @ analog[:, None], analog, 5.0, 1.0, weights)
         rates.append(torchbf.user_rates(h, torchbf.Design(analog, digital)) @ weights)
     return torch.stack(rates).amax(0)
 
 
-@pytest.mark.parametrize(("chains", "least"), [(1, 1 - 1e-5), (2, 0.99), (3, 0.99)])
-def test_weighted_users_against_exhaustive_search(chains, least):
+@pytest.mark.parametrize("tx", [Frontend(1), Frontend(2), Frontend(3), Frontend(2, "partial")])
+def test_weighted_users_against_exhaustive_search(tx):
     h, weights = users(24), torch.tensor([3.0, 1.0, 0.2], dtype=torch.float64)
-    design = MultiUserCodebookSelection(Frontend(chains))(h, 5.0, weights=weights)
-    shares = torchbf.user_rates(h, design) @ weights / exhaustive_users(h, chains, weights)
-    assert shares.max() < 1 + 1e-4 and shares.mean() > least
+    design = MultiUserCodebookSelection(tx)(h, 5.0, weights=weights)
+    shares = torchbf.user_rates(h, design) @ weights / exhaustive_users(h, tx, weights)
+    assert shares.max() < 1 + 1e-4 and shares.min() > 1 - 1e-4
 
 
 @pytest.mark.slow
@@ -133,7 +180,7 @@ def test_users_with_several_antennas_against_exhaustive_search():
     solver = MultiUserMimoCodebookSelection(1, Frontend(2), Frontend(1))
     design = solver(h)
     shares = torchbf.user_rates(h, design).sum(-1) / torch.stack(rates).amax(0)
-    assert shares.max() < 1 + 1e-4 and shares.mean() > 0.97
+    assert shares.max() < 1 + 1e-4 and shares.min() > 1 - 1e-4
     torch.testing.assert_close(dft_codebook(3).T[beam_indices(solver, design)[RX]].mT, design.analog_combiner)
 
 
@@ -185,7 +232,7 @@ def test_a_search_on_another_objective_keeps_to_the_codebook():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"codebook": random_codebook(9, 6)}, r"\(6 antennas, beams\), got \(9, 6\); transpose it"),
+        ({"codebook": random_codebook(9, 6)}, r"\(6 antennas, beams\), got \(9, 6\); to swap its axes"),
         ({"codebook": random_codebook(6, 4) * np.hanning(8)[1:-1, None]}, "beam 0 of codebook.*differ in modulus"),
         ({"codebook": random_codebook(6, 4) * [1, 1, 0, 1]}, "beam 2 of codebook, whose entries are zero"),
         ({"codebook": random_codebook(6, 1)}, "1 beams that chain 0 can set, too few"),

@@ -21,6 +21,7 @@ from torchbf.benchmarks.specimens import Sizes, Specimen, specimens
 from torchbf.jobs.timing import describe_machine, median_seconds
 from torchbf.kernels.agreement import compare
 from torchbf.kernels.guard import OutOfRange, Twin, first_line
+from torchbf.kernels.requirement import require_numba
 
 _PACKAGES = {"cpu": "torchbf.kernels.cpu", "cuda": "torchbf.kernels.gpu"}
 _LEAST_CAPABILITY = (8, 0)
@@ -76,6 +77,8 @@ def examine(sizes: Sizes, device: torch.device) -> Iterator[Finding]:
     if device.type not in _PACKAGES:
         raise ValueError(f"only the CPU and CUDA have kernels to check, got device {str(device)!r}")
     try:
+        if device.type == "cpu":
+            require_numba()
         twins: ModuleType = importlib.import_module(_PACKAGES[device.type])
     except Exception as error:  # a broken installation raises more than ImportError
         yield Finding("all", f"**cannot be loaded**: {first_line(error)}", False)

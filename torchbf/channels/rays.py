@@ -62,10 +62,13 @@ def multipath_from_rays(
         squint_carrier_hz: The carrier frequency, to make the steering vectors depend on the subcarrier.
         dtype: complex64 or complex128.
     """
-    power = _real("power_dbm", power_dbm, None)
+    as_gain = (
+        f"; a complex gain g has power_dbm = 20 * log10(abs(g)) {traced_power_dbm:+g} and phase_deg = degrees(angle(g))"
+    )
+    power = _real("power_dbm", power_dbm, None, as_gain)
 
     def shaped(name: str, values: Any) -> Tensor:
-        values = _real(name, values, power.device)
+        values = _real(name, values, power.device, as_gain * (name == "phase_deg"))
         if values.ndim and values.shape != power.shape:
             raise ValueError(f"{name} has shape {tuple(values.shape)}, but power_dbm has {tuple(power.shape)}")
         return values
@@ -80,7 +83,7 @@ def multipath_from_rays(
     frequencies = _real("frequencies", frequencies, power.device)
     delays, phases = per_path("delay_s", delay_s), per_path("phase_deg", phase_deg)
     _check_delays(delays, frequencies)
-    _check_powers(per_path("power_dbm", power), present & (delays == 0) & (phases == 0))
+    _check_powers(per_path("power_dbm", power), present & (delays == 0) & (phases == 0), traced_power_dbm)
     squint = _squint(frequencies, squint_carrier_hz)
 
     def steering(array: UniformArray, end: str, azimuth: Any, elevation: Any) -> Tensor:
@@ -100,12 +103,9 @@ def multipath_from_rays(
     ).to(dtype)
 
 
-def _real(name: str, values: Any, device: torch.device | None) -> Tensor:
+def _real(name: str, values: Any, device: torch.device | None, advice: str = "") -> Tensor:
     if values.is_complex() if isinstance(values, Tensor) else np.iscomplexobj(values):
-        raise TypeError(
-            f"{name} must be real, got complex values; a complex gain g has power_dbm = 20·log10|g| + 30 "
-            "and phase_deg = its angle in degrees"
-        )
+        raise TypeError(f"{name} must be real, got complex values{advice}")
     return torch.as_tensor(values, dtype=torch.float64, device=device)
 
 
@@ -121,7 +121,7 @@ def _check_delays(delays: Tensor, frequencies: Tensor) -> None:
     _refuse("delay_s", delays, too_long, "no path takes a second or more; convert the delays to seconds")
 
 
-def _check_powers(power: Tensor, blank: Tensor) -> None:
+def _check_powers(power: Tensor, blank: Tensor, traced_dbm: float) -> None:
     """Catch lists that are padded with zeros, and linear gains. ``blank`` marks paths without delay or phase."""
     listed = power != 0
     if not (has_values(power) and listed.any()):
@@ -130,7 +130,9 @@ def _check_powers(power: Tensor, blank: Tensor) -> None:
         _refuse("power_dbm", power, blank & ~listed, "that is padding beside these paths; mark empty slots with NaN")
     if ((power[listed] > 0) & (power[listed] < 0.1)).all():
         warnings.warn(
-            "every power_dbm is between 0 and 0.1; if they are linear gains, convert them to dBm", stacklevel=3
+            f"every power_dbm is between 0 and 0.1; if they are linear gains g, give 10 * log10(g) {traced_dbm:+g} for "
+            f"ratios of power, or 20 * log10(g) {traced_dbm:+g} for amplitudes. For watts, give 10 * log10(g) +30",
+            stacklevel=3,
         )
 
 

@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from torchbf.functional.codebooks import ARGUMENTS, DftCodebook
-from torchbf.io.codebooks import file_and_name
+from torchbf.functional.readings import ENTRIES, LAYOUTS
+from torchbf.io.codebooks import READING, file_and_name
 
-OPTIONS = ("codebook", "rx_codebook", "codebook_oversampling", "codebook_rows", "rx_codebook_rows")
+OPTIONS: tuple[str, ...] = ("codebook", "rx_codebook", "codebook_oversampling", "codebook_rows", "rx_codebook_rows")
+OPTIONS += tuple(f"{name}_{key}" for name in ARGUMENTS.values() for key in READING)
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -23,6 +25,10 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--codebook-oversampling", type=int, help="DFT beams for each antenna along a side (default 1)")
     group.add_argument("--codebook-rows", type=int, help="rows of a planar transmit array, for its DFT")
     group.add_argument("--rx-codebook-rows", type=int, help="the same for a hybrid receiver")
+    for flag, meant in (("--codebook", "w^H h"), ("--rx-codebook", "w^T h")):
+        group.add_argument(f"{flag}-layout", choices=LAYOUTS, help=f"the axes of {flag} (default: antenna beam)")
+        group.add_argument(f"{flag}-conjugate", action="store_true", default=None, help=f"its beams' gain is {meant}")
+        group.add_argument(f"{flag}-entries", metavar="KIND", help=f"what it holds: {ENTRIES}")
 
 
 def arguments(options: argparse.Namespace, hybrid_receiver: bool) -> dict[str, Any]:
@@ -32,16 +38,19 @@ def arguments(options: argparse.Namespace, hybrid_receiver: bool) -> dict[str, A
         file, rows, flag = getattr(options, name), getattr(options, f"{name}_rows"), f"--{name.replace('_', '-')}"
         sizes = {"oversampling": options.codebook_oversampling, "rows": rows}
         sizes = {key: value for key, value in sizes.items() if value is not None}
+        reading = {key: value for key in READING if (value := getattr(options, f"{name}_{key}")) is not None}
+        if reading and file is None:
+            raise ValueError(f"{flag}-{next(iter(reading))} describes the file of {flag}, which is not given")
         if end == "rx" and not hybrid_receiver:
             if file is not None or rows is not None:
                 raise ValueError(f"{flag}{'-rows' if file is None else ''} needs a hybrid receiver")
         elif file is not None:
             if rows is not None:
                 raise ValueError(f"{flag}-rows describes a DFT, so it does not apply to the file of {flag}")
-            chosen[name] = file
+            chosen[name] = {"path": file, **reading} if reading else file
         elif sizes:
             chosen[name] = DftCodebook(**sizes)
-    if options.codebook_oversampling is not None and all(isinstance(value, str) for value in chosen.values()):
+    if options.codebook_oversampling is not None and not any(isinstance(own, DftCodebook) for own in chosen.values()):
         raise ValueError("--codebook-oversampling describes a DFT, so it does not apply to codebooks from files")
     return chosen
 

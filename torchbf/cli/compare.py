@@ -50,7 +50,8 @@ def _run(outputs: dict[Path, Path], options: argparse.Namespace) -> None:
     from torchbf.io.config import read_config
 
     device, memory = choose_device(options.device), memory_bytes(options)
-    comparisons = {path: parse_comparison(read_config(path), options.quick) for path in outputs}
+    flags = {} if options.backend == "auto" else {"backend": options.backend}
+    comparisons = {path: parse_comparison({**read_config(path), **flags}, options.quick) for path in outputs}
     for path, output in outputs.items():
         if path.resolve() == (output / "config.yaml").resolve():
             raise ValueError(f"the resolved config would overwrite {path}; choose another --output")

@@ -6,6 +6,7 @@ import argparse
 
 from torch import nn
 
+from torchbf.budget import BUDGETS
 from torchbf.checks import check_number
 from torchbf.cli.solvers import needs_search, reject
 from torchbf.jobs.objectives import SHIPPED, Measured
@@ -48,8 +49,9 @@ def maximizing(options: argparse.Namespace, base: nn.Module, chosen: Measured | 
         return base
     objective = None if chosen is None or options.measure_only else chosen.objective
     if options.pilot_frames is not None or Traits(base).sounding is not None:
-        flag = f"--power-constraint {options.power_constraint}" if objective is None else "--objective"
-        advice = "" if objective is None else "; --measure-only measures it without a search"
+        flag, advice = "--objective", "; --measure-only measures it without a search"
+        if options.power_constraint is not None and BUDGETS[options.power_constraint].is_searched:
+            flag, advice = f"--power-constraint {options.power_constraint}", ""
         raise ValueError(f"{flag} searches on the channel, which this beamformer knows only from pilots{advice}")
     effort, constraint = _effort(options.objective_effort), options.power_constraint
     return Maximize(SumRate() if objective is None else objective, base, effort=effort, power_constraint=constraint)

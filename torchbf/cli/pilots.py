@@ -15,7 +15,9 @@ from torchbf.channels.multipath import dense
 from torchbf.cli import codebooks, reading
 from torchbf.cli.solvers import SWEEP, given, reject
 from torchbf.io.folders import would_read
+from torchbf.jobs.needs import check_pilots_fit
 from torchbf.jobs.pilots import PilotSettings
+from torchbf.jobs.processes import choose_device
 from torchbf.jobs.sources import FileSource, ModelSource, Source
 from torchbf.kinds import MULTI_USER, SINGLE_USER, LinkKind
 from torchbf.traits import Traits
@@ -68,6 +70,9 @@ def limited(options: argparse.Namespace, solver: nn.Module, source: Source, kind
     elif receiver is None:
         reject(options, [_ROWS["rx_rows"]], "a receiver that is not hybrid")
     sweeps = name == SWEEP
+    if choose_device(options.device).type == "cpu":
+        reader = pilots.BeamSweep if sweeps else (_ESTIMATORS | _FITTED)[name]
+        check_pilots_fit(options.pilot_frames, frontend, receiver, reader, source.shape, source.dtype)
     pattern, rx_antennas = "codebook" if sweeps else "random", None if receiver is None else rx
     beams = codebooks.arguments(options, receiver is not None) if sweeps else {}
     sounding = pilots.Sounding(options.pilot_frames, frontend, tx, pattern, False, receiver, rx_antennas, **beams)

@@ -23,6 +23,7 @@ from torchbf.io.formats import list_variables
 from torchbf.io.plain_designs import ABSENT, NAMES, load_plain_design
 from torchbf.io.results import check_output, read_header
 from torchbf.io.variables import Array
+from torchbf.jobs.needs import check_channel_fits
 from torchbf.jobs.processes import ProcessGroup, choose_device
 from torchbf.jobs.records import Record
 from torchbf.jobs.score import GivenDesign, ScoreJob, within_power
@@ -80,6 +81,8 @@ def run(options: argparse.Namespace) -> None:
     design, stored, record, own_order = _read_ours(options)
     settings = Settings(options, record)
     source, (power, noise) = settings.open_source(design), settings.link_budget()
+    if device.type == "cpu":
+        check_channel_fits(source.shape, source.dtype)
     notes: list[str] = []
     if design is None:
         order, rows = options.design_order or own_order, bool(options.row_vectors)
@@ -95,6 +98,7 @@ def run(options: argparse.Namespace) -> None:
     design = within_power(dataclasses.replace(design, kind=kind.name), power, constraint, options.scale_power)
     (spent, pilots), weights = settings.pilots(), settings.weights(kind, source.shape)
     given = GivenDesign(design, settings.frontend(design, "tx"), settings.frontend(design, "rx"), constraint, spent)
+    given.switches_off = "analog_precoder_beams" in stored
     if given.has_delay_lines and source.in_fft_order:
         notes.append("it has delay lines, so its subcarriers are taken to rise in frequency, as with --centered")
         if record.open_readings:

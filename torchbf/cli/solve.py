@@ -14,8 +14,9 @@ from torchbf.channels import Cell, ClusteredChannel
 from torchbf.cli import codebooks, links, objectives, pilots, reading, solvers
 from torchbf.cli.shared import add_command, add_job_options, memory_bytes, progress_bar
 from torchbf.io.results import check_output
+from torchbf.jobs.needs import check_beamformer_fits, check_channel_fits
 from torchbf.jobs.processes import choose_device, join_processes
-from torchbf.jobs.running import check_sample_fits, settle_kind
+from torchbf.jobs.running import settle_kind
 from torchbf.jobs.solve import SolveJob
 from torchbf.jobs.sources import FileSource, ModelSource, Source
 from torchbf.jobs.splits import Split, held_out
@@ -79,10 +80,11 @@ def run(options: argparse.Namespace) -> None:
         if not isinstance(source, ModelSource):
             raise ValueError(f"{traits.name} needs a channel's paths, which a channel file does not hold")
         source.as_paths = True
+    if device.type == "cpu":
+        check_channel_fits(source.shape, source.dtype)
+        check_beamformer_fits(beamformer, source.shape, source.dtype)
     kind = settle_kind(beamformer, data_kind, lambda: source.read(0, 1), power, noise)
     beamformer = pilots.limited(options, objectives.maximizing(options, beamformer, measured), source, kind)
-    if device.type == "cpu":
-        check_sample_fits(beamformer, source.shape, source.dtype)
     if kind.num_users(source.shape) == 1 and options.users is None:
         warnings.warn("each sample has one user; --users N groups them", stacklevel=1)
     weights = links.user_weights(options, kind, source.shape)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchbf.cli import links, objectives, reading, solvers
 from torchbf.design import Design
@@ -102,7 +103,7 @@ class Settings:
             return False
 
         source = open_one(next(filter(fits, files), files[0]) if len(files) > 1 else files[0])
-        if anew and indices is not None and (taken := source.indices) is not None and not torch.equal(taken, indices):
+        if anew and indices is not None and not _takes(source, indices):
             warnings.warn(
                 "these options select other users or samples than the design was made for; leave out --users, "
                 "--group-seed, --drop-blocked, --split and --ignore-stored to take those of its file",
@@ -202,6 +203,13 @@ class Settings:
 
 def _spelled_out(value: Any) -> Any:
     return PRESETS.get(value, value) if isinstance(value, str) else value
+
+
+def _takes(source: Source, indices: Tensor) -> bool:
+    """Whether the samples are the file's links with these numbers. A source without indices takes them in order."""
+    if source.indices is None:
+        return torch.equal(indices.flatten(), torch.arange(indices.numel()))
+    return torch.equal(source.indices, indices)
 
 
 def _part(source: FileSource, split: Any) -> Source:

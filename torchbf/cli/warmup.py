@@ -11,6 +11,7 @@ import torch
 from torchbf.checks import check_count
 from torchbf.cli.shared import progress_bar
 from torchbf.kernels import places
+from torchbf.kernels.requirement import require_numba
 
 _MOST_PROCESSES = 8  # more would only wait for the largest kernels
 
@@ -35,6 +36,7 @@ def run(options: argparse.Namespace) -> None:
     if not places.can_write():
         raise OSError("no directory for compiled kernels is writable; set NUMBA_CACHE_DIR to one that is")
     try:
+        require_numba()
         from torchbf.kernels.cpu.ahead import compile_everything
     except ImportError as error:
         raise ValueError(f"there is nothing to compile, because Numba is unavailable ({error})") from error

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbf import kernels
 from torchbf.channels.multipath import dense
 from torchbf.experiments.beams import transmit_pattern
 from torchbf.experiments.metrics import USER_RATES, measures
@@ -23,8 +24,10 @@ from torchbf.experiments.timing import Stopwatch, repeatedly, tell_of_plain_time
 from torchbf.jobs.backend import works_of
 from torchbf.jobs.chunks import Task, finished_tasks
 from torchbf.jobs.processes import ProcessGroup
+from torchbf.jobs.resuming import guarding, noted_backend
 from torchbf.jobs.sizing import Sizer
 from torchbf.jobs.sources import ModelSource
+from torchbf.kernels import hint
 from torchbf.networks.recipes import fingerprint, objective_digest
 
 
@@ -66,14 +69,19 @@ def run_comparison(
         found = {"config": config, "channel file or model": inputs}
         return found | ({"objective": objectives} if objectives else {})
 
-    with tempfile.TemporaryDirectory() as scratch, timing_kernels(points):
-        parts = Path(output or scratch) / "parts"
-        with finished_tasks(tasks, sizer, parts, identity, group or ProcessGroup(), report, restart) as stores:
+    with tempfile.TemporaryDirectory() as scratch, kernels.default_backend(comparison.backend), timing_kernels(points):
+        parts, group = Path(output or scratch) / "parts", group or ProcessGroup()
+        with (
+            hint.withheld(),
+            guarding(output, parts, group),
+            finished_tasks(tasks, sizer, parts, identity, group, report, restart) as stores,
+        ):
             if not stores:
                 return None
             tell_of_plain_times(parts)
             outcomes = [Outcome(point, store.gather()) for point, store in zip(points, stores, strict=True)]
-            result = ComparisonResult(comparison, outcomes, device)
+            taken = {"backend": kernels.path_taken(noted_backend(parts), device)}
+            result = ComparisonResult(replace(comparison, resolved=comparison.resolved | taken), outcomes, device)
             if output is not None:
                 result.save(output)
             return result

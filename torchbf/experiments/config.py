@@ -14,10 +14,12 @@ from matplotlib.colors import is_color_like
 from matplotlib.lines import Line2D
 from torch import Tensor, nn
 
+from torchbf import kernels
 from torchbf.channels import ChannelModel, Multipath
 from torchbf.channels.multipath import Channel, dense
 from torchbf.checks import check_choice, check_count
 from torchbf.experiments.conflicts import check_extras, check_heeded, check_inputs, check_method, check_point
+from torchbf.experiments.equipment import equipment_of
 from torchbf.experiments.fits import warn_of_fits
 from torchbf.experiments.objectives import build_objective
 from torchbf.experiments.objects import PerValue, plain_channel, plain_method
@@ -62,18 +64,23 @@ def parse_comparison(config: Mapping[str, Any], quick: bool = False) -> Comparis
     sweep, _ = build(Sweep | None, config.get("sweep"), "sweep")
     if sweep is not None and not (sweep.values and (sweep.parameter or _chooses_by_value(config))):
         raise ValueError("sweep needs a parameter and at least one value")
-    builder = _Builder(config, sweep)
-    with _each_warning_once():
+    builder, backend = _Builder(config, sweep), config.get("backend") or "auto"
+    changed = [path for changes in panel_changes(config, sweep).values() for path in changes]
+    if "backend" in (*swept_paths(sweep), *changed):
+        raise ValueError(
+            "backend holds for the whole comparison, so neither the sweep nor a panel can change it; "
+            "a solver's own is methods.*.init_args.backend"
+        )
+    with kernels.default_backend(backend), _each_warning_once():
         points = [point for panel in panel_changes(config, sweep).items() for point in builder.panel(*panel)]
     check_heeded(points)
     check_extras(points)
     with _each_warning_once():
-        changed = [path for changes in panel_changes(config, sweep).values() for path in changes]
         warn_of_fits(
             points, [*swept_paths(sweep), *changed, *["channel"] * isinstance(config.get("channel"), PerValue)]
         )
     resolved = builder.resolved | {"sweep": sweep and dataclasses.asdict(sweep), "panels": config.get("panels")}
-    return Comparison(sweep, points, resolved)
+    return Comparison(sweep, points, resolved, backend)
 
 
 def _chooses_by_value(config: Mapping[str, Any]) -> bool:
@@ -273,7 +280,7 @@ class _Builder:
             UserWeights.checked(point.settings.weights, kind, point.source.shape)
         if point.settings.weights is not None or getattr(point.scheduling, "weights", "equal") != "equal":
             warn_if_unweighted(name, beamformer)
-        return [method]
+        return [dataclasses.replace(method, equipment=equipment_of(point, method, example))]
 
 
 def _sized_for(beamformer: nn.Module, rx: int, tx: int) -> nn.Module:

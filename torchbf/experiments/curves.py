@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import math
 import textwrap
 from collections.abc import Sequence
@@ -29,6 +30,7 @@ _MOST_MARKERS = 12  # on one curve
 _STEP_MARKERS = 7
 _FEW_DECADES = 20  # as a ratio
 _MOST_TICKS = 9
+_SCREEN_DPI = 140  # at which a column's small type can be read
 _LOWEST_DECADES = 8  # shown below the top of a logarithmic axis; an error rate falls without end
 _STYLE: dict[Any, Any] = {
     "font.family": ["STIXGeneral", "DejaVu Sans"],  # like Times, and both come with Matplotlib
@@ -166,7 +168,16 @@ def journal_style() -> contextlib.AbstractContextManager[None]:
     return matplotlib.rc_context(_STYLE)
 
 
-class JournalFigure(Figure):
+class NotebookFigure(Figure):
+    """A figure that a notebook shows as a picture. A plain one shows only once pyplot has been used."""
+
+    def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png", dpi=2 * _SCREEN_DPI)  # sharp on a dense screen too
+        return picture.getvalue(), {"width": round(self.get_figwidth() * _SCREEN_DPI)}
+
+
+class JournalFigure(NotebookFigure):
     """A figure that keeps the journal's fonts however it is saved."""
 
     def savefig(self, *args: Any, **kwargs: Any) -> None:
@@ -231,7 +242,7 @@ def _add_legend(figure: Figure, lines: dict[str, Any]) -> float:
 
 def blank_card(least_inches: float = 0.0) -> Figure:
     """A figure with the pixels of one of TensorBoard's cards, which garbles the words of a picture that it shrinks."""
-    return Figure(figsize=(3.8, max(2.65, least_inches)), dpi=80, layout="constrained")
+    return NotebookFigure(figsize=(3.8, max(2.65, least_inches)), dpi=80, layout="constrained")
 
 
 def card_figure(chart: Chart) -> Figure:

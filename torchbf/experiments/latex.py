@@ -26,8 +26,9 @@ def latex(tables: Sequence[Table], name: str) -> str:
 def _layout(table: Table) -> tuple[str, int, int]:
     """The environment, the columns of numbers in each block, and the padding."""
     first = max(text_width(row[0]) for row in (table.header, *table.rows))
+    cell_width = text_width if table.is_text else number_width
     widths = [
-        max(number_width(heading) if _is_negative(heading) else text_width(heading), *map(number_width, cells))
+        max(number_width(heading) if _is_negative(heading) else text_width(heading), *map(cell_width, cells))
         for heading, *cells in zip(*(row[1:] for row in (table.header, *table.rows)), strict=True)
     ]
     steps = dict.fromkeys(math.ceil(len(widths) / blocks) for blocks in range(1, len(widths) + 1))
@@ -47,7 +48,7 @@ def _float(table: Table, label: str) -> str:
         block = slice(start, start + step)
         headings = [_number(h) if _is_negative(h) else latex_text(h) for h in table.header[block]]
         lines += [r"\midrule" if lines else r"\toprule", _row(table.header[0], headings), r"\midrule"]
-        lines += [_row(row[0], [*map(_number, row[block])]) for row in table.rows]
+        lines += [_row(row[0], [*map(_word if table.is_text else _number, row[block])]) for row in table.rows]
     return "\n".join(
         [
             f"\\begin{{{environment}}}",
@@ -71,6 +72,10 @@ def _is_negative(heading: str) -> bool:
 
 def _row(name: str, cells: Sequence[str]) -> str:
     return " & ".join([latex_text(name), *cells]) + r" \\"
+
+
+def _word(cell: str) -> str:
+    return "--" if cell == ABSENT else latex_text(cell)
 
 
 def _number(cell: str) -> str:

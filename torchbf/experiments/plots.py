@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchbf.channels import UniformArray
 from torchbf.design import Design
-from torchbf.experiments.curves import blank_card
+from torchbf.experiments.curves import NotebookFigure, blank_card
 from torchbf.functional import beam_pattern
 from torchbf.io.text import label_text
 
@@ -46,7 +46,7 @@ def plot_beams(
     ends = [("Transmitter", design.delayed_precoder, design.precoder, tx_array)]
     if (combiner := design.combiner) is not None and combiner.ndim == 3:  # several users have no one receiver
         ends.append(("Receiver", design.delayed_combiner, combiner, rx_array))
-    figure = Figure(figsize=(5.4, 0.6 + 1.8 * len(ends)), dpi=150, layout="constrained")
+    figure = NotebookFigure(figsize=(5.4, 0.6 + 1.8 * len(ends)), dpi=150, layout="constrained")
     panels = figure.subplots(len(ends), squeeze=False, sharex=True)[:, 0]
     for axes, (title, analog, overall, array) in zip(panels, ends, strict=True):
         if analog is not None:

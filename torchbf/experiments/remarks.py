@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 
+from torchbf.experiments.equipment import differing_aspects
 from torchbf.experiments.outcomes import Panel
 from torchbf.experiments.schema import Method
 from torchbf.kinds import MULTI_USER
@@ -13,7 +14,7 @@ from torchbf.traits import Traits
 
 def remarks_on(panel: Panel) -> list[str]:
     """Whole sentences, for below the panel's table."""
-    return [remark for remark in (_few_channels(panel), differing_stages(panel.methods)) if remark]
+    return [*filter(None, (_few_channels(panel), _differing_hardware(panel), differing_stages(panel.methods)))]
 
 
 def _few_channels(panel: Panel) -> str:
@@ -27,6 +28,11 @@ def _few_channels(panel: Panel) -> str:
     ]
     advice = "The true mean may lie well above the interval; take more samples."
     return f"A few channels carry the mean of {', '.join(named)}. {advice}" if named else ""
+
+
+def _differing_hardware(panel: Panel) -> str:
+    listed = ", ".join(differing_aspects(panel))
+    return f"The methods' hardware differs ({listed}), as the table of hardware shows." if listed else ""
 
 
 def differing_stages(methods: Sequence[Method]) -> str:

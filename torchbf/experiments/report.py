@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import csv
 import io
-import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -25,6 +24,7 @@ from torchbf.experiments.schema import Cdf, Comparison, Sweep
 from torchbf.experiments.sweeps import is_number
 from torchbf.io.config import FORMAT_VERSION
 from torchbf.io.files import write_text
+from torchbf.io.names import folder_names
 from torchbf.io.text import csv_text
 
 _EVENT_SUFFIX = ".torchbf"
@@ -86,7 +86,7 @@ def write_complexity(table: ComplexityTable, directory: Path) -> None:
     """Write the complexity table in its three forms, each atomically."""
     records = table.records()
     _write_csv(directory / "complexity.csv", [*records[0]], ([*record.values()] for record in records), 4)
-    write_text(directory / "complexity.md", str(table))
+    write_text(directory / "complexity.md", repr(table))
     write_text(directory / "complexity.tex", table.latex(f"{directory.resolve().name}-complexity"))
 
 
@@ -124,12 +124,9 @@ def _log(panels: Sequence[Panel], picture: Path, directory: Path) -> None:
 
     earlier = list(directory.glob(f"*/events.out.tfevents.*{_EVENT_SUFFIX}"))
     methods = {method.index: method for panel in reversed(panels) for method in panel.methods}
-    taken: set[str] = set()
-    for index, method in sorted(methods.items()):
-        run = re.sub(r"[^\w.,()=+ -]", "_", method.label).strip(". ") or "_"
-        with SummaryWriter(
-            directory / (f"{run} ({index})" if run in taken else run), filename_suffix=_EVENT_SUFFIX
-        ) as log:
+    ordered = [methods[index] for index in sorted(methods)]
+    for method, run in zip(ordered, folder_names([method.label for method in ordered], plain=True), strict=True):
+        with SummaryWriter(directory / run, filename_suffix=_EVENT_SUFFIX) as log:
             for panel in panels:
                 values = [outcome.point.value for outcome in panel.outcomes]
                 whole = all(is_number(value) and value % 1 == 0 for value in values)
@@ -138,8 +135,7 @@ def _log(panels: Sequence[Panel], picture: Path, directory: Path) -> None:
                     for metric in dict.fromkeys(("rate", outcome.point.settings.metric)):
                         tag = f"{metric}/{panel.name}" if panel.name else metric
                         log.add_scalar(tag, outcome.estimate(metric, method).value, step)
-            if not taken:
+            if method is ordered[0]:
                 log.add_image("plot", matplotlib.image.imread(picture)[..., :3], dataformats="HWC")
-        taken.add(run)
     for path in earlier:
         path.unlink()

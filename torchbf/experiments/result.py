@@ -10,6 +10,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from torchbf import kernels
 from torchbf.checks import check_choice
 from torchbf.experiments import tables
 from torchbf.experiments.charts import chart_of, figure_charts
@@ -111,7 +112,8 @@ class ComparisonResult:
         for point in points:
             check_complexity(point, size)
         if (key := (id(points[0]), size)) not in self._complexities:
-            costs = [measure_costs(point, size, self._device) for point in points]
+            with kernels.default_backend(self.comparison.backend):
+                costs = [measure_costs(point, size, self._device) for point in points]
             self._complexities[key] = ComplexityTable(costs, self.comparison.sweep)
         return self._complexities[key]
 

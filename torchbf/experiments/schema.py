@@ -143,12 +143,14 @@ class Method(MethodOptions):
     """One curve: a beamformer, which may use only the first ``tx_antennas``.
 
     ``extra`` is beyond the paper. ``index`` is its place in the config, since a point may lack some methods.
+    ``equipment`` has the aspects of its hardware that apply, as a table shows them.
     """
 
     name: str
     beamformer: nn.Module
     kind: LinkKind
     index: int
+    equipment: dict[str, str] = field(default_factory=dict)
 
     @property
     def label(self) -> str:
@@ -208,11 +210,12 @@ class Point:
 
 @dataclass
 class Comparison:
-    """A checked config: its points, and itself with every default filled in."""
+    """A checked config: its points, and itself with every default filled in. ``backend`` is the one asked for."""
 
     sweep: Sweep | None
     points: list[Point] = field(default_factory=list)
     resolved: dict[str, Any] = field(default_factory=dict)
+    backend: str = "auto"
 
 
 PLAIN_KEYS = [f.name for f in dataclasses.fields(Settings) if f.name != "objective"]
@@ -228,4 +231,5 @@ KEYS = [
     "sweep",
     "panels",
     "quick",
+    "backend",
 ]

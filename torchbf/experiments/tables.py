@@ -5,8 +5,9 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from torchbf.experiments.equipment import differing_aspects
 from torchbf.experiments.metrics import METRICS, chosen_metrics
 from torchbf.experiments.outcomes import Outcome, Panel
 from torchbf.experiments.remarks import remarks_on
@@ -23,18 +24,39 @@ ABSENT = "-"
 class Table:
     """Plain text under a caption. The header and each row's first cell are words, and the rest are numbers.
 
-    The ``remarks`` are sentences that go below it.
+    The ``remarks`` are sentences that go below it. With ``is_text`` all cells are words.
     """
 
     caption: str
     header: list[str]
     rows: list[list[str]]
     remarks: Sequence[str] = ()
+    is_text: bool = False
 
 
 def tables_of(panels: Sequence[Panel], sweep: Sweep | None) -> list[Table]:
-    """For each panel the metric, and the paired differences: beside it without a sweep, and below it with one."""
-    return [table for panel in panels for table in (_swept(panel, sweep) if sweep else [_unswept(panel)])]
+    """For each panel the metric, and the paired differences: beside it without a sweep, and below it with one.
+
+    The hardware comes last, so that the other tables' labels do not depend on it.
+    """
+    tables = [table for panel in panels for table in (_swept(panel, sweep) if sweep else [_unswept(panel)])]
+    hardware = [*map(_hardware, panels)]
+    if any(table != hardware[0] for table in hardware):
+        hardware = [replace(t, caption=_caption(panel, t.caption)) for panel, t in zip(panels, hardware, strict=True)]
+    else:
+        del hardware[1:]
+    return tables + [table for table in hardware if len(table.header) > 1]
+
+
+def _hardware(panel: Panel) -> Table:
+    """A value that changes over the sweep is given as in "2 / 4 / 8"."""
+    aspects, everywhere = differing_aspects(panel), [m for outcome in panel.outcomes for m in outcome.point.methods]
+
+    def cell(method: Method, aspect: str) -> str:
+        return " / ".join(dict.fromkeys(m.equipment.get(aspect, ABSENT) for m in everywhere if m.index == method.index))
+
+    rows = [[method.label, *(cell(method, aspect) for aspect in aspects)] for method in panel.methods]
+    return Table("Hardware, where it differs", ["method", *aspects], rows, is_text=True)
 
 
 def _caption(panel: Panel, text: str) -> str:

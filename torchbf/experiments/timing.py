@@ -19,6 +19,8 @@ from torchbf.jobs.resuming import noted_backend
 from torchbf.jobs.samples import Samples
 from torchbf.jobs.timing import timed
 from torchbf.jobs.trial import Trial, run_trial
+from torchbf.kernels import hint
+from torchbf.kernels.requirement import may_compile
 
 Result = TypeVar("Result")
 
@@ -80,14 +82,15 @@ def repeatedly(evaluate: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
 
 
 def timing_kernels(points: Sequence[Point]) -> contextlib.AbstractContextManager[None]:
-    """Where time is the metric, even a small comparison takes the kernels, unless the user has fixed the path."""
-    is_timed = any(point.settings.metric == "time" for point in points)
+    """Where time is the metric or complexity is measured, even a small comparison takes the kernels, unless fixed."""
+    is_timed = any(point.settings.metric == "time" or point.settings.complexity is not None for point in points)
     return kernels.preferring_kernels() if is_timed else contextlib.nullcontext()
 
 
 def tell_of_plain_times(directory: Path) -> None:
     """Say so if the job in ``directory`` ran without the kernels, although the user did not ask for that."""
-    if noted_backend(directory) == "torch" != kernels.current_backend():
+    if noted_backend(directory) == "torch" != kernels.current_backend() and may_compile():
+        hint.keep_quiet()
         logging.getLogger("torchbf.experiments").warning(
             "this comparison was too small to wait for the kernels, so its times are those of plain torch operations; "
             "to time the kernels, run `torchbf warmup` first or set %s=numba",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import cmath
+import itertools
 import math
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -13,6 +14,7 @@ from torch import Tensor
 from torchbf.checks import check_count
 from torchbf.frontend import Frontend
 from torchbf.functional.phases import project_analog, unit_phase
+from torchbf.functional.readings import entries_advice, is_on, is_tapered, layout_advice
 from torchbf.tensors import has_values, made_once
 
 ARGUMENTS = {"tx": "codebook", "rx": "rx_codebook"}
@@ -22,7 +24,7 @@ ONE_BIT_OFFSET = 0.124
 """Rounded to one bit, the DFT's beams towards opposite angles would be the same. An eighth of a turn tells them apart,
 and slightly less keeps the phases off the borders between the two settings."""
 
-_EQUAL_MODULI = 0.02  # entries that a text file gave to three decimals are closer than this share; a taper is not
+_DISTINCT_STEPS = 2**20  # beams whose entries agree to one part in so many are the same
 _SAME_SETTING = 1e-4  # the farthest that an entry of a design lies from the beam's own
 
 
@@ -86,13 +88,13 @@ Codebook: TypeAlias = Tensor | DftCodebook | None
 def chain_beams(name: str, codebook: Codebook, frontend: Frontend, antennas: int) -> Tensor:
     """Each beam as each chain sets it: cut to its antennas, and rounded to its phases.
 
-    A chain can set a beam whose entries on its antennas have one modulus, which is not zero. Its other beams are zero.
+    A beam's entries on a chain's antennas must have one modulus, or be zero, which switches their elements off.
 
     Returns:
         Complex128 ``(beams, antennas, chains)`` on the CPU. It is shared, so never write to it.
 
     Raises:
-        ValueError: If the sizes differ, if no chain can set some beam, or if the beams are too few for the chains.
+        ValueError: If the sizes differ, if a beam is tapered or all zero, or if the beams are too few for the chains.
     """
     return made_once(_chain_beams, name, codebook, frontend, antennas)
 
@@ -103,20 +105,23 @@ def _chain_beams(name: str, codebook: Codebook, frontend: Frontend, antennas: in
         codebook = dft_codebook(antennas, dft.oversampling, dft.rows)
         codebook *= cmath.exp(2j * math.pi * ONE_BIT_OFFSET * (frontend.phase_bits == 1))
     if len(codebook) != antennas:
-        hint = "; transpose it" if codebook.shape[1] == antennas else ""
+        hint = f"; to swap its axes, {layout_advice(name, codebook)}" if codebook.shape[1] == antennas else ""
         raise ValueError(f"{name} must have shape ({antennas} antennas, beams), got {tuple(codebook.shape)}{hint}")
-    moduli = [codebook[start:stop].abs() for start, stop in frontend.spans(antennas)]
-    usable = torch.stack([part.amin(0) > (1 - _EQUAL_MODULI) * part.amax(0) for part in moduli], -1)
-    if not (used := usable.any(-1)).all():
+    on = is_on(codebook)
+    parts = [(codebook * on)[start:stop] for start, stop in frontend.spans(antennas)]
+    if (tapered := torch.stack([*map(is_tapered, parts)]).any(0)).any():
         raise ValueError(
-            f"phase shifters cannot set beam {int((~used).nonzero()[0])} of {name}, whose entries are zero or differ "
-            "in modulus; to keep only the phases, give exp(1j * angle(codebook))"
+            f"phase shifters cannot set beam {int(tapered.nonzero()[0])} of {name}, whose entries differ in modulus; "
+            f"{entries_advice(name, codebook)}"
         )
+    usable = torch.stack([part.any(0) for part in parts], -1)
+    if not (used := usable.any(-1)).all():
+        raise ValueError(f"remove beam {int((~used).nonzero()[0])} of {name}, whose entries are zero")
     needed = frontend.rf_chains if frontend.wiring.reaches_all else 1
     if (fewest := int(usable.sum(0).min())) < needed:
         chain = int(usable.sum(0).argmin())
         raise ValueError(f"{name} has {fewest} beams that chain {chain} can set, too few for {frontend}")
-    return project_analog(codebook.T.unsqueeze(-1).expand(-1, -1, frontend.rf_chains), frontend) * usable.unsqueeze(1)
+    return project_analog(codebook.T.unsqueeze(-1).expand(-1, -1, frontend.rf_chains), frontend) * on.T.unsqueeze(-1)
 
 
 def chain_beams_like(name: str, codebook: Codebook, frontend: Frontend, antennas: int, like: Tensor) -> Tensor:
@@ -129,6 +134,37 @@ def _moved(
 ) -> Tensor:
     beams = chain_beams(name, codebook, frontend, antennas).to(dtype)
     return (unit_phase(beams, frontend.phase_bits) * (beams != 0)).to(device)
+
+
+def switches_off(codebook: Codebook) -> bool:
+    """Whether any beam has elements that are off."""
+    return isinstance(codebook, Tensor) and not is_on(codebook).all()
+
+
+def distinct_beams(beams: Tensor) -> list[int]:
+    """The rows of ``(beams, antennas)``, on the CPU, that are not zero and do not repeat an earlier one."""
+    keys = (torch.view_as_real(beams).flatten(1) * _DISTINCT_STEPS).round().long().numpy()
+    firsts = {key.tobytes(): index for index, key in reversed([*enumerate(keys)]) if key.any()}
+    return sorted(firsts.values())
+
+
+def beam_sets(name: str, codebook: Codebook, frontend: Frontend, antennas: int, most: int) -> Tensor:
+    """Every way to give each chain a beam: int64 ``(ways, chains)`` on the CPU, and empty if there are over ``most``.
+
+    Fully connected chains gain nothing from another order, or from a beam that they have already.
+    """
+    return made_once(_beam_sets, name, codebook, frontend, antennas, most)
+
+
+def _beam_sets(name: str, codebook: Codebook, frontend: Frontend, antennas: int, most: int) -> Tensor:
+    beams, chains = chain_beams(name, codebook, frontend, antennas), frontend.rf_chains
+    if frontend.wiring.reaches_all:
+        shared = distinct_beams(beams[..., 0])
+        sets = [*itertools.combinations(shared, chains)] if math.comb(len(shared), chains) <= most else []
+    else:
+        owned = [distinct_beams(own) for own in beams.unbind(-1)]
+        sets = [*itertools.product(*owned)] if math.prod(map(len, owned)) <= most else []
+    return torch.tensor(sets, dtype=torch.int64, device="cpu").reshape(-1, chains)
 
 
 def matching_beams(name: str, analog: Tensor, codebook: Codebook, frontend: Frontend) -> Tensor:

@@ -52,7 +52,8 @@ def _covariance(channel: Channel, scale: float | Tensor, receive: bool) -> Tenso
         return _path_covariance(channel, amplitude, receive)
     if twin := kernels.find("covariance", "auto", channel, amplitude):
         return twin(channel, amplitude, receive)
-    check_array("the channel's covariance", shape, "antennas, antennas", 4 * like.dtype.itemsize, like)
+    if 0 not in channel.shape:  # an empty batch stands for a sample that a kernel may take
+        check_array("the channel's covariance", shape, "antennas, antennas", 4 * like.dtype.itemsize, like)
     # Pieces of the band keep the scaled copy small, at a number of operations that no batch size changes.
     with no_autocast(channel.device):
         pieces = (channel.mT if receive else channel).chunk(_PIECES, dim=-3)

@@ -140,7 +140,7 @@ def _unit_power(channels: Tensor) -> Tensor:
 
 def conditional_mean(
     snapshots: Tensor, sensing: Sensing, tx: Mixture, rx: Mixture | None = None, power_steps: int = _POWER_STEPS
-) -> Tensor:
+) -> tuple[Tensor, Tensor]:
     """The components' linear MMSE estimates, each weighted by its posterior probability.
 
     A component's power starts where it explains the snapshots' own, and then takes fixed-point steps towards the most
@@ -156,6 +156,7 @@ def conditional_mean(
 
     Returns:
         ``(batch, snapshots, rx antennas, tx antennas)``, where each row that is sounded by itself has one rx antenna.
+        Then the evidence, ``(batch,)``: the log of how much likelier the mixture makes the snapshots than noise does.
     """
     values, scale, noise = at_unit_power(widen(snapshots))
     tx_seen, tx_back = _through(tx, widen(sensing.tx))
@@ -181,8 +182,11 @@ def conditional_mean(
         return [*map(torch.cat, zip(*parts, strict=True))]
 
     means, likelihoods = map(torch.stack, zip(*map(given, rx_seen), strict=True))
-    shares = (likelihoods.T + rx_weights.log()).softmax(-1).T * scale.flatten()
-    return torch.einsum("jbslct,jlcr->bsrt", means * shares[..., None, None, None, None], rx_back).to(snapshots.dtype)
+    joint = likelihoods.T + rx_weights.log()
+    shares = joint.softmax(-1).T * scale.flatten()
+    mean = torch.einsum("jbslct,jlcr->bsrt", means * shares[..., None, None, None, None], rx_back)
+    of_noise = -(squared_magnitude(values).flatten(1) / noise + noise.log()).sum(-1)
+    return mean.to(snapshots.dtype), joint.logsumexp(-1) - of_noise
 
 
 def _through(mixture: Mixture, matrices: Tensor) -> tuple[Tensor, Tensor]:

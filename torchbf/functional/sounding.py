@@ -66,12 +66,16 @@ class Measurements:
         noise: The variance of the noise at one antenna, ``noise / pilot power``: float64 ``(batch,)``.
         rx_matrices: A hybrid receiver's analog matrices, ``(frames, rx antennas, rx chains)``, or None. Each of its
             chains sends a pilot through its own column, scaled to norm 1.
+        shrink: Whether the shipped estimators shrink what they cannot tell from noise, which keeps their error below
+            that of an estimate of zero. A beamformer's ``beams`` gets False: a solver serves no user whose estimate is
+            nearly zero, and a doubtful direction still gives more rate than none.
     """
 
     values: Tensor
     matrices: Tensor
     noise: Tensor
     rx_matrices: Tensor | None = None
+    shrink: bool = True
 
     def whitened(self) -> tuple[Tensor, Sensing]:
         """The measurements with white noise of variance 1, and the linear map that they come from.

@@ -129,7 +129,7 @@ class ChannelReader:
         """The samples from ``start`` up to ``stop``."""
         start, stop, _ = slice(start, stop).indices(len(self))
         sample_size = math.prod(self.shape[1:]) * self.dtype.itemsize
-        advice = "read it in parts with torchbf.io.open_channels, or use `torchbf solve`"
+        advice = "read it in parts with torchbf.io.open_channels, or use `torchbf solve`" if stop - start > 1 else ""
         check_fits(max(1, stop - start) * sample_size, f"{self.where}: {self.variable}", advice)
         out = torch.empty((max(0, stop - start), *self.shape[1:]), dtype=self.dtype, device="cpu")
         if self._numbers is None and self._subcarriers is None:

@@ -34,7 +34,8 @@ def open_estimates(estimates: EstimateFile, truth: object, csi_error_db: float |
     if estimates.layout is not None and ("tap" in estimates.layout.lower()) != (file.subcarriers is not None):
         raise ValueError(
             "the channels and their estimates must both be taps or both be subcarriers, since nothing says in which "
-            "order the subcarriers are; turn the taps into subcarriers with torchbf.load_channels, and save those"
+            "order the subcarriers are; turn the taps into subcarriers with torchbf.load_channels, and save those. "
+            "Give it centered=True if the other array's subcarriers rise in frequency, and not if they are an FFT's"
         )
     # The truth decides who is blocked: the estimate of a blocked user is noise, and a served user's may be zero.
     source = FileSource(file, truth.dtype, truth.indices if file.drop_blocked else None)

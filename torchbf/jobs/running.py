@@ -3,22 +3,16 @@
 from __future__ import annotations
 
 import contextlib
-import math
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchbf import kernels
-from torchbf.channels.multipath import CHANNEL_AXES, Channel, dense
+from torchbf.channels.multipath import Channel, dense
 from torchbf.design import Design
 from torchbf.kinds import KINDS, SINGLE_USER, LinkKind
-from torchbf.memory import check_array, is_out_of_memory
 from torchbf.traits import Traits
-
-_LARGE_SAMPLE = 2**24  # bytes; a smaller one is made so soon that the real run refuses in time
 
 
 def declared_kind(beamformer: nn.Module) -> LinkKind | None:
@@ -66,25 +60,6 @@ def try_beamformer(
     power, noise = (value.to(device) if isinstance(value, Tensor) else value for value in (power, noise))
     with torch.no_grad(), evaluating(beamformer):
         return run_beamformer(beamformer, example().to(device), power, noise)
-
-
-def check_sample_fits(beamformer: nn.Module, shape: Sequence[int], dtype: torch.dtype) -> None:
-    """Refuse channels of ``shape``, batch axis first, of which the CPU could not solve even one.
-
-    No channel is made. A beamformer of ours is run on an empty batch, in which each large array is checked at the
-    size of one sample.
-    """
-    axes = f"users, {CHANNEL_AXES}" if len(shape) > 4 else CHANNEL_AXES
-    check_array("one channel", shape[1:], axes, dtype.itemsize)
-    if math.prod(shape[1:]) * dtype.itemsize < _LARGE_SAMPLE or not is_ours(beamformer):
-        return
-    try:
-        with warnings.catch_warnings(), kernels.default_backend("torch"):
-            warnings.simplefilter("ignore")
-            try_beamformer(beamformer, lambda: torch.empty(0, *shape[1:], dtype=dtype))
-    except (ValueError, TypeError) as error:  # the real run tells any other fault, with its real input
-        if is_out_of_memory(error):
-            raise
 
 
 def is_ours(beamformer: nn.Module) -> bool:

@@ -48,6 +48,9 @@ class StoredWeights(UserWeights):
 class GivenDesign(nn.Module):
     """A design in the place of the beamformer that made it, with the hardware and the constraint that it must keep."""
 
+    switches_off = False
+    """Whether elements may be off, as those of a codebook's beams may."""
+
     def __init__(
         self,
         design: Design,

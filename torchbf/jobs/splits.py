@@ -140,5 +140,7 @@ def _numbers(total: int, split: Split, records: Sequence[Mapping[str, Any]]) -> 
     )
     common = {*first}.intersection(*others)
     if not common:
-        raise ValueError(f"the models share no {split.part} sample; train them with the same data.seed")
+        raise ValueError(
+            f"the models share no {split.part} sample; train them with the same data.seed and data.held_out_samples"
+        )
     return [number for number in first if number in common]

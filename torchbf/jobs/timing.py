@@ -42,7 +42,8 @@ def describe_machine(device: torch.device) -> str:
     threads = torch.get_num_threads()
     gpu = f"{torch.cuda.get_device_name(device)}, " if device.type == "cuda" else ""
     hardware = f"{gpu}{processor} ({torch.backends.cpu.get_cpu_capability()}), {threads} thread{'s' * (threads > 1)}"
-    hardware += "" if (backend := kernels.current_backend()) in ("auto", "numba") else f", backend {backend}"
+    backend = kernels.path_taken(kernels.current_backend(), device)
+    hardware += "" if backend in ("auto", "numba") else f", backend {backend}"
     return f"torchbf {VERSION}, torch {torch.__version__}, device {device}: {hardware}"
 
 

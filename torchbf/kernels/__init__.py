@@ -6,6 +6,7 @@ import contextlib
 import functools
 import importlib
 import importlib.util
+import logging
 import os
 import threading
 import warnings
@@ -21,7 +22,8 @@ from torchbf.checks import check_choice
 from torchbf.kernels import policy, trials
 from torchbf.kernels.examples import TWINS
 from torchbf.kernels.guard import Guard
-from torchbf.kernels.work import FUNCTION, Work, Workload
+from torchbf.kernels.requirement import SwitchedOff, may_compile, require_numba
+from torchbf.kernels.work import ALTERNATION, FUNCTION, Work, Workload
 from torchbf.tensors import Function, uncompiled
 
 BACKENDS = ("auto", "torch", "triton", "numba")
@@ -38,7 +40,14 @@ def default_backend(backend: str) -> contextlib.AbstractContextManager[None]:
     """Within this context and thread, "auto" stands for ``backend``, also in functions and networks that take none."""
     if check_choice("backend", backend, BACKENDS) == "auto" or torch.compiler.is_compiling():
         return contextlib.nullcontext()
-    return _standing_for_auto(backend)
+    return _fixed(backend)
+
+
+@contextlib.contextmanager
+def _fixed(backend: str) -> Iterator[None]:
+    run = getattr(_thread, "run", None)
+    with _standing_for_auto(backend), contextlib.nullcontext() if run is None else run.unwatched():
+        yield
 
 
 @contextlib.contextmanager
@@ -67,6 +76,12 @@ def choose_backend(works: Sequence[Work]) -> str:
     return policy.choose(works) if (backend := current_backend()) == "auto" else backend
 
 
+def path_taken(backend: str, device: torch.device) -> str:
+    """What a backend comes to on a device: "torch" on a CPU whose kernels cannot be had, and otherwise itself."""
+    is_lacking = device.type == "cpu" and backend in ("auto", "numba") and _cpu_kernels() is None
+    return "torch" if is_lacking else backend
+
+
 @contextlib.contextmanager
 def running(works: Sequence[Work], backend: str) -> Iterator[None]:
     """Around a call or a job: "auto" stands for ``backend`` throughout, and later choices learn from the run."""
@@ -90,15 +105,26 @@ def _one_call(name: str, channel: Any, workload: Workload) -> Iterator[None]:
         yield
         return
     works = [Work(name, channel.dtype, channel.shape, workload)]
-    with running(works, choose_backend(works)):
+    with running(works, choose_backend(works)), _watching(workload):
         yield
+
+
+def _watching(workload: Workload) -> contextlib.AbstractContextManager[None]:
+    """Of other work, such as a network's or a search on a manifold, only the functions that it calls are timed."""
+    if _is_watched() and (workload is FUNCTION or (workload.kernels and workload is not ALTERNATION)):
+        return _thread.run.watched()
+    return contextlib.nullcontext()
+
+
+def _is_watched() -> bool:
+    return (run := getattr(_thread, "run", None)) is not None and run.is_watching
 
 
 def one_call(name: str, channel: Any, workload: Workload) -> contextlib.AbstractContextManager[None]:
     """Choose the path once for all that a beamformer or a function does with a channel, or with another tensor."""
-    if torch.compiler.is_compiling() or _has_path():
+    if torch.compiler.is_compiling():
         return contextlib.nullcontext()
-    return _one_call(name, channel, workload)
+    return _watching(workload) if _has_path() else _one_call(name, channel, workload)
 
 
 def _has_path() -> bool:
@@ -116,7 +142,9 @@ def takes_backend(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        is_settled = kwargs.get("backend", "auto") == "auto" and (torch.compiler.is_compiling() or _has_path())
+        is_settled = kwargs.get("backend", "auto") == "auto" and (
+            torch.compiler.is_compiling() or (_has_path() and not _is_watched())
+        )
         return (function if is_settled else chosen)(*args, **kwargs)
 
     return cast(Function, call)
@@ -149,6 +177,8 @@ def find(
 
 
 def _cpu_twin(name: str, backend: str, tensor: Tensor) -> Callable[..., Any] | None:
+    if backend == "numba" and not may_compile() and _cpu_kernels() is None:
+        return None  # and the ledger does not take the kernels for compiled
     if (run := getattr(_thread, "run", None)) is not None:
         run.ask(name, tensor.dtype, backend)
     if backend == "auto":
@@ -232,7 +262,11 @@ def _has_triton() -> bool:
 @functools.cache
 def _cpu_kernels() -> ModuleType | None:
     try:
+        require_numba()
         return importlib.import_module("torchbf.kernels.cpu")
+    except SwitchedOff as reason:  # the user's own choice, so no warning
+        logging.getLogger("torchbf.kernels").warning("%s, so all work on the CPU takes plain torch operations", reason)
+        return None
     except ImportError as error:
         warnings.warn(f"Numba is unavailable ({error}); using the slower torch path", stacklevel=4)
         return None

@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import contextlib
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
-from torchbf.kernels import helpers, ledger
+from torchbf.kernels import helpers, hint, ledger
 from torchbf.kernels.work import FUNCTION, Work, account
 
 _LEAST_CHARGE = 2e-4  # seconds, for the overhead of a function's tensor operations
@@ -46,6 +46,29 @@ class Run:
         self._twins: set[tuple[str, torch.dtype]] = set()
         self._helpers = contextlib.ExitStack()
         self._started = time.perf_counter()
+        self._asked, self._replaceable = 0, 0.0
+        self.is_watching = not self._compiled
+        """Whether the next part of the work is to be timed: it takes plain torch, and nobody has asked for that."""
+
+    @contextlib.contextmanager
+    def unwatched(self) -> Iterator[None]:
+        """Around a part within which nothing is timed."""
+        outer, self.is_watching = self.is_watching, False
+        try:
+            yield
+        finally:
+            self.is_watching = outer
+
+    @contextlib.contextmanager
+    def watched(self) -> Iterator[None]:
+        """Around a part that is the library's own work, so that its twins would take most of its time away."""
+        asked, started = self._asked, time.perf_counter()
+        with self.unwatched():
+            yield
+        if self._asked > asked:
+            now = time.perf_counter()
+            self._replaceable += now - started
+            hint.consider(self._replaceable, now - self._started)
 
     def ask(self, twin: str, dtype: torch.dtype, backend: str) -> None:
         """Note that a twin would serve. At the first, other processes start on the kernels that are needed later."""
@@ -55,6 +78,7 @@ class Run:
             wanted = dict.fromkeys((name, work.dtype) for work in self._waiting for name in work.workload.kernels)
             self._helpers.enter_context(helpers.alongside([kernel for kernel in wanted if not self._has(*kernel)]))
         self._twins.add((twin, dtype))
+        self._asked += 1
 
     def end(self, finished: bool) -> None:
         """Work that no twin would have served, such as work under autograd, leaves no trace."""

@@ -27,7 +27,7 @@ class MultiUser(LinkKind):
     meaning = "the channel's rows are separate users"
     remedy = (
         "take a multi-user beamformer such as MultiUserHybrid; or, if a file's rows are the antennas of one receiver, "
-        "name that axis 'rx' in its layout and give no users="
+        "name that axis 'rx' in its layout and give neither users= nor multi_user (--users, --multi-user)"
     )
     starts: ClassVar[list[Starter]] = [user_set_starts]
     exploration = Schedule(rounds=4, steps=16, first_step=1.2, last_step=0.1, momentum=0.65)

@@ -23,7 +23,10 @@ class SingleUser(LinkKind):
     axes = ("subcarriers", "rx", "tx")
     rate_name = "rate"
     meaning = "the channel's rows are the antennas of one receiver"
-    remedy = "take a single-user beamformer, or serve the users together with users=N (--users N)"
+    remedy = (
+        "take a single-user beamformer, or serve a file's users together with users=N (--users N), and a channel "
+        "model's with IndependentUsers(model, N)"
+    )
     starts: ClassVar[list[Starter]] = []
     exploration = Schedule(rounds=7, steps=26, first_step=0.8, last_step=0.05, momentum=0.82)
 

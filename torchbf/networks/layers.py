@@ -17,6 +17,7 @@ from torchbf.frontend import Frontend, check_frontend
 from torchbf.functional.switches import assign_switches
 from torchbf.kinds import MULTI_USER, MULTI_USER_MIMO, SINGLE_USER, LinkKind
 from torchbf.kinds.base import Pair
+from torchbf.memory import check_array
 from torchbf.tensors import has_derivative, no_autocast, safe_rsqrt, squared_magnitude, uncompiled
 
 
@@ -332,6 +333,11 @@ def covariance_features(covariance: Tensor) -> Tensor:
 
 class Dense(nn.Linear):
     """A linear layer that works in its input's precision, so that a network follows its channel's."""
+
+    def reset_parameters(self) -> None:
+        # Until they are first written, the weights take no memory.
+        check_array("a network's layer", self.weight.shape, "outputs, inputs", self.weight.itemsize, self.weight)
+        super().reset_parameters()
 
     def forward(self, input: Tensor) -> Tensor:
         if self.weight.dtype == self.bias.dtype == input.dtype:

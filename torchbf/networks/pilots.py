@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchbf.ascent.turns import SKETCH_SUBCARRIERS, alternate
 from torchbf.checks import check_count
+from torchbf.functional.detection import atom_evidence, shrunk
 from torchbf.functional.gradients import sum_rate_gradient
 from torchbf.functional.linalg import inverse_cholesky
 from torchbf.functional.phases import project_analog
@@ -135,17 +136,19 @@ class PilotNetwork(MultiUserPilotBeamformer):
     def estimate_channel(self, measurements: Measurements) -> Tensor:
         """The estimate that the beams are chosen on, ``(batch, subcarriers, users, tx)`` in the channel's unit.
 
-        Training rewards the rate that it leads to, and not its closeness to the channel.
+        Training rewards the rate that it leads to, and not its closeness to the channel. Like a classical estimate, it
+        is shrunk where the pilots show little but noise; see ``Measurements.shrink``.
         """
-        taps, to_subcarriers = self._estimate(measurements)
+        taps, to_subcarriers = self._estimate(measurements, measurements.shrink)
         unit = per_sample(measurements.noise, taps, 3).sqrt().to(taps.dtype.to_real())
         return (to_subcarriers @ taps).transpose(1, 2) * unit
 
-    def _estimate(self, measurements: Measurements) -> tuple[Tensor, Tensor]:
+    def _estimate(self, measurements: Measurements, shrink: bool = False) -> tuple[Tensor, Tensor]:
         """The taps ``(batch, users, taps, antennas)`` of ``channel / √noise``, and the map to the subcarriers."""
         values, sensing = measurements.whitened()
-        taps, to_subcarriers = strongest_taps(values, self.taps)
-        taps, scale, noise = at_unit_power(taps.unsqueeze(-2))
+        heard, to_subcarriers = strongest_taps(values, self.taps)
+        heard = heard.unsqueeze(-2)
+        taps, scale, noise = at_unit_power(heard)
         atoms = direction_atoms(self.sounding.antennas, 1, _OVERSAMPLING, taps)
         responses = Responses(sensing.responses(atoms.new_ones(1, 1), atoms))
         power = scale.squeeze(-1).square()
@@ -158,4 +161,8 @@ class PilotNetwork(MultiUserPilotBeamformer):
         for layer, noise_gain in zip(self.refinements, self.noise_gains, strict=False):
             matches = squared_magnitude(correlate(spectrum, noise_gain))
             spectrum = responses.normalized(layer(spectrum, matches))
-        return (correlate(spectrum, self.noise_gains[-1]) * spectrum) @ atoms * scale.squeeze(-1), to_subcarriers
+        found = (correlate(spectrum, self.noise_gains[-1]) * spectrum) @ atoms * scale.squeeze(-1)
+        if shrink:
+            evidence = atom_evidence(heard, responses)
+            found = shrunk(found[..., None, None, :], evidence, heard, values.flatten(2), sensing).flatten(-3)
+        return found, to_subcarriers

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -63,7 +64,8 @@ class PilotBeamformer(HybridBeamformer):
         flat, power, noise = self._prepare(channel, power, noise)
         variance = _pilot_noise(channel, power, noise, pilot_power)
         with self._solving(channel):
-            precoder, combiner = self.beams(self.sounding(flat, variance, generator), power, noise)
+            measurements = replace(self.sounding(flat, variance, generator), shrink=False)
+            precoder, combiner = self.beams(measurements, power, noise)
             precoder = _check_beams(self, "precoder", precoder, flat, (flat.shape[-1], self.tx.rf_chains))
             if self.rx is not None:
                 combiner = _check_beams(self, "combiner", combiner, flat, (flat.shape[-2], self.rx.rf_chains))
@@ -132,7 +134,8 @@ class MultiUserPilotBeamformer(MultiUserBeamformer):
         flat, power, noise = self._prepare(channel, power, noise)
         variance, weights = _pilot_noise(channel, power, noise, pilot_power), self._prepare_weights(channel, weights)
         with self._solving(channel):
-            analog = self.beams(self.sounding(flat, variance, generator), power, noise, weights)
+            measurements = replace(self.sounding(flat, variance, generator), shrink=False)
+            analog = self.beams(measurements, power, noise, weights)
             analog = _check_beams(self, "precoder", analog, flat, (flat.shape[-1], self.tx.rf_chains))
             heard = add_pilot_noise(functional.effective_channel(flat, analog), analog, variance, generator)
             disturbance = noise + power * variance

@@ -57,7 +57,7 @@ class EstimateAndSolve(_SolversSettings, PilotBeamformer):  # type: ignore[overr
         self.estimator, self.solver = estimator, solver
 
     def estimate_channel(self, measurements: Measurements) -> Tensor:
-        """The estimate that the solver is given, ``(batch, subcarriers, rx, tx)`` in the channel's unit."""
+        """``(batch, subcarriers, rx, tx)`` in the channel's unit. The solver is given it without ``shrink``."""
         return self.estimator(measurements, one_receiver=True)
 
     def beams(self, measurements: Measurements, power: Tensor, noise: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -96,7 +96,7 @@ class MultiUserEstimateAndSolve(_SolversSettings, MultiUserPilotBeamformer):  # 
         return settings
 
     def estimate_channel(self, measurements: Measurements) -> Tensor:
-        """The estimate that the beams are chosen on, ``(batch, subcarriers, users, tx)`` in the channel's unit."""
+        """``(batch, subcarriers, users, tx)`` in the channel's unit. The beams are chosen on it without ``shrink``."""
         return self.estimator(measurements)
 
     def beams(self, measurements: Measurements, power: Tensor, noise: Tensor, weights: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -14,6 +14,7 @@ from torchbf.channels.multipath import check_channel, check_channel_finite, dens
 from torchbf.checks import check_choice, check_count
 from torchbf.conversion import as_tensor
 from torchbf.functional import recovery
+from torchbf.functional.detection import atom_evidence, faded_atoms, shrunk
 from torchbf.functional.linalg import eigh
 from torchbf.functional.sounding import Measurements, Sensing, strongest_taps
 from torchbf.io import load_channels
@@ -33,6 +34,8 @@ class Estimator(nn.Module):
             taps, each with atoms of its own, and sets the others to zero. That is better where clusters differ in
             both delay and direction, and costs that many times as much.
     """
+
+    _shrinks = False  # towards zero, where the pilots show little but noise; a subclass of one's own stays as it is
 
     def __init__(self, taps: int | None = None) -> None:
         super().__init__()
@@ -55,14 +58,22 @@ class Estimator(nn.Module):
         """
         values, sensing = measurements.whitened()
         batch, rows, subcarriers, _ = values.shape
-        estimate, count = self._estimation(sensing, values), self._tap_count(subcarriers)
+        count, shrink = self._tap_count(subcarriers), self._shrinks and measurements.shrink
         # (batch, groups, subcarriers, the rows of a group, measurements)
         grouped = values.transpose(1, 2).unsqueeze(1) if one_receiver else values.unsqueeze(3)
         if count is None:
-            channel = estimate(grouped.flatten(2, 3)).unflatten(2, grouped.shape[2:4]).flatten(3)
+            taps, to_subcarriers = grouped.flatten(2, 3).unsqueeze(2), None
         else:
             taps, to_subcarriers = strongest_taps(grouped.flatten(3), count)
-            channel = to_subcarriers @ estimate(taps.unflatten(3, grouped.shape[3:])).flatten(3)
+            taps = taps.unflatten(3, grouped.shape[3:])
+        channel, evidence = self._estimate(taps.flatten(0, 2), sensing, shrink)
+        channel = channel.unflatten(0, taps.shape[:3])
+        if evidence is not None:
+            channel = shrunk(channel, evidence.reshape(taps.shape[:3]), taps, grouped.flatten(2), sensing)
+        if to_subcarriers is None:
+            channel = channel.squeeze(2).unflatten(2, grouped.shape[2:4]).flatten(3)
+        else:
+            channel = to_subcarriers @ channel.flatten(3)
         channel = channel.transpose(1, 2).reshape(batch, subcarriers, rows * sensing.rx.shape[1], sensing.tx.shape[1])
         return channel * per_sample(measurements.noise, channel, 3).sqrt().to(channel.dtype.to_real())
 
@@ -70,21 +81,24 @@ class Estimator(nn.Module):
         """How many delay taps are estimated one by one; None takes all subcarriers together."""
         return self.taps
 
-    def _estimation(self, sensing: Sensing, like: Tensor) -> Callable[[Tensor], Tensor]:
-        """What turns ``(..., snapshots, measurements)`` into ``(..., snapshots, rx antennas, tx antennas)``."""
-        rx_antennas, tx_atoms = sensing.rx.shape[1], self.atoms("tx", sensing.tx.shape[1], like)
-        rx_atoms = like.new_ones(1, 1) if rx_antennas == 1 else self.atoms("rx", rx_antennas, like)
+    def _estimate(self, snapshots: Tensor, sensing: Sensing, shrink: bool) -> tuple[Tensor, Tensor | None]:
+        """``(n, snapshots, rx, tx)`` for ``(n, snapshots, measurements)``, and for ``shrink`` the evidence ``(n,)``."""
+        rx_antennas, tx_atoms = sensing.rx.shape[1], self.atoms("tx", sensing.tx.shape[1], snapshots)
+        rx_atoms = snapshots.new_ones(1, 1) if rx_antennas == 1 else self.atoms("rx", rx_antennas, snapshots)
         responses = sensing.responses(rx_atoms, tx_atoms)
+        dictionary, parts, evidence = recovery.Responses(responses), [], []
+        for part in snapshots.split(max(1, _WORKING_ENTRIES // (len(responses) * max(snapshots.shape[-2:])))):
+            gains = self.recover(part, responses)
+            if shrink:
+                gains = self._faded(gains, dictionary)
+                evidence.append(atom_evidence(part, dictionary))
+            paths = gains.unflatten(-1, (len(rx_atoms), len(tx_atoms))) @ tx_atoms
+            parts.append(paths if rx_antennas == 1 else rx_atoms.T @ paths)
+        return torch.cat(parts), torch.cat(evidence) if shrink else None
 
-        def estimate(snapshots: Tensor) -> Tensor:
-            at_once = max(1, _WORKING_ENTRIES // (len(responses) * max(snapshots.shape[-2:])))
-            parts = []
-            for part in snapshots.flatten(0, -3).split(at_once):
-                paths = self.recover(part, responses).unflatten(-1, (len(rx_atoms), len(tx_atoms))) @ tx_atoms
-                parts.append(paths if rx_antennas == 1 else rx_atoms.T @ paths)
-            return torch.cat(parts).unflatten(0, snapshots.shape[:-2])
-
-        return estimate
+    def _faded(self, gains: Tensor, responses: recovery.Responses) -> Tensor:
+        """The gains, less what this estimator is known to take from noise."""
+        return gains
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self._settings().items())
@@ -99,11 +113,14 @@ class LeastSquares(Estimator):
     A random sounding with about as many measurements as antennas barely hears some directions, and inverting it would
     fill the estimate with their noise. So a direction is damped if it is sounded with less than a quarter of the mean
     energy and also holds more noise than signal. Without such directions, as with orthogonal pilots or without noise,
-    this is the plain pseudo-inverse.
+    this is the plain pseudo-inverse. Below an SNR of about 3 dB the whole estimate is then scaled down, unless the
+    measurements say ``shrink=False``.
 
     Args:
         taps: Keep only so many of the strongest delay taps; None keeps all.
     """
+
+    _shrinks = True
 
     def atoms(self, end: str, antennas: int, like: Tensor) -> Tensor:
         return torch.eye(antennas, dtype=like.dtype, device=like.device)
@@ -123,6 +140,8 @@ class FittedEstimator(Estimator):
         layout: A file's axes; see ``load_channels``.
         taps: As for :class:`Estimator`.
     """
+
+    _shrinks = True
 
     def __init__(
         self, channels: ChannelModel | str | Tensor, samples: int, layout: str | None, taps: int | None
@@ -226,6 +245,8 @@ def _covariances(channels: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class _OnGrid(Estimator):
+    _shrinks = True
+
     def __init__(self, oversampling: int, taps: int | None, tx_rows: int, rx_rows: int) -> None:
         super().__init__(taps)
         self.oversampling = check_count("oversampling", oversampling)
@@ -263,6 +284,9 @@ class SimultaneousOmp(_OnGrid):
 
     def recover(self, snapshots: Tensor, responses: Tensor) -> Tensor:
         return recovery.simultaneous_omp(snapshots, responses, self.paths or max(1, round(responses.shape[-1] / 6)))
+
+    def _faded(self, gains: Tensor, responses: recovery.Responses) -> Tensor:
+        return faded_atoms(gains, responses)
 
 
 class SparseBayesian(_OnGrid):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
@@ -86,17 +86,14 @@ class GaussianMixture(FittedEstimator):
     def _tap_count(self, subcarriers: int) -> int:
         return self.taps or subcarriers
 
-    def _estimation(self, sensing: Sensing, like: Tensor) -> Callable[[Tensor], Tensor]:
+    def _estimate(self, snapshots: Tensor, sensing: Sensing, shrink: bool) -> tuple[Tensor, Tensor | None]:
         def of(end: str, matrices: Tensor) -> Mixture:
             self._check_antennas(end, self._antennas[end], matrices.shape[1])
-            return self.mixture(end, like.device)
+            return self.mixture(end, snapshots.device)
 
         tx, rx = of("tx", sensing.tx), None if sensing.rx.shape[1] == 1 else of("rx", sensing.rx)
-
-        def estimate(snapshots: Tensor) -> Tensor:
-            return conditional_mean(snapshots.flatten(0, -3), sensing, tx, rx).unflatten(0, snapshots.shape[:-2])
-
-        return estimate
+        mean, evidence = conditional_mean(snapshots, sensing, tx, rx)
+        return mean, evidence if shrink else None
 
 
 def _rows(end: str, given: int | None, channels: object) -> int:

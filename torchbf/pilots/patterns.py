@@ -9,9 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbf.frontend import Frontend
-from torchbf.functional.codebooks import ONE_BIT_OFFSET
-
-_DISTINCT_STEPS = 2**20  # beams whose entries agree to one part in so many are the same
+from torchbf.functional.codebooks import ONE_BIT_OFFSET, distinct_beams
 
 
 def random_phases(frames: int, ends: list[tuple[Frontend, int]], seed: int) -> list[Tensor]:
@@ -35,33 +33,26 @@ def spread_phases(frames: int, ends: list[tuple[Frontend, int]]) -> list[Tensor]
     return [_dft_phases(own, *end) for own, end in zip(shifts.T, ends, strict=True)]
 
 
-def swept_phases(frames: int, beams: list[Tensor], frontends: list[Frontend]) -> list[Tensor]:
+def swept_beams(frames: int, beams: list[Tensor], frontends: list[Frontend]) -> list[Tensor]:
     """Pass through the ``chain_beams`` of both ends together, and then with the receiver one setting further on.
 
-    That meets every pair before any repeats, and more frames keep the first ones.
+    That meets every pair before any repeats, and more frames keep the first ones. The result is complex, since
+    a beam may have zeros.
     """
     settings = [_settings(own, frontend) for own, frontend in zip(beams, frontends, strict=True)]
     frame, period = torch.arange(frames), math.lcm(*map(len, settings))
-    return [own[(frame + end * (frame // period)) % len(own)].angle() for end, own in enumerate(settings)]
+    return [own[(frame + end * (frame // period)) % len(own)] for end, own in enumerate(settings)]
 
 
 def _settings(beams: Tensor, frontend: Frontend) -> Tensor:
     """The fewest analog matrices in which every chain's beams occur: ``(settings, antennas, chains)``."""
-    chains, owned = frontend.rf_chains, [_scattered(_distinct(own)) for own in beams.unbind(-1)]
+    chains, owned = frontend.rf_chains, [_scattered(own[distinct_beams(own)]) for own in beams.unbind(-1)]
     if frontend.wiring.reaches_all:
         places = torch.arange(math.ceil(len(owned[0]) / chains) * chains).reshape(-1, chains)
     else:
         starts = torch.tensor([chain * len(own) // chains for chain, own in enumerate(owned)])
         places = torch.arange(max(map(len, owned)))[:, None] + starts
     return torch.stack([own[place % len(own)] for own, place in zip(owned, places.T, strict=True)], -1)
-
-
-def _distinct(beams: Tensor) -> Tensor:
-    """The rows that are not zero, without those that repeat an earlier one."""
-    beams = beams[beams.any(-1)]
-    keys = (torch.view_as_real(beams).flatten(1) * _DISTINCT_STEPS).round().long().tolist()
-    firsts = {tuple(key): index for index, key in reversed([*enumerate(keys)])}
-    return beams[sorted(firsts.values())]
 
 
 def _scattered(beams: Tensor) -> Tensor:

@@ -10,12 +10,12 @@ from torch import Tensor, nn
 from torchbf.channels.multipath import Channel
 from torchbf.checks import broadcast_positive, check_choice, check_count
 from torchbf.frontend import Frontend, check_frontend
-from torchbf.functional.codebooks import ARGUMENTS, Codebook, DftCodebook, chain_beams
+from torchbf.functional.codebooks import ARGUMENTS, Codebook, DftCodebook, chain_beams, switches_off
 from torchbf.functional.phases import project_analog
 from torchbf.functional.products import effective_channel
 from torchbf.functional.sounding import Generators, Measurements, add_pilot_noise, pilot_beams
 from torchbf.io.codebooks import as_codebook
-from torchbf.pilots.patterns import random_phases, spread_phases, swept_phases
+from torchbf.pilots.patterns import random_phases, spread_phases, swept_beams
 
 PATTERNS = ("random", "codebook")
 
@@ -42,8 +42,9 @@ class Sounding(nn.Module):
         rx_antennas: Its antennas.
         seed: Decides the random phases.
         codebook: Sound these beams instead of a ``pattern``: a complex ``(antennas, beams)`` matrix, a file that holds
-            it, or a ``DftCodebook``. Fully connected chains share the beams out, and each subarray passes through all
-            that differ on its antennas. Fewer frames take beams from all over the codebook, and more repeat them.
+            it, a mapping of ``load_codebook``'s arguments, or a ``DftCodebook``. Fully connected chains share the beams
+            out, and each subarray passes through all that differ on its antennas. Fewer frames take beams from all over
+            the codebook, and more repeat them. Elements that a beam has at zero stay off.
         rx_codebook: The same for a hybrid receiver. If only one end has a codebook, the other has the orthogonal DFT.
     """
 
@@ -58,8 +59,8 @@ class Sounding(nn.Module):
         rx_antennas: int | None = None,
         seed: int = 0,
         *,
-        codebook: DftCodebook | str | Tensor | None = None,
-        rx_codebook: DftCodebook | str | Tensor | None = None,
+        codebook: DftCodebook | str | Tensor | dict[str, Any] | None = None,
+        rx_codebook: DftCodebook | str | Tensor | dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
         self.frames, self.antennas = check_count("frames", frames), check_count("antennas", antennas)
@@ -75,13 +76,18 @@ class Sounding(nn.Module):
             check_frontend("rx", rx).check_antennas(check_count("rx_antennas", rx_antennas), "rx")
             rx.check_plain("a pilot-limited beamformer", "rx")
             ends.append((rx, rx_antennas))
-        self.codebook, self.rx_codebook = as_codebook("codebook", codebook), as_codebook("rx_codebook", rx_codebook)
+        self.codebook = as_codebook("codebook", codebook, frontend)
+        self.rx_codebook = as_codebook("rx_codebook", rx_codebook, rx)
         if rx_codebook is not None and rx is None:
             raise ValueError("rx_codebook needs a hybrid receiver, but rx is None")
         if codebooks := self.codebooks:
             self.pattern, pairs = "codebook", zip(codebooks.items(), ends, strict=True)
             beams = [chain_beams(ARGUMENTS[end], own, *hardware) for (end, own), hardware in pairs]
-            phases = swept_phases(frames, beams, [end for end, _ in ends])
+            swept = swept_beams(frames, beams, [end for end, _ in ends])
+            phases = [matrices.angle() for matrices in swept]
+            for name, own, matrices in zip(("on", "rx_on"), codebooks.values(), swept, strict=False):
+                if switches_off(own):
+                    self.register_buffer(name, matrices != 0, persistent=False)
         else:
             phases = random_phases(frames, ends, seed) if pattern == "random" else spread_phases(frames, ends)
         self.phases: Tensor
@@ -115,12 +121,12 @@ class Sounding(nn.Module):
     @property
     def matrices(self) -> Tensor:
         """The base station's analog matrices, ``(frames, antennas, chains)``, which its front end can set."""
-        return _analog(self.phases, self.frontend)
+        return self._analog("", self.phases, self.frontend)
 
     @property
     def rx_matrices(self) -> Tensor | None:
         """A hybrid receiver's analog matrices, ``(frames, rx_antennas, rx chains)``, or None."""
-        return None if self.rx is None else _analog(self.rx_phases, self.rx)
+        return None if self.rx is None else self._analog("rx_", self.rx_phases, self.rx)
 
     def symbols(self, rows: int) -> int:
         """The OFDM symbols that pilots take on a channel with so many rows, with the frame for the digital stage."""
@@ -145,20 +151,25 @@ class Sounding(nn.Module):
             raise ValueError(f"channel must be (batch, subcarriers, rows, antennas), got {tuple(channel.shape)}")
         self.check_sizes(*channel.shape[-2:])
         real, rx_matrices = channel.dtype.to_real(), None
-        matrices = _analog(self.phases.to(channel.device, real), self.frontend)
+        matrices = self._analog("", self.phases.to(channel.device, real), self.frontend)
         heard = effective_channel(channel, matrices.transpose(0, 1).flatten(1), backend="torch")
         heard = heard.unflatten(-1, (self.frames, self.frontend.rf_chains)).movedim(-2, 1)
         if self.rx is not None:
-            rx_matrices = _analog(self.rx_phases.to(channel.device, real), self.rx)
+            rx_matrices = self._analog("rx_", self.rx_phases.to(channel.device, real), self.rx)
             heard = pilot_beams(rx_matrices).mH.unsqueeze(1) @ heard
         variance = broadcast_positive("noise", noise, channel.shape[:1], channel.device)
         return Measurements(add_pilot_noise(heard, matrices, variance, generator), matrices, variance, rx_matrices)
+
+    def _analog(self, prefix: str, stored: Tensor, frontend: Frontend) -> Tensor:
+        """An end's matrices. Elements that its codebook switches off stay off, also while the phases are learned."""
+        matrices, on = _feasible(stored, frontend), self._buffers.get(f"{prefix}on")
+        return matrices if on is None else matrices * on.to(matrices.device)
 
     def extra_repr(self) -> str:
         return f"frames={self.frames}, antennas={self.antennas}, pattern={self.pattern!r}, learned={self.learned}"
 
 
-def _analog(stored: Tensor, frontend: Frontend) -> Tensor:
+def _feasible(stored: Tensor, frontend: Frontend) -> Tensor:
     """Feasible matrices. The gradient passes straight through the rounding of quantised phases."""
     phases = _PHASE_UNIT * stored.to(torch.promote_types(stored.dtype, torch.float32))
     free = project_analog(torch.complex(phases.cos(), phases.sin()), frontend.unquantised())

@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
+import math
+from typing import Any
+
 from torch import Tensor, nn
 
 from torchbf import kernels
-from torchbf.ascent.selection import select_beams
+from torchbf.ascent.selection import best_of_all, select_beams
 from torchbf.beamformer import HybridBeamformer, MultiUserBeamformer, MultiUserMimoBeamformer
 from torchbf.budget import budget_of
 from torchbf.channels.multipath import Channel
 from torchbf.checks import check_choice, check_count
 from torchbf.design import Design
 from torchbf.frontend import Frontend, check_frontend
-from torchbf.functional.codebooks import ARGUMENTS, Codebook, DftCodebook, chain_beams, chain_beams_like
+from torchbf.functional.codebooks import ARGUMENTS, Codebook, DftCodebook, beam_sets, chain_beams, chain_beams_like
 from torchbf.io.codebooks import as_codebook
 from torchbf.kernels import work
 from torchbf.kinds import KINDS
 from torchbf.kinds.link import Link
 from torchbf.traits import Traits
+
+# The most choices that are all tried. Each costs a division, a small eigenproblem, or a run of WMMSE.
+_MOST_PAIRS, _MOST_FOR_ONE_USER, _MOST_FOR_SEVERAL = 2**16, 2**10, 2**9
 
 
 class _Selection(nn.Module):
@@ -30,7 +36,7 @@ class _Selection(nn.Module):
         ends = Traits(self).ends
         for end, given in codebooks.items():
             name, frontend = ARGUMENTS[end], ends[end]
-            codebook = as_codebook(name, DftCodebook() if given is None else given)
+            codebook = as_codebook(name, DftCodebook() if given is None else given, frontend)
             setattr(self, name, codebook)
             if frontend is not None:
                 frontend.check_plain(type(self).__name__, end)
@@ -50,28 +56,45 @@ class _Selection(nn.Module):
         for end, codebook in self.beam_codebooks.items():
             chain_beams(ARGUMENTS[end], codebook, getattr(self, end), tx if end == "tx" else rx)
 
+    def _most_choices(self, several_users: bool) -> int:
+        """Up to how many choices all are tried, after the greedy search."""
+        chains = [frontend.rf_chains for frontend in Traits(self).ends.values() if frontend is not None]
+        if chains == [1] or (max(chains) > 1 and not self.sweeps):  # a lone chain has tried all its beams already
+            return 0
+        return _MOST_FOR_SEVERAL if several_users else _MOST_PAIRS if chains == [1, 1] else _MOST_FOR_ONE_USER
+
     def _select(self, channel: Channel, power: Tensor, noise: Tensor, weights: Tensor | None) -> Design:
         traits, like = Traits(self), power.new_empty(0, dtype=channel.dtype)
         kind, streams = KINDS[str(traits.kind)], traits.num_streams or 1
         priorities = None if weights is None else weights.detach()
         terms = streams, priorities, self.power_constraint, self.backend, kind
-        beams = {
-            end: chain_beams_like(ARGUMENTS[end], codebook, getattr(self, end), channel.shape[-1 - (end == "rx")], like)
+        ends = {
+            end: (ARGUMENTS[end], codebook, getattr(self, end), channel.shape[-1 - (end == "rx")])
             for end, codebook in self.beam_codebooks.items()
         }
+        beams = {end: chain_beams_like(*own, like) for end, own in ends.items()}
         link = Link(channel.detach(), (power / noise).detach(), *terms)
         analog = select_beams(link, beams["tx"], beams.get("rx"), self.sweeps)
+        most = self._most_choices(weights is not None)
+        sets = {end: beam_sets(*own, most) for end, own in ends.items()}
+        receivers = math.prod(channel.shape[1:-3]) if "rx" in sets else 0
+        if channel.shape[0] and 0 < len(sets["tx"]) * len(sets.get("rx", ())) ** receivers <= most:
+            tried = {end: (beams[end], own.to(channel.device)) for end, own in sets.items()}
+            analog = best_of_all(link, analog, tried["tx"], tried.get("rx"))
         return kind.complete(channel, analog, streams, power, noise, weights, self.power_constraint)
 
 
 class CodebookSelection(_Selection, HybridBeamformer):
-    """Choose each analog column from a codebook, greedily by the true rate.
+    """Choose each analog column from a codebook, by the true rate.
 
     One transmit chain after another takes the beam that gives the highest rate together with those before it, as in
     Alkhateeb and Heath (IEEE Transactions on Communications, 2016). The receiver's chains follow. Then every chain
     chooses again, with all the others in place. A subarray uses its own rows of a beam, and phases are rounded to the
     hardware's. ``torchbf.beam_indices`` tells which beams a design has. Gradients flow through the digital stages, with
     the analog ones held constant.
+
+    Where the choices are few, all are tried, and the result is the best: up to 65,536 pairs of beams with one chain at
+    each end, and otherwise up to 1,024 choices. Several users have up to 512.
 
     The rows of the channel are the antennas of one receiver. :class:`MultiUserCodebookSelection` and
     :class:`MultiUserMimoCodebookSelection` serve several users.
@@ -80,9 +103,11 @@ class CodebookSelection(_Selection, HybridBeamformer):
         num_streams: Data streams on each subcarrier.
         tx: The transmitter's hardware.
         rx: The receiver's hardware; None is a fully digital receiver.
-        codebook: Complex ``(tx, beams)``, a file that holds it, or a ``DftCodebook``. None is the orthogonal DFT.
+        codebook: Complex ``(tx, beams)``, a file that holds it, a mapping of ``load_codebook``'s arguments, or a
+            ``DftCodebook``. None is the orthogonal DFT.
         rx_codebook: The same for a hybrid receiver.
-        sweeps: How often every chain chooses again. 0 is the plain greedy choice, and more never lower the rate.
+        sweeps: How often every chain chooses again. More never lower the rate. With 0, several chains keep the plain
+            greedy choice, however few the choices are.
         power_constraint: "subcarrier", or "total" to bound only the mean power over subcarriers.
         backend: "auto" uses compiled kernels where it can; "torch" forces plain tensor operations.
 
@@ -103,8 +128,8 @@ class CodebookSelection(_Selection, HybridBeamformer):
         tx: Frontend,
         rx: Frontend | None = None,
         *,
-        codebook: DftCodebook | str | Tensor | None = None,
-        rx_codebook: DftCodebook | str | Tensor | None = None,
+        codebook: DftCodebook | str | Tensor | dict[str, Any] | None = None,
+        rx_codebook: DftCodebook | str | Tensor | dict[str, Any] | None = None,
         sweeps: int = 1,
         power_constraint: str = "subcarrier",
         backend: str = "auto",
@@ -117,14 +142,16 @@ class CodebookSelection(_Selection, HybridBeamformer):
 
 
 class MultiUserCodebookSelection(_Selection, MultiUserBeamformer):
-    """Choose each analog column from a codebook, greedily by single-antenna users' weighted sum rate after WMMSE.
+    """Choose each analog column from a codebook, by single-antenna users' weighted sum rate after WMMSE.
 
     The search is that of :class:`CodebookSelection`. Beams are not tied to users: the digital stage mixes them all.
 
     Args:
         tx: The base station's hardware.
-        codebook: Complex ``(tx, beams)``, a file that holds it, or a ``DftCodebook``. None is the orthogonal DFT.
-        sweeps: How often every chain chooses again. 0 is the plain greedy choice, and more never lower the rate.
+        codebook: Complex ``(tx, beams)``, a file that holds it, a mapping of ``load_codebook``'s arguments, or a
+            ``DftCodebook``. None is the orthogonal DFT.
+        sweeps: How often every chain chooses again. More never lower the rate. With 0, several chains keep the plain
+            greedy choice, however few the choices are.
         power_constraint: "subcarrier", or "total" to bound only the mean power over subcarriers.
         backend: "auto" uses compiled kernels where it can; "torch" forces plain tensor operations.
     """
@@ -135,7 +162,7 @@ class MultiUserCodebookSelection(_Selection, MultiUserBeamformer):
         self,
         tx: Frontend,
         *,
-        codebook: DftCodebook | str | Tensor | None = None,
+        codebook: DftCodebook | str | Tensor | dict[str, Any] | None = None,
         sweeps: int = 1,
         power_constraint: str = "subcarrier",
         backend: str = "auto",
@@ -153,7 +180,7 @@ class MultiUserCodebookSelection(_Selection, MultiUserBeamformer):
 
 
 class MultiUserMimoCodebookSelection(_Selection, MultiUserMimoBeamformer):
-    """Choose every end's analog columns from codebooks, greedily by the users' weighted sum rate. Not differentiable.
+    """Choose every end's analog columns from codebooks, by the users' weighted sum rate. Not differentiable.
 
     The search is that of :class:`CodebookSelection`, and the users take turns. Each beam that is tried costs a run of
     WMMSE, so it takes far longer than :class:`MultiUserMimoAscent`.
@@ -162,9 +189,11 @@ class MultiUserMimoCodebookSelection(_Selection, MultiUserMimoBeamformer):
         num_streams: Data streams for each user.
         tx: The base station's hardware.
         rx: Each user's hardware; None is fully digital.
-        codebook: Complex ``(tx, beams)``, a file that holds it, or a ``DftCodebook``. None is the orthogonal DFT.
+        codebook: Complex ``(tx, beams)``, a file that holds it, a mapping of ``load_codebook``'s arguments, or a
+            ``DftCodebook``. None is the orthogonal DFT.
         rx_codebook: The same for hybrid users, who all have this one.
-        sweeps: How often every chain chooses again. 0 is the plain greedy choice, and more never lower the rate.
+        sweeps: How often every chain chooses again. More never lower the rate. With 0, several chains keep the plain
+            greedy choice, however few the choices are.
         power_constraint: "subcarrier", or "total" to bound only the mean power over subcarriers.
         backend: "auto" uses compiled kernels where it can; "torch" forces plain tensor operations.
     """
@@ -177,8 +206,8 @@ class MultiUserMimoCodebookSelection(_Selection, MultiUserMimoBeamformer):
         tx: Frontend,
         rx: Frontend | None = None,
         *,
-        codebook: DftCodebook | str | Tensor | None = None,
-        rx_codebook: DftCodebook | str | Tensor | None = None,
+        codebook: DftCodebook | str | Tensor | dict[str, Any] | None = None,
+        rx_codebook: DftCodebook | str | Tensor | dict[str, Any] | None = None,
         sweeps: int = 1,
         power_constraint: str = "subcarrier",
         backend: str = "auto",

@@ -21,6 +21,7 @@ from torchbf.functional.waterfilling import allocate_power
 from torchbf.kernels.subsets import ZERO_FORCING_RIDGE
 from torchbf.tensors import has_values, safe_rsqrt, safe_sqrt, squared_magnitude, wide_real, widen
 
+_WMMSE = "MultiUserMimoAscent (--solver rate-ascent) or MultiUserMimoDigital (--solver fully-digital)"
 _NULLED = 1e-10  # a mode with less than this share of its user's energy is rounding error
 
 
@@ -63,11 +64,11 @@ def _check_room(unit: Tensor, usable: Tensor, served: Tensor) -> None:
     if too_few[index]:
         raise ValueError(
             f"{where}: {served[index].sum()} users with {rows} receive chains and {streams} streams each need "
-            f"{needed[index]} transmit chains, and there are {dimensions}; schedule fewer users, or use WMMSE"
+            f"{needed[index]} transmit chains, and there are {dimensions}; schedule fewer users, or use {_WMMSE}"
         )
     warnings.warn(
         f"{where} for all streams: the users' effective channels are linearly dependent, so some are switched off; "
-        "WMMSE serves such users",
+        f"to serve such users, use {_WMMSE}",
         ZeroForcingWarning,
         stacklevel=4,
     )

@@ -32,6 +32,7 @@ from .batch import Batch
 from .checkpoints import DIGESTS_KEY, check_digests
 from .data import ChannelData
 from .labels import CachedTeacher
+from .needs import check_run_fits
 from .optimizers import chosen_schedule, cosine_schedule
 from .report import ComparisonReport, loggable
 
@@ -158,6 +159,7 @@ class BeamformingModule(LightningModule):
         data = getattr(self.trainer, "datamodule", None)
         if not isinstance(data, ChannelData):
             return
+        check_run_fits(data, [self.network, *self.references.values()], stage)
         one = data.examples(1)
 
         def settle(beamformer: nn.Module) -> LinkKind:

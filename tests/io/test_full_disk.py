@@ -5,17 +5,11 @@ import json
 import os
 import subprocess
 import sys
-from pathlib import Path
 
-import numpy as np
 import pytest
 
-from tests.cli.scoring import link_rate
-from tests.commands import torchbf
 from tests.helpers import ROOT
 from tests.runs import COMPARISON, TRAINING
-from torchbf import load_results
-from torchbf.jobs.solve import SolveJob
 
 pytestmark = pytest.mark.slow
 

@@ -42,7 +42,9 @@ def test_a_broken_numba_gets_a_warning(monkeypatch):
     def import_module(name):
         raise OSError("libllvmlite.so is missing")
 
-    monkeypatch.setattr(requirement, "importlib", types.SimpleNamespace(import_module=import_module, util=importlib.util))
+    monkeypatch.setattr(
+        requirement, "importlib", types.SimpleNamespace(import_module=import_module, util=importlib.util)
+    )
     with pytest.warns(UserWarning, match="Numba is unavailable.*libllvmlite"):
         assert is_plain()
 

@@ -135,7 +135,7 @@ def test_the_fit_is_repeatable_and_leaves_the_global_generator_alone(monkeypatch
         with threads(count):
             prints.append(fingerprint(GaussianMixture(MODEL, 4, 40)))
     assert prints[0] == prints[1] and torch.equal(state, torch.get_rng_state())
-    monkeypatch.setattr(mixture, "improve_mixture", None)
+    monkeypatch.setattr(mixture, "fit_toeplitz_mixture", None)
     assert fingerprint(GaussianMixture(MODEL, 4, 40)) == prints[0]
 
 

@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from torchbf.io.files import NO_ROOM
+from torchbf.io.text import SPELL_OUT
 from torchbf.memory import naming_shortages
 
 
@@ -29,7 +30,7 @@ def command_context(program: str) -> Iterator[None]:
         sys.path.append(os.getcwd())
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")  # a legacy console has no × or ±
+            stream.reconfigure(errors=SPELL_OUT)  # a legacy console has no × or ±
     try:
         with warnings.catch_warnings(), _showing_notices(program), naming_shortages(), _full_disk_of_threads():
             warnings.showwarning = show

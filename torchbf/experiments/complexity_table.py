@@ -15,6 +15,7 @@ from torchbf.experiments.statistics import Estimate, columns
 from torchbf.experiments.sweeps import point_title
 from torchbf.experiments.tables import ABSENT, Table, markdown
 from torchbf.experiments.timing import REPEATS
+from torchbf.io.text import printable
 from torchbf.traits import Traits
 
 
@@ -26,6 +27,9 @@ class ComplexityTable:
 
     def __repr__(self) -> str:
         return markdown(self._tables)
+
+    def __str__(self) -> str:
+        return printable(repr(self))
 
     def _repr_markdown_(self) -> str:
         return repr(self)

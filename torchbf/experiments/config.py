@@ -40,6 +40,7 @@ from torchbf.experiments.schema import (
 from torchbf.experiments.sweeps import as_mapping, is_number, is_open, is_solver, overridden, panel_changes, swept_paths
 from torchbf.experiments.trained import own_point
 from torchbf.jobs.estimates import EstimateFile, open_estimates
+from torchbf.jobs.needs import check_beamformer_fits, check_channel_fits
 from torchbf.jobs.running import settle_kind, try_beamformer
 from torchbf.jobs.samples import Samples
 from torchbf.jobs.sources import ChannelFile, FileSource, ModelSource, Source
@@ -264,6 +265,10 @@ class _Builder:
             sample = Samples(point.source.read(0, 1), point.power, point.noise).first_antennas(tx).channel
             return sample if needs_paths else dense(sample)
 
+        shape = (*point.source.shape[:-1], tx)
+        if not needs_paths:
+            check_channel_fits(shape, point.source.dtype)
+        check_beamformer_fits(beamformer, shape, point.source.dtype)
         if entry.trained:
             design = functools.partial(try_beamformer, beamformer, example, point.power, point.noise)
             name, values = own_point(name, beamformer, design, self.sweep, changes, entry.searched)

@@ -24,6 +24,7 @@ from torchbf.experiments.outcomes import Outcome, Panel, panels_of
 from torchbf.experiments.report import result_records, write_complexity, write_report
 from torchbf.experiments.schema import Cdf, Comparison, Complexity
 from torchbf.io.files import PathLike
+from torchbf.io.text import printable
 from torchbf.io.variables import Array
 
 
@@ -37,7 +38,10 @@ class ComparisonResult:
 
     def __repr__(self) -> str:
         text = tables.markdown(tables.tables_of(self.panels, self.comparison.sweep))
-        return text if self._settings.complexity is None else f"{text}\n{self.complexity()}"
+        return text if self._settings.complexity is None else f"{text}\n{self.complexity()!r}"
+
+    def __str__(self) -> str:
+        return printable(repr(self))
 
     def _repr_markdown_(self) -> str:
         return repr(self)

@@ -34,7 +34,12 @@ class _WrittenOut(TorchFunctionMode):
 
 
 def _convolution(
-    convolve: Callable[..., Tensor], input: Tensor, weight: Tensor, bias: Tensor | None = None, *args: Any, **kwargs: Any
+    convolve: Callable[..., Tensor],
+    input: Tensor,
+    weight: Tensor,
+    bias: Tensor | None = None,
+    *args: Any,
+    **kwargs: Any,
 ) -> Tensor:
     """A complex one as four real ones. Torch makes do with three, which would count 6 for a multiply-add."""
     if not input.is_complex():

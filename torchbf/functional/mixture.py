@@ -1,8 +1,9 @@
-"""Mixtures of Gaussians over the antennas of a uniform array: fitting one, and the conditional mean under it.
+"""Mixtures of Gaussians over the antennas of an array: fitting one, and the conditional mean under it.
 
 A channel is a row ``x``. Component ``k`` says that it is ``CN(0, s C[k])``, where the power ``s`` is the channel's own
 and ``C[k] = Aᴴ diag(p[k]) A + floor · I``. The rows of ``A`` are the directions of a grid, so ``p[k]`` is an angular
-spectrum, and ``C[k]`` is Toeplitz for a linear array and block Toeplitz for a planar one.
+spectrum, and ``C[k]`` is Toeplitz for a linear array and block Toeplitz for a planar one. An array that is not
+uniform, or not calibrated, needs full covariances instead.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbf.functional.linalg import eigh, identity_like, inverse_cholesky, positive_inverse
+from torchbf.functional.linalg import cholesky, eigh, identity_like, inverse_cholesky, positive_inverse
 from torchbf.functional.recovery import at_unit_power, direction_atoms
 from torchbf.functional.sounding import Sensing
 from torchbf.tensors import squared_magnitude, widen
@@ -26,6 +27,7 @@ _SPECTRUM_STEPS = 3  # in each M step; they cost little beside the pass over the
 _POWER_STEPS = 3  # towards a component's most likely power
 _NEGLIGIBLE = 1e-12  # of a component's largest responsibility; most channels have less, and the M step skips them
 _WORKING_ENTRIES = 2**20  # of the snapshots in every component's eigenbasis, that are held at once
+_PRIOR_CHANNELS = 0.5  # a full covariance leans towards the mean of all as if it had so many more members
 _FAINTEST = 1e-12  # keeps weights and powers positive, and away from denormal numbers
 
 
@@ -75,6 +77,25 @@ class Mixture(NamedTuple):
         return waves * (math.sqrt(high * wide) / self.antennas), up % high * wide + across % wide
 
 
+class FullMixture(NamedTuple):
+    """Components without structure: ``C[k] = roots[k]ᴴ roots[k]``, where ``roots`` is ``(components, n, n)``."""
+
+    weights: Tensor
+    roots: Tensor
+
+    @property
+    def antennas(self) -> int:
+        return self.roots.shape[-1]
+
+    def covariances(self) -> Tensor:
+        """``C``, ``(components, antennas, antennas)``."""
+        return self.roots.mH @ self.roots
+
+    def times(self, matrix: Tensor) -> Tensor:
+        """``matrix @ C`` for ``(n, antennas)``: ``(components, n, antennas)``."""
+        return matrix @ self.roots.mH @ self.roots
+
+
 def first_mixture(channels: Tensor, components: int, rows: int = 1) -> Mixture:
     """A start for :func:`improve_mixture` that draws nothing: equal groups of channels with like mean directions.
 
@@ -114,18 +135,9 @@ def improve_mixture(channels: Tensor, mixture: Mixture) -> tuple[Mixture, Tensor
         The next mixture, and the mean log-likelihood of the present one, up to a constant.
     """
     units, whiteners = _unit_power(channels), inverse_cholesky(mixture.covariances())
-    powers, scatter = mixture.weights.new_empty(len(whiteners), len(units)), torch.empty_like(whiteners)
-    for component, whitener in enumerate(whiteners):
-        powers[component] = torch.view_as_real(units @ whitener.mH).square_().sum((1, 2))
-    powers = (powers + FLOOR * squared_magnitude(whiteners).sum((1, 2)).unsqueeze(-1)) / mixture.antennas
-    priors = mixture.weights.log() + 2 * whiteners.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
-    joint = priors.unsqueeze(-1) - mixture.antennas * powers.log()
+    joint, powers = _joint(units, mixture.weights, whiteners)
     responsibilities = joint.log_softmax(0)
-    for component, shares in enumerate(responsibilities.softmax(-1)):
-        members, factors = shares > _NEGLIGIBLE * shares.max(), shares / powers[component]
-        scatter[component] = (units[members].mH * factors[members]) @ units[members]
-        scatter[component].diagonal().add_(FLOOR * factors.sum())
-    inverses = whiteners.mH @ whiteners
+    scatter, inverses = _scatter(units, responsibilities.softmax(-1), powers), whiteners.mH @ whiteners
     for step in range(_SPECTRUM_STEPS):
         inverses = positive_inverse(mixture.covariances()) if step else inverses
         ratios = mixture.along_atoms(inverses @ scatter @ inverses) / mixture.along_atoms(inverses)
@@ -134,12 +146,65 @@ def improve_mixture(channels: Tensor, mixture: Mixture) -> tuple[Mixture, Tensor
     return mixture._replace(weights=weights), joint.logsumexp(0).mean()
 
 
+def fit_full_mixture(channels: Tensor, components: int, iterations: int) -> FullMixture:
+    """Expectation maximisation as in :func:`improve_mixture`, where the M step takes ``S`` itself.
+
+    At the start, the first ``components`` channels each gather those that are most like them.
+    """
+    units = _unit_power(channels)
+    likeness = squared_magnitude(units[:components] @ units.mH)
+    members = (likeness == likeness.amax(0)).to(likeness.dtype)
+    mixture = _from_members(units, members.clamp(min=_FAINTEST**2).log(), torch.ones_like(members))
+    for _ in range(iterations):
+        joint, powers = _joint(units, mixture.weights, inverse_cholesky(mixture.covariances()))
+        mixture = _from_members(units, joint.log_softmax(0), powers)
+    return mixture
+
+
+def _from_members(units: Tensor, responsibilities: Tensor, powers: Tensor) -> FullMixture:
+    """``responsibilities`` are logarithms, ``(components, count)``."""
+    counts, scatter = responsibilities.exp().sum(-1), _scatter(units, responsibilities.softmax(-1), powers)
+    scatter *= (counts / scatter.diagonal(dim1=-2, dim2=-1).real.mean(-1))[:, None, None]
+    scatter += _PRIOR_CHANNELS * scatter.sum(0) / counts.sum()
+    scatter /= (counts + _PRIOR_CHANNELS)[:, None, None]
+    return FullMixture((counts / counts.sum()).clamp(min=_FAINTEST), cholesky(scatter).mH.resolve_conj())
+
+
+def log_likelihood(channels: Tensor, mixture: Mixture | FullMixture) -> Tensor:
+    """Each channel's, up to a constant, as :func:`improve_mixture` counts it: ``(count,)``."""
+    return _joint(_unit_power(channels), mixture.weights, inverse_cholesky(mixture.covariances()))[0].logsumexp(0)
+
+
+def _joint(units: Tensor, weights: Tensor, whiteners: Tensor) -> tuple[Tensor, Tensor]:
+    """The log-probability of each component with each channel, and the channel's power ``s`` under it."""
+    powers, antennas = weights.new_empty(len(whiteners), len(units)), units.shape[-1]
+    for component, whitener in enumerate(whiteners):
+        powers[component] = torch.view_as_real(units @ whitener.mH).square_().sum((1, 2))
+    powers = (powers + FLOOR * squared_magnitude(whiteners).sum((1, 2)).unsqueeze(-1)) / antennas
+    priors = weights.log() + 2 * whiteners.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
+    return priors.unsqueeze(-1) - antennas * powers.log(), powers
+
+
+def _scatter(units: Tensor, shares: Tensor, powers: Tensor) -> Tensor:
+    """``S`` of each component, whose ``shares`` of the channels add up to 1."""
+    scatter = units.new_empty(len(shares), units.shape[-1], units.shape[-1])
+    for component, own in enumerate(shares):
+        members, factors = own > _NEGLIGIBLE * own.max(), own / powers[component]
+        scatter[component] = (units[members].mH * factors[members]) @ units[members]
+        scatter[component].diagonal().add_(FLOOR * factors.sum())
+    return scatter
+
+
 def _unit_power(channels: Tensor) -> Tensor:
     return channels * squared_magnitude(channels).mean(-1, keepdim=True).rsqrt()
 
 
 def conditional_mean(
-    snapshots: Tensor, sensing: Sensing, tx: Mixture, rx: Mixture | None = None, power_steps: int = _POWER_STEPS
+    snapshots: Tensor,
+    sensing: Sensing,
+    tx: Mixture | FullMixture,
+    rx: Mixture | FullMixture | None = None,
+    power_steps: int = _POWER_STEPS,
 ) -> tuple[Tensor, Tensor]:
     """The components' linear MMSE estimates, each weighted by its posterior probability.
 
@@ -189,7 +254,7 @@ def conditional_mean(
     return mean.to(snapshots.dtype), joint.logsumexp(-1) - of_noise
 
 
-def _through(mixture: Mixture, matrices: Tensor) -> tuple[Tensor, Tensor]:
+def _through(mixture: Mixture | FullMixture, matrices: Tensor) -> tuple[Tensor, Tensor]:
     """``Vᴴ C V``, ``(components, frames, chains, frames, chains)``, and ``Vᴴ C`` for the frames' matrices ``V``."""
     frames, _, chains = matrices.shape
     joined = matrices.transpose(0, 1).flatten(1)

@@ -8,7 +8,7 @@ LISTED = [
     r"\S+\.\w+ is not available",  # other tools' channel files, which are too large to ship
     r"could not import '(sionna\.rt|deepmimo)'.*",  # the ray tracers
     r"(LaTeX|IEEEtran) is not installed",
-    r"takes no tensor|has no front end|has one array size|needs fork, and CPU tensors",  # does not apply to a beamformer
+    r"takes no tensor|has no front end|has one array size|needs fork, and CPU tensors",  # not for this beamformer
 ]
 
 

@@ -142,7 +142,7 @@ class SensingError(nn.Module):
         with torch.inference_mode(False):  # autograd will need it, even if this is made in a validation step
             self.register_buffer("_parts", torch.view_as_real(matrix).clone(), persistent=False)
 
-    def _wanted(self, device: torch.device) -> Tensor:
+    def _radar_covariance(self, device: torch.device) -> Tensor:
         return torch.view_as_complex(widen(self._parts.to(device)))
 
     @reminds_of_noise
@@ -154,7 +154,7 @@ class SensingError(nn.Module):
             raise ValueError(
                 f"the radar covariance is for {len(self._parts)} antennas, and the design has {precoder.shape[-2]}"
             )
-        wanted, precoder = self._wanted(precoder.device), widen(precoder)
+        wanted, precoder = self._radar_covariance(precoder.device), widen(precoder)
         level = squared_magnitude(precoder).sum((-2, -1)).mean(-1) if power is None else per_sample(power, wanted, 0)
         if power is None:
             remind(type(self).__name__, design, "power", level)

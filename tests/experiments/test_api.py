@@ -152,7 +152,8 @@ def test_names_stay_text_and_released_columns_come_first(saved):
     assert header[:7] == ["panel", "value", "method", "rate", "ci95_low", "ci95_high", "samples"]
     assert (first[2], second[2], second[header.index("versus")]) == ("'=1+1", "a|b & $N_t$ 5%", "'=1+1")
     rows = [line for line in (saved[1] / "table.md").read_text().splitlines() if line.startswith("|")]
-    assert {len(re.findall(r"(?<!\\)\|", row)) for row in rows} == {4}
+    bars = [len(re.findall(r"(?<!\\)\|", row)) for row in rows]
+    assert set(bars[:-4]) == {4} and bars[-4:] == [3] * 4  # the last table has the hardware
 
 
 def test_the_pdf_is_one_column_wide_with_embedded_fonts_and_no_pixels(saved):
@@ -167,7 +168,7 @@ def test_each_table_has_a_label_of_its_own():
     methods = {"one": torchbf.FullyDigital(1), "two": torchbf.FullyDigital(2)}
     result = torchbf.compare(methods, torchbf.ClusteredChannel(4, 2, 1), samples=2, sweep={"snr_db": [0]})
     labels = [line for line in result.latex("Rate_{SNR}").splitlines() if "label" in line]
-    assert labels == [r"\label{tab:rate-snr}", r"\label{tab:rate-snr-2}"]
+    assert labels == [r"\label{tab:rate-snr}", r"\label{tab:rate-snr-2}", r"\label{tab:rate-snr-3}"]
 
 
 @pytest.mark.slow

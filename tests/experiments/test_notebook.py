@@ -7,6 +7,7 @@ import pytest
 
 import torchbf
 from tests.helpers import clustered
+from torchbf.experiments import plot_beams
 
 CHANNEL = clustered(3, 1, 2, 4)
 SOLVER = torchbf.FullyDigital(1, backend="torch")
@@ -17,7 +18,7 @@ SOLVER = torchbf.FullyDigital(1, backend="torch")
     [
         pytest.param(lambda: torchbf.compare({"it": SOLVER}, CHANNEL).figure(), marks=pytest.mark.slow),
         pytest.param(lambda: torchbf.compare({"it": SOLVER}, CHANNEL).cdf_figure(), marks=pytest.mark.slow),
-        lambda: torchbf.plot_beams(SOLVER(CHANNEL[0])),
+        lambda: plot_beams(SOLVER(CHANNEL[0])),
     ],
 )
 def test_a_figure_shows_as_its_picture(figure):

@@ -10,6 +10,7 @@ import torchbf
 from tests import commands
 from torchbf import kernels
 from torchbf.experiments import report
+from torchbf.experiments.result import ComparisonResult
 from torchbf.kernels import ledger
 
 MODEL = torchbf.ClusteredChannel(8, 2, 2)
@@ -54,8 +55,8 @@ def test_the_saved_config_takes_its_path_again_whatever_has_been_compiled(reache
     monkeypatch.setenv(kernels.VARIABLE, "torch" if was_warm else "numba")
     commands.torchbf("compare", "first/config.yaml", "-o", "again")
     assert bool(reached) == was_warm
-    for name in ("results.csv", "config.yaml"):
-        assert Path("again", name).read_text() == Path("first", name).read_text()
+    assert Path("again/results.csv").read_text() == Path("first/results.csv").read_text()
+    assert saved("again") == saved("first")
 
 
 def test_the_flag_overrides_the_config(reached):
@@ -74,7 +75,7 @@ def test_the_complexity_is_timed_on_the_path_that_is_recorded_or_asked_for(reach
 
 def test_resumed_work_records_the_path_that_it_began_with(reached, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(torchbf.ComparisonResult, "save", lambda *_: 1 / 0)
+        patch.setattr(ComparisonResult, "save", lambda *_: 1 / 0)
         torchbf.compare(METHODS, MODEL, samples=2, output="out")
     with pytest.warns(UserWarning, match="goes on with the backend 'torch'"):
         torchbf.compare(METHODS, MODEL, samples=2, output="out", backend="numba")

@@ -76,7 +76,7 @@ def test_measuring_calls_a_users_module_no_more_than_before():
     solve(solved, 20, 4096)
     compare(compared, 20, 4096)
     assert sum(solved.batches) == 20
-    assert compared.batches == [1, 20]  # the first call warms up
+    assert compared.batches == [1, 1, 20]  # one call shows its hardware, and one warms up
 
 
 def test_timed_chunks_are_not_watched(monkeypatch):

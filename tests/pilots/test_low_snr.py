@@ -35,7 +35,7 @@ def sounded(model, sounding, snr_db):
 
 def error(estimate, channel):
     misses, energies = ((abs(x.numpy(force=True)) ** 2).sum((1, 2, 3)) for x in (estimate - channel, channel))
-    return np.mean(misses / energies)
+    return misses.sum() / energies.sum()
 
 
 def assert_never_worse_than_zero(estimate, model, sounding):

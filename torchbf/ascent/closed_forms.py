@@ -17,7 +17,6 @@ from torchbf.functional.mimo.block_diagonal import block_diagonal_precoder
 from torchbf.functional.multi_user import multi_user_precoder
 from torchbf.functional.waterfilling import allocate_power, equal_rate_powers, water_filling
 from torchbf.kinds import LinkKind
-from torchbf.objectives import SensingTradeoff
 from torchbf.tensors import safe_rsqrt, safe_sqrt, squared_magnitude, widen
 
 _NOISELESS = 1e6  # at this amplitude over the noise, regularising changes nothing and every stream is on
@@ -33,8 +32,8 @@ def closed_forms(start: Design, goal: Goal, kind: LinkKind, budget: PowerBudget)
         white = _between_chains(kind.stacked(channel), basis, start.delayed_combiner)
         white = white * (goal.power / goal.noise).sqrt()[:, None, None, None, None]
         precoders += _for_users(white, streams // white.shape[2], goal.weights, TOTAL if budget.is_searched else budget)
-    if isinstance(goal.objective, SensingTradeoff):
-        wanted = goal.objective._wanted(channel.device)
+    if (radar := getattr(goal.objective, "_radar_covariance", None)) is not None:
+        wanted = radar(channel.device)
         precoders.append(_for_radar(wanted if basis is None else basis.mH @ wanted @ basis, streams))
     if whitener is not None:
         precoders = [whitener @ precoder for precoder in precoders]

@@ -16,6 +16,7 @@ from torchbf.frontend import WIRINGS, Frontend
 from torchbf.functional.codebooks import DftCodebook
 from torchbf.jobs.running import is_ours, try_beamformer
 from torchbf.kinds import SINGLE_USER
+from torchbf.memory import is_out_of_memory
 from torchbf.traits import Traits
 
 _SIDES = {"tx": "precoder", "rx": "combiner"}
@@ -50,13 +51,18 @@ def differing_aspects(panel: Panel) -> list[str]:
     return [aspect for aspect in _ASPECTS if any(differs(aspect, outcome.point) for outcome in panel.outcomes)]
 
 
-def _design(point: Point, method: Method, channel: Channel) -> Design:
+def _design(point: Point, method: Method, channel: Channel) -> Design | None:
     """For as many users as are served together. The random numbers of later designs stay as they were."""
     if point.scheduling is not None:
         users = torch.arange(min(point.users_per_slot, method.kind.num_users(channel.shape) or 1))
         channel = method.kind.select_users(dense(channel), users[None].to(channel.device))
-    with torch.random.fork_rng(devices=[]):
-        return try_beamformer(method.beamformer, lambda: channel, point.power, point.noise)
+    try:
+        with torch.random.fork_rng(devices=[]):
+            return try_beamformer(method.beamformer, lambda: channel, point.power, point.noise)
+    except ValueError as error:
+        if not is_out_of_memory(error):
+            raise
+        return None  # the run itself tells that, on its own device
 
 
 def _stage(frontend: Frontend | None) -> dict[str, Any]:

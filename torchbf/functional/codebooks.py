@@ -15,6 +15,7 @@ from torchbf.checks import check_count
 from torchbf.frontend import Frontend
 from torchbf.functional.phases import project_analog, unit_phase
 from torchbf.functional.readings import entries_advice, is_on, is_tapered, layout_advice
+from torchbf.memory import check_array
 from torchbf.tensors import has_values, made_once
 
 ARGUMENTS = {"tx": "codebook", "rx": "rx_codebook"}
@@ -52,6 +53,7 @@ def dft_codebook(antennas: int, oversampling: int = 1, rows: int = 1) -> Tensor:
     oversampling = check_count("oversampling", oversampling)
     if check_count("antennas", antennas) % check_count("rows", rows):
         raise ValueError(f"an array of {antennas} antennas cannot have {rows} rows")
+    check_array("the codebook", (antennas, _dft_beams(antennas, oversampling, rows)), "antennas, beams", 32)
 
     def line(size: int) -> Tensor:
         beams = size * oversampling if size > 1 else 1
@@ -59,6 +61,10 @@ def dft_codebook(antennas: int, oversampling: int = 1, rows: int = 1) -> Tensor:
         return (steps.double() * (2j * math.pi / beams)).exp()
 
     return torch.kron(line(rows), line(antennas // rows))
+
+
+def _dft_beams(antennas: int, oversampling: int, rows: int) -> int:
+    return antennas * oversampling ** ((rows > 1) + (antennas > rows))
 
 
 @dataclass(frozen=True)
@@ -100,8 +106,10 @@ def chain_beams(name: str, codebook: Codebook, frontend: Frontend, antennas: int
 
 
 def _chain_beams(name: str, codebook: Codebook, frontend: Frontend, antennas: int) -> Tensor:
+    dft = codebook if isinstance(codebook, DftCodebook) else DftCodebook()
+    beams = codebook.shape[1] if isinstance(codebook, Tensor) else _dft_beams(antennas, dft.oversampling, dft.rows)
+    check_array(f"preparing {name}", (antennas, beams, frontend.rf_chains), "antennas, beams, chains", 48)
     if not isinstance(codebook, Tensor):
-        dft = codebook or DftCodebook()
         codebook = dft_codebook(antennas, dft.oversampling, dft.rows)
         codebook *= cmath.exp(2j * math.pi * ONE_BIT_OFFSET * (frontend.phase_bits == 1))
     if len(codebook) != antennas:

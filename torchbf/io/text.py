@@ -1,4 +1,4 @@
-"""Keeping a name as text in CSV, Markdown, LaTeX, plots and consoles. Mathematics in ``$…$`` is kept where it parses."""
+"""Keeping a name as text in CSV, Markdown, LaTeX, plots and consoles. ``$…$`` stays mathematics where it parses."""
 
 from __future__ import annotations
 

@@ -42,7 +42,10 @@ class PilotSettings:
         """Refuse settings that none of these beamformers would heed."""
         if self != PilotSettings() and not any(Traits(each).sounding for each in beamformers):
             name = "coherence_symbols" if self.snr_db is None else "pilot_snr_db"
-            raise ValueError(f"{name} needs a pilot-limited beamformer, such as pilots-2")
+            raise ValueError(
+                f"{name} needs a pilot-limited beamformer; put a solver into pilots.EstimateAndSolve or "
+                "MultiUserEstimateAndSolve, as `solve` does with --pilot-frames"
+            )
 
     def record(self, beamformer: nn.Module, seed: int) -> dict[str, Any]:
         """What decides a pilot-limited beamformer's results, as plain values; nothing for any other."""

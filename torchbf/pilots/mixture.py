@@ -89,7 +89,7 @@ class GaussianMixture(FittedEstimator):
                 self.register_buffer(f"{end}_roots", _rounded(torch.view_as_real(mixture.roots)))
 
     def mixture(self, end: str = "tx", device: torch.device | None = None) -> Any:
-        """The fitted mixture of the end "tx" or "rx": its ``weights``, ``covariances()``, and if Toeplitz ``spectra``."""
+        """The mixture of the end "tx" or "rx": its ``weights``, ``covariances()``, and if Toeplitz ``spectra``."""
         check_choice("end", end, self._antennas)
         shape = "spectra" if f"{end}_spectra" in self._buffers else "roots"
         stored = [self.get_buffer(f"{end}_{name}") for name in ("weights", shape)]

@@ -15,6 +15,7 @@ from torchbf.functional.phases import project_analog
 from torchbf.functional.products import effective_channel
 from torchbf.functional.sounding import Generators, Measurements, add_pilot_noise, pilot_beams
 from torchbf.io.codebooks import as_codebook
+from torchbf.memory import check_array
 from torchbf.pilots.patterns import random_phases, spread_phases, swept_beams
 
 PATTERNS = ("random", "codebook")
@@ -76,6 +77,8 @@ class Sounding(nn.Module):
             check_frontend("rx", rx).check_antennas(check_count("rx_antennas", rx_antennas), "rx")
             rx.check_plain("a pilot-limited beamformer", "rx")
             ends.append((rx, rx_antennas))
+        for hardware, count in ends:
+            check_array("the sounding", (frames, count, hardware.rf_chains), "pilot frames, antennas, chains", 16)
         self.codebook = as_codebook("codebook", codebook, frontend)
         self.rx_codebook = as_codebook("rx_codebook", rx_codebook, rx)
         if rx_codebook is not None and rx is None:

@@ -39,7 +39,9 @@ def test_a_comparison_runs_in_an_ascii_locale(tmp_path):
         "main(['compare', 'a/config.yaml', '-o', 'b'])"
     )
     ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0", "TORCHBF_BACKEND": "torch"}
-    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=os.environ | ascii_only, capture_output=True)
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, env=os.environ | ascii_only, capture_output=True
+    )
     assert done.returncode == 0, done.stderr
     assert done.stdout.decode("ascii").count("M\\xfcller \\u03b1 |") == 2 and b"+/-" in done.stdout
     assert "Müller α" in (tmp_path / "b/table.md").read_text("utf-8") and [*tmp_path.glob("b/*/Muller u03b1/events*")]

@@ -3,7 +3,6 @@
 import functools
 from dataclasses import replace
 
-import numpy as np
 import pytest
 import torch
 

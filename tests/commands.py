@@ -1,5 +1,6 @@
 """Running the commands as a user would."""
 
+import re
 import subprocess
 import sys
 import time
@@ -7,6 +8,8 @@ import time
 import pytest
 
 from torchbf.cli import main
+
+BANNERS = re.compile("%|Seed set|PU available|Tip: ")  # progress bars, and what Lightning says first
 
 
 def torchbf(*arguments):
@@ -18,7 +21,7 @@ def refusal(capsys, *arguments, command=torchbf):
     capsys.readouterr()
     with pytest.raises(SystemExit) as caught:
         command(*arguments)
-    (line,) = [line for line in capsys.readouterr().err.splitlines() if "%" not in line and "Seed set" not in line]
+    (line,) = [line for line in capsys.readouterr().err.splitlines() if not BANNERS.search(line)]
     assert caught.value.code != 0
     return line
 

@@ -7,7 +7,7 @@ import pytest
 
 import torchbf
 from tests.helpers import clustered
-from torchbf.experiments import plot_beams
+from torchbf.experiments.plots import plot_beams
 
 CHANNEL = clustered(3, 1, 2, 4)
 SOLVER = torchbf.FullyDigital(1, backend="torch")

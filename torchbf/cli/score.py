@@ -111,8 +111,8 @@ def run(options: argparse.Namespace) -> None:
     print(source, kind.describe(source.shape), *notes, *settings.notes, sep="\n")
     print(f"{options.design}: power / noise: {linear_to_db(power / noise):.1f} dB", flush=True)
     link, seed = (source, given, power, noise, options.output, memory, device, kind), record.settings.get("pilot_seed")
-    kept = {"stored": stored, "save_channels": "channel" in stored, "origin": settings.origin, "split": settings.split}
-    kept["briefly_trained"] = record.settings.get("briefly_trained", False)
+    kept: dict[str, Any] = {"stored": stored, "save_channels": "channel" in stored, "origin": settings.origin}
+    kept |= {"split": settings.split, "briefly_trained": record.settings.get("briefly_trained", False)}
     job = ScoreJob(*link, weights=weights, seed=seed or 0, pilots=pilots, measured=measured, **kept)
     with progress_bar("Scoring", True) as report:
         summary = job.run(ProcessGroup(), report, options.restart)

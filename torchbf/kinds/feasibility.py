@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 
@@ -20,7 +21,8 @@ def check_hardware(traits: Traits, design: Design) -> None:
         if frontend is not None:
             checked = design
             if _may_switch_off(traits, end) and analog is not None and analog.shape[-1] == frontend.rf_chains:
-                checked = replace(design, **{stage: torch.where(analog == 0, frontend.wiring.project(analog), analog)})
+                all_on: dict[str, Any] = {stage: torch.where(analog == 0, frontend.wiring.project(analog), analog)}
+                checked = replace(design, **all_on)
             check_end(traits.name, checked, end, frontend)
         elif analog is not None and ((analog != 0) & ((analog.abs() - 1).abs() > SLACK)).any():
             raise ValueError(f"{traits.name}'s {stage} has entries whose modulus is neither 1 nor 0")

@@ -28,13 +28,13 @@ ESTIMATORS = {
 
 @functools.cache
 def sounded(model, sounding, snr_db):
-    channel = model.sample(32, 1)
+    channel = model.sample(128, 1)
     return channel, sounding(channel, 10 ** (-snr_db / 10), seeded())
 
 
 def error(estimate, channel):
     misses, energies = ((abs(x.numpy(force=True)) ** 2).sum((1, 2, 3)) for x in (estimate - channel, channel))
-    return misses.sum() / energies.sum()
+    return (misses / energies).mean()
 
 
 def assert_never_worse_than_zero(estimate, model, sounding):

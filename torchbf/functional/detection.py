@@ -57,12 +57,16 @@ def shrunk(estimates: Tensor, evidence: Tensor, taps: Tensor, values: Tensor, se
     size = taps.shape[-2:].numel()
     noise, energies = heard * size, squared_magnitude(widen(taps)).sum((-2, -1))
     each = torch.maximum(evidence, _surprise(energies, noise)) - math.log(values.shape[-1] / size)
-    whole = _surprise(squared_magnitude(widen(values)).sum(-1, keepdim=True), heard * values.shape[-1])
+    all_noise, all_energy = heard * values.shape[-1], squared_magnitude(widen(values)).sum(-1, keepdim=True)
+    whole = _surprise(all_energy, all_noise)
     trust = (torch.maximum(each, whole) - _CERTAIN).clamp(max=0).exp()
     seen = torch.einsum("...rt,ltm,lrc->...lcm", estimates, sensing.tx, sensing.rx.to(estimates.dtype)).flatten(-3)
     followed = (trust * (widen(seen) * widen(taps).conj()).real.sum((-2, -1))).sum(-1, keepdim=True)
     doubt = _DOUBT * (noise * trust.square().sum(-1, keepdim=True)).sqrt()
     signal = (trust * (energies - noise)).sum(-1, keepdim=True).clamp(min=0) + doubt
+    # The strongest taps have the strongest noise too. Those without evidence of their own get only what is left in all.
+    proven = ((each >= _CERTAIN) * (energies - noise)).sum(-1, keepdim=True) + doubt
+    signal = torch.minimum(signal, torch.maximum(proven, (all_energy - all_noise).clamp(min=_DOUBT * all_noise.sqrt())))
     factors = trust * signal / torch.maximum(signal, _CLEAR * (followed - signal))
     return estimates * factors.to(estimates.dtype.to_real())[..., None, None, None]
 

@@ -12,7 +12,7 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/.run
 	$(BIN)/torchbf solve --output results/demo.npz
 
-test: .venv/.dev
+test: .venv/.test
 	$(PYTEST) -m "not slow"
 
 test-slow: .venv/.dev
@@ -35,11 +35,17 @@ wheel-check: .venv/.dev
 bench: .venv/.run
 	$(BIN)/torchbf bench
 
+# Each environment holds the ones above it.
+INSTALL = $(PYTHON) -m venv .venv && $(BIN)/pip install $(PIP_FLAGS) "$(TORCH)" --editable
+
 .venv/.run: pyproject.toml
-	$(PYTHON) -m venv .venv
-	$(BIN)/pip install $(PIP_FLAGS) "$(TORCH)" --editable .
+	$(INSTALL) .
 	touch $@
 
-.venv/.dev: .venv/.run
-	$(BIN)/pip install $(PIP_FLAGS) "$(TORCH)" --editable ".[dev]"
-	touch $@
+.venv/.test: pyproject.toml
+	$(INSTALL) ".[test]"
+	touch .venv/.run $@
+
+.venv/.dev: pyproject.toml
+	$(INSTALL) ".[dev]"
+	touch .venv/.run .venv/.test $@

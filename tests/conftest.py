@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -16,6 +17,20 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers already fill the cores. Tests of threading ask for their own threads.
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = set()
+    for item in items:
+        if item.get_closest_marker("mostly_slow") and item.function in seen:
+            item.add_marker(pytest.mark.slow)
+        seen.add(item.function)
+
+
+def pytest_collection_finish():
+    """The imported modules live to the end, so the garbage collector need not go through them again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -196,6 +196,7 @@ def test_grad_modes_and_autocast(case):
         torch.testing.assert_close(actual, expected, rtol=1e-3, atol=0)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_forked_worker_after_the_parent_solved(case):
     if case.device != "cpu" or "fork" not in torch.multiprocessing.get_all_start_methods():

@@ -88,6 +88,7 @@ def test_a_network_that_ends_in_the_multi_user_stage_is_trained_on_the_sum_rate(
     assert trainer.callback_metrics["val/rate"] == pytest.approx(sum_rate(held_out, network(held_out)), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_plain_design_on_separate_users_is_scored_as_theirs(channel):
     Path("c.yaml").write_text(f"{FILE}\nmethods: [class_path: {__name__}.MatchedFilter]")
     commands.torchbf("compare", "c.yaml")

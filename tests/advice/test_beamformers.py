@@ -41,6 +41,7 @@ def test_a_design_above_its_power_is_scaled(constraint):
     close(rates(method, H, snr_db=10), link_rate(H.numpy(), precoder * np.sqrt(10 / used)))
 
 
+@pytest.mark.slow
 def test_a_limit_for_each_antenna_is_searched():
     """With one receive antenna, the best is for every antenna to send its whole share in phase."""
     channel = H[:2, :1, :1]

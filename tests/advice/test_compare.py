@@ -167,6 +167,7 @@ def test_distributions():
     close(torchbf.compare({"it": MultiUserDigital()}, APART, cdf={"metric": name}).cdf()["it"].values, shared())
 
 
+@pytest.mark.slow
 def test_unfinished_work_of_another_run(monkeypatch):
     def interrupted(output):
         with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):

@@ -137,6 +137,7 @@ def test_plotted_beams_point_along_the_path():
         assert gain.max() == pytest.approx(10 * math.log10(antennas), abs=0.01)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("name", "layout", "snr", "expected"),
     [

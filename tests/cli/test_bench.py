@@ -21,6 +21,7 @@ def test_the_sections_run_and_compare_equal_rates(capsys):
     assert output.count(": gain") == 10 and "peak memory" in output
 
 
+@pytest.mark.slow
 def test_the_throughput_rows_stand_beside_their_rates(capsys):
     torchbf("bench", "--quick", "--only", "throughput")
     rates = [float(rate) for rate in re.findall(r"; ([\d.]+) bit/s/Hz", capsys.readouterr().out)]

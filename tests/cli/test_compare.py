@@ -132,6 +132,7 @@ def test_chunks_processes_and_an_interruption_change_nothing(monkeypatch, capsys
     assert rates("resumed") == pytest.approx(rates("whole"), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_fair_weights_lift_the_weakest_users_in_any_chunks():
     Path("fair.yaml").write_text(CELL)
     Path("equal.yaml").write_text(CELL.replace("proportional-fair", "equal"))
@@ -157,6 +158,7 @@ def test_a_file_with_a_model_and_imperfect_knowledge(capsys):
     assert "implausible" in capsys.readouterr().err
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", sorted(shipped_configs("compare").keys() - {"networks-cdl", "networks-unshipped"}))
 def test_shipped_comparisons_parse(name):
     assert parse_comparison(read_config(shipped_configs("compare")[name]), quick=True).points[0].samples == 4

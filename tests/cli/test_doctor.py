@@ -24,6 +24,7 @@ def verdicts(report):
     return dict(line.strip("| ").split(" | ")[:2] for line in report.splitlines()[7:] if line.startswith("|"))
 
 
+@pytest.mark.slow
 def test_every_kernel_of_the_cpu_is_checked_and_agrees(capsys):
     main(SMALL)
     report = capsys.readouterr().out

@@ -67,6 +67,7 @@ def assert_same_rates(path, results):
         np.testing.assert_allclose(again[name], values, rtol=1e-5, atol=1e-9, err_msg=name)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("run", RUNS)
 def test_a_file_from_solve_needs_no_flags(run, capsys):
     channels, results = RUNS[run].split()[0], solve(RUNS[run], "d.mat")
@@ -95,6 +96,7 @@ def test_the_split_of_a_model_is_kept():
     np.testing.assert_allclose(scored("score", "h.npy", "d.npz", "--split", "train"), results.arrays["rate"])
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("output", ["d.npz", "d.mat"])
 @pytest.mark.parametrize(
     "run",
@@ -107,6 +109,7 @@ def test_saved_channels_are_not_converted_again(run, output):
     np.testing.assert_allclose(np.load("again.npz")["rate"], results.arrays["rate"], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_flag_overrides_the_file_and_says_so(capsys):
     precoder = solve(f"{ROWS} {PILOTS} --conjugate --weights 4,1").design.precoder.numpy()
     rates = users_rates(H.conj(), precoder)
@@ -195,6 +198,7 @@ def test_what_cannot_be_honoured_is_refused(flags, message, capsys):
     assert message in refusal(capsys, "score", "h.npy", "d.npz", *flags.split())
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("channels", ["users.npy", "d.mat"])
 def test_the_output_keeps_the_beams_the_channels_and_their_places(channels):
     results = solve("users.npy --layout deepmimo --drop-blocked --solver codebook --streams 1 --save-channels", "d.mat")

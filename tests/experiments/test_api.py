@@ -47,6 +47,7 @@ def table(result, column="rate"):
     return {(record["method"], record["value"]): record[column] for record in result.records()}
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("form", ["tensor", "array", "paths", "file", "model"])
 def test_every_form_of_channels_gives_the_rates_of_a_plain_loop(form, tmp_path):
     paths = ModelSource(MODEL, 9, as_paths=True).read(0, 9)
@@ -79,6 +80,7 @@ def test_a_steady_gain_shows_in_the_paired_difference():
     assert f"+{(low + high) / 2:.2f} ± {(high - low) / 2:.2f}" in str(result) and digital["versus"] == "paper"
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("sweep", "channels", "solver"),
     [
@@ -98,6 +100,7 @@ def test_arguments_are_swept_as_functions_would_build_them(sweep, channels, solv
     assert repr(methods) == repr(solvers())
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(("network", "own"), [(Beams(2), 2), (Beams(3), 3), (GraphNetwork(1, Frontend(3)), 3)])
 def test_a_trained_network_is_one_point_of_a_hardware_sweep(network, own):
     result = torchbf.compare(solvers() | {"mine": network}, MODEL, sweep={"tx.rf_chains": [1, 2, 4]}, samples=3)

@@ -62,6 +62,7 @@ def test_error_rates_of_zero_keep_their_share_on_the_logarithmic_axis():
     assert np.isfinite(axes.transData.transform(expected)).all()
 
 
+@pytest.mark.slow
 def test_figures_keep_one_height_unless_the_differences_are_asked_for(swept):
     alike = {f"A method with the long name {number}": FullyDigital(1) for number in range(7)}
     crowded, asked = (torchbf.compare(alike, CHANNEL[:2], sweep=SWEEP, plot_differences=it) for it in (None, True))

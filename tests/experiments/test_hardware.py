@@ -38,6 +38,7 @@ def descent(*frontend, **options):
     return torchbf.CoordinateDescent(1, Frontend(*frontend), max_sweeps=1, **options)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("other", "expected"),
     [

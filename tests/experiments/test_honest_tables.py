@@ -20,6 +20,7 @@ from torchbf.jobs.sources import ChannelFile
 MODEL = ClusteredChannel(16, 4, 2)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("snr_db", [0, 5, 10, 15])
 def test_an_error_rates_interval_covers_or_the_table_says_why_not(snr_db):
     result = torchbf.compare({"it": FullyDigital(2)}, MODEL, samples=6000, metric="ber", snr_db=snr_db)
@@ -39,6 +40,7 @@ def test_no_interval_of_a_rate_is_negative():
     assert result.records()[0]["ci95_low"] == 0 and "[0.00, " in str(result) and "few channels" in result.latex()
 
 
+@pytest.mark.slow
 def test_time_is_taken_repeatedly_after_each_point_is_warm(monkeypatch, tmp_path):
     """The clock is a stub, by which the first call at each size takes 100 s, and the others take turns."""
     seen, turns = set(), itertools.cycle([0.01, 0.02, 0.03, 0.04, 0.05])

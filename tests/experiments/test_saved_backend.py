@@ -65,6 +65,7 @@ def test_the_flag_overrides_the_config(reached):
     assert reached and (saved("first"), saved("again")) == ("torch", "numba")
 
 
+@pytest.mark.slow
 def test_the_complexity_is_timed_on_the_path_that_is_recorded_or_asked_for(reached):
     torchbf.compare(METHODS, MODEL, samples=1, complexity=True, output="timed")
     assert saved("timed") == "numba"

@@ -45,6 +45,7 @@ def test_a_repeated_analog_column_changes_nothing(backend):
     torch.testing.assert_close(transmit_power(repeated), torch.ones(3).double())
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("connection", ["full", "partial"])
 @pytest.mark.parametrize("constraint", ["subcarrier", "total"])
 @pytest.mark.parametrize("power", [0.05, 5.0])

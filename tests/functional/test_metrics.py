@@ -45,6 +45,7 @@ def test_one_design_is_scored_on_many_channels():
     torch.testing.assert_close(spectral_efficiency(channels, design), expected)
 
 
+@pytest.mark.slow
 def test_gradcheck():
     inputs = [x.requires_grad_() for x in (*random_link(), torch.tensor(0.7).double())]
     assert gradcheck(lambda h, *rest: spectral_efficiency(h, Design(*rest[:4]), rest[4]), inputs)

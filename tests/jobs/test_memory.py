@@ -93,6 +93,7 @@ def test_timed_chunks_are_not_watched(monkeypatch):
     assert len(module.batches) - watched[-1] == 3 * 6
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("job", [solve, compare])
 def test_a_chunk_that_runs_out_of_memory_is_halved(job):
     def rates(module):
@@ -186,6 +187,7 @@ def gpu(monkeypatch):
     return state
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(("memory", "really_free", "largest"), [(None, 10240, 512), (2**29, 10240, 32), (None, 900, 0)])
 def test_a_gpu_is_filled_unless_a_budget_is_given(gpu, memory, really_free, largest):
     sizes = []

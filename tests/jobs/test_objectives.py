@@ -71,6 +71,7 @@ def test_weights_that_an_objective_does_not_take_get_a_warning():
         torchbf.compare({"it": BASE}, USERS, samples=2, objective=first_user(1), weights=[2, 1])
 
 
+@pytest.mark.slow
 def test_a_sweep_reaches_every_objective_that_has_the_argument_and_every_base():
     tradeoff = SensingTradeoff(RADAR, 1.0)
     methods = {"own": (tradeoff, BASE), "fair": (MinRate(), BASE), "digital": (tradeoff, MultiUserDigital())}
@@ -88,6 +89,7 @@ def test_a_sweep_reaches_every_objective_that_has_the_argument_and_every_base():
         assert (own.base.tx.rf_chains, fair.tx.rf_chains, plain.tx.rf_chains) == (3, 3, plain_chains)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("path", ["tx.rf_chains", "base.tx.rf_chains", "base.init_args.tx.rf_chains"])
 def test_a_config_sweeps_the_base(path):
     config = read_config(ROOT / "configs/compare/sensing.yaml")
@@ -95,6 +97,7 @@ def test_a_config_sweeps_the_base(path):
     assert [method.beamformer.tx and method.beamformer.tx.rf_chains for method in point.methods] == [None, 8, 8]
 
 
+@pytest.mark.slow
 def test_a_sweep_of_the_weight_trades_rate_for_a_beam_at_the_target():
     methods = {"it": Maximize(SensingTradeoff(RADAR, 1.0), MultiUserDigital(), effort=0.1)}
     settings = {"x_axis": SensingError(RADAR), "plot_beams": True, "sweep": {"objective.weight": [0, 100]}}
@@ -106,6 +109,7 @@ def test_a_sweep_of_the_weight_trades_rate_for_a_beam_at_the_target():
     assert beams.x[np.argmax(beams.y)] == pytest.approx(30, abs=1) and max(beams.y) == pytest.approx(8, rel=0.05)
 
 
+@pytest.mark.slow
 def test_solve_maximises_what_score_measures_again(capsys):
     commands.torchbf(*SOLVE, "--objective", "min-rate", "-o", "fair.npz")
     assert "Weakest user's rate" in capsys.readouterr().out
@@ -121,6 +125,7 @@ def test_solve_maximises_what_score_measures_again(capsys):
         np.testing.assert_allclose(scored[name], fair[name], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_score_imports_no_objective_that_only_the_file_names(tmp_path, monkeypatch, capsys):
     monkeypatch.syspath_prepend(tmp_path)
     (tmp_path / "own_goal.py").write_text(
@@ -166,6 +171,7 @@ def test_a_fingerprint_follows_the_objective():
     assert once == again and len({*once}) == len(once)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("job", ["compare", "solve"])
 def test_unfinished_work_of_another_objective_is_refused(job, monkeypatch):
     def run(share):
@@ -192,6 +198,7 @@ def test_a_saved_solver_keeps_its_objective():
         torchbf.save_model("solver.pt", Maximize(first_user(1), BASE))
 
 
+@pytest.mark.slow
 def test_the_search_around_a_trained_network_is_swept_and_the_network_is_not():
     network, h = torchbf.networks.pretrained("unfolded-multi-user"), USERS.sample(2, seed=0)
 
@@ -259,6 +266,7 @@ def test_a_cost_is_never_maximised():
         BeamformingModule(torchbf.networks.pretrained("unfolded-multi-user"), objective=SensingError(RADAR))
 
 
+@pytest.mark.slow
 def test_the_saved_config_of_independent_users_runs_again():
     torchbf.compare({"it": BASE}, USERS, samples=1, objective=MinRate(), output="out")
     (point,) = parse_comparison(read_config("out/config.yaml")).points

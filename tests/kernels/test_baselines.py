@@ -1,5 +1,6 @@
 """The baselines give the same designs on their kernels as on the torch path."""
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -8,6 +9,7 @@ from tests.kernels.test_cpu import ends
 from torchbf import AltMin, EigenPhase, FullyDigital, OrthogonalMatchingPursuit, kernels
 
 
+@pytest.mark.slow
 @given(ends(), ends(), st.integers(2, 11))
 def test_baselines_equal_their_torch_paths(transmitter, receiver, subcarriers):
     (tx, num_tx), (rx, num_rx) = transmitter, receiver

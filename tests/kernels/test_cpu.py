@@ -18,6 +18,7 @@ def ends(draw):
     return Frontend(chains, *hardware), chains + draw(st.integers(3, 20))
 
 
+@pytest.mark.slow
 @given(ends(), ends(), st.integers(3, 19), st.sampled_from(["subcarrier", "total"]), st.booleans())
 def test_kernels_equal_the_torch_path(transmitter, receiver, subcarriers, constraint, hybrid):
     (tx, num_tx), (rx, num_rx) = transmitter, receiver

@@ -17,6 +17,7 @@ def meta_channel(module, samples):
     return torch.empty(samples, *sizes, dtype=torch.complex64, device="meta")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", operations.TARGETED)
 def test_launches_keep_their_bound_at_any_batch_size(name):
     make, target = operations.TARGETED[name]

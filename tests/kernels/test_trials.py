@@ -58,6 +58,7 @@ def test_only_a_long_search_may_end_a_little_lower():
         assert not stopping_early_passes(0.01, False) and not stopping_early_passes(0.3, True)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", trials.COMPARISONS)
 def test_an_error_in_any_result_is_caught(name):
     _, reference, arguments, _, _ = SPECIMENS[name]

@@ -13,6 +13,7 @@ from torchbf.jobs.running import declared_kind
 from torchbf.networks.recipes import describe
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("name", "snr_db", "share"),
     [
@@ -53,6 +54,7 @@ def test_shipped_weights_are_small_and_have_their_configs():
         assert Frontend(**configured["init_args"][end]) == Frontend(**recipe["init_args"][end]["init_args"])
 
 
+@pytest.mark.slow
 def test_a_saved_model_loads_whole_without_lightning(tmp_path):
     network = randomized(networks.GraphNetwork(2, Frontend(3, "partial", 2), layers=2, width=5))
     torchbf.save_model(tmp_path / "m.pt", network)

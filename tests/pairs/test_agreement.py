@@ -51,6 +51,7 @@ def test_five_paths_agree_on_a_street():
     assert rates.mean() > 8.70
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     "changes", [{"csi_error_db": -8}, {"estimates": True}, {"pilots": "coherence_symbols"}, {"tx_antennas": 6}], ids=str
 )
@@ -67,6 +68,7 @@ def mean_rate(beamformer, **settings):
     return result.samples("it").mean()
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     "blind",
     [
@@ -97,6 +99,7 @@ def test_who_knows_nothing_gains_nothing(blind, scheduler):
     assert mean_rate(beamformer, **settings) == pytest.approx(by_chance.item(), rel=0.25)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("cell", [Cell(8, 2, 2, population=5), Cell(4, 2, 2, population=5, num_rx=2)], ids=["1", "2"])
 def test_turning_on_one_source_of_randomness_leaves_the_others(cell):
     solver = MultiUserDigital() if cell.num_rx == 1 else torchbf.BlockDiagonalization(1)

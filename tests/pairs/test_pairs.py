@@ -31,14 +31,15 @@ def scratch(tmp_path, monkeypatch):
 def on_each_path():
     """Every case on the kernels, and a seeded share of each job's on plain torch, which a first call takes.
 
-    The quick tests have a seeded part of both.
+    The quick tests have a seeded part of both, without the kind of link whose solvers take longest.
     """
     for job in SETTINGS["job"]:
         cases = [case for case in ACCEPTED if case["job"] == job]
-        for backend, share, quick in (("numba", 1, 1 / 4), ("torch", 1 / 4, 1 / 24)):
+        for backend, share, quick in (("numba", 1, 1 / 6), ("torch", 1 / 4, 1 / 24)):
             drawn = random.Random(backend).sample(cases, math.ceil(share * len(cases)))
             for place, case in enumerate(drawn):
-                marks = () if place < quick * len(cases) else pytest.mark.slow
+                is_quick = place < quick * len(cases) and case["kind"] != "multi-user-mimo"
+                marks = () if is_quick else pytest.mark.slow
                 yield pytest.param(case, backend, id=f"{backend}-{label(case)}", marks=marks)
 
 
@@ -81,6 +82,7 @@ MATTERS = [(name, value) for name, values in SETTINGS.items() for value in value
 MATTERS = [(n, v) for n, v in MATTERS if n not in ("job", "paths", "taps") and v not in ("outage", "time")]
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(("name", "value"), MATTERS)
 def test_a_setting_changes_the_result(name, value):
     before = PLAIN | ({"pilots": "frames"} if name == "pilots" and value != "frames" else {})

@@ -57,6 +57,7 @@ def test_a_design_from_taps_gets_its_rate_at_the_true_frequencies(lines):
     assert (rate > 0.995 * np.log2(1 + 64)) == bool(lines)
 
 
+@pytest.mark.slow
 def test_delay_lines_that_a_module_does_not_declare_need_centered_taps():
     class Hidden(torch.nn.Module):
         def forward(self, channel, power=1.0, noise=1.0):
@@ -69,6 +70,7 @@ def test_delay_lines_that_a_module_does_not_declare_need_centered_taps():
     assert torchbf.compare({"it": Hidden()}, "taps.npy", centered=True, **reading).samples("it") > 0.995 * np.log2(65)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_trainings_bound_has_the_networks_power_constraint():
     from lightning import Trainer

@@ -64,6 +64,7 @@ def test_users_are_left_out_only_for_want_of_chains_and_gradients_pass(digital):
     assert beamformer.sounding.phases.grad.isfinite().all() and beamformer.sounding.phases.grad.any()
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("hybrid", [False, True])
 @pytest.mark.parametrize("frontend", SWEPT)
 def test_more_frames_cost_a_sweep_no_rate(frontend, hybrid):
@@ -73,6 +74,7 @@ def test_more_frames_cost_a_sweep_no_rate(frontend, hybrid):
     assert_rising([mean_rate(pilots.BeamSweep(one, 2), channel, pilot_power=1e4) for one in soundings], 0.005)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("frontend", SWEPT)
 def test_more_frames_cost_a_sweep_for_several_users_no_rate(frontend):
     channel = users(4, 32, 400)

@@ -154,6 +154,7 @@ def test_a_planar_arrays_covariances_are_those_of_its_directions():
     torch.testing.assert_close(fitted.along_atoms(hermitian), (atoms @ hermitian @ atoms.mH).diagonal(0, 1, 2).real)
 
 
+@pytest.mark.slow
 def test_a_long_fit_to_a_few_single_paths_stays_bounded():
     channel = ClusteredChannel(8, 1, 1, 1, 1).sample(5, 0)
     estimator = GaussianMixture(channel, iterations=60)

@@ -89,6 +89,7 @@ def test_flags_and_their_choices(release, name):
         assert today[flag] is None or (choices is not None and set(choices) <= set(today[flag])), flag
 
 
+@pytest.mark.mostly_slow
 @recorded("words")
 def test_config_keys_attributes_and_shipped_names(release, name):
     assert set(OFFERED[release]["words"][name]) - set(surface.WORDS[name]()) == set()
@@ -119,6 +120,7 @@ def test_stored_models(stored, name):
         np.testing.assert_allclose(capture.stored_precoder(path), np.load("precoders.npz")[name], atol=1e-9)
 
 
+@pytest.mark.mostly_slow
 @holding({name: name for name in capture.TRAININGS})
 def test_a_checkpoint_resumes_from_its_resolved_config(stored, name):
     from torchbf_training.cli import main
@@ -171,6 +173,7 @@ def rates(directory):
     return [float(row["rate"]) for row in csv.DictReader(Path(directory, "results.csv").read_text().splitlines())]
 
 
+@pytest.mark.mostly_slow
 @holding({suffix: f"compared{suffix}" for suffix in capture.COMPARISONS})
 @pytest.mark.parametrize("output", ["again", "unfinished"])
 def test_a_resolved_comparison_gives_its_results_anew_and_from_unfinished_work(stored, name, output):
@@ -179,6 +182,7 @@ def test_a_resolved_comparison_gives_its_results_anew_and_from_unfinished_work(s
     assert rates(f"{output}{name}") == pytest.approx(rates(f"compared{name}"), rel=1e-4)
 
 
+@pytest.mark.mostly_slow
 @holding({"": "unfinished"})
 def test_unfinished_work_resumes_from_a_config_that_now_asks_for_the_differences(stored, name):
     config = Path("compared/config.yaml")
@@ -187,6 +191,7 @@ def test_unfinished_work_resumes_from_a_config_that_now_asks_for_the_differences
     assert rates("unfinished") == pytest.approx(rates("compared"), rel=1e-4)
 
 
+@pytest.mark.mostly_slow
 @holding({name: f"{name}.npz.parts" for name in capture.SOLVES})
 def test_an_unfinished_solve_resumes(stored, name, capsys):
     first = dict(np.load(f"{name}.npz.parts/0-1.npz"))

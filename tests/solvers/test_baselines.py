@@ -46,6 +46,7 @@ def test_fig4_references_and_orderings():
     assert fitted == pytest.approx(descent, rel=0.03)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(("bits", "share"), [(None, 0.917), (1, 0.698)])
 def test_fig5_and_fig6_references_and_orderings(bits, share):
     channel, frontend = ClusteredChannel(num_rx=8).sample(200, seeded()), Frontend(8, phase_bits=bits)

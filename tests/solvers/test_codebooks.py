@@ -105,6 +105,7 @@ def test_one_chain_at_each_end_gets_the_best_pair(oversampling, sweeps):
     assert (labels[RX] * 32 * oversampling + labels[TX])[:, 0].tolist() == [*abs(heard).reshape(len(h), -1).argmax(1)]
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("tx", "rx"),
     [
@@ -137,6 +138,7 @@ def test_paths_and_an_snr_for_each_sample_are_searched_in_parts(monkeypatch):
     np.testing.assert_allclose(torchbf.spectral_efficiency(h, design), best, rtol=2e-5)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("connection", ["full", "partial"])
 def test_the_search_for_many_choices_against_exhaustive_search(connection, monkeypatch):
     monkeypatch.setattr("torchbf.solvers.codebook._MOST_FOR_ONE_USER", 0)

@@ -64,6 +64,7 @@ def groups(draw):
     return channel * strengths[:, None], weights, 10.0 ** draw(st.integers(-1, 4))
 
 
+@pytest.mark.slow
 @given(groups())
 def test_no_subcarrier_is_below_zero_forcing_on_the_best_subset(case):
     channel, weights, power = case
@@ -86,6 +87,7 @@ def test_the_rate_does_not_fall_with_the_snr(case):
     assert ((user_rates(channel, MultiUserDigital()(channel, powers, 1.0, weights)) @ weights).diff() >= 0).all()
 
 
+@pytest.mark.slow
 @given(groups())
 def test_the_digital_stages_start_alike_behind_an_analog_one(case):
     channel, weights, power = case
@@ -128,6 +130,7 @@ def test_the_ascent_serves_a_weak_user_where_that_pays():
     assert (rates.sum(-1) > torch.tensor([17.4, 9.5, 19.15])).all() and (rates > 0.05).all()
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("frontend", [Frontend(2), *FRONTENDS[1:4]])
 def test_no_channel_is_below_eigen_phase(frontend):
     channel = clustered(64, 16, 32, 64, dtype=torch.complex64)
@@ -165,6 +168,7 @@ def test_structured_channels_are_not_left_to_altmin(frontend):
     assert ours >= theirs
 
 
+@pytest.mark.slow
 def test_a_poor_warm_start_in_a_better_basin_is_climbed_from():
     channel, frontend = clustered(48, 8, 16, 32, dtype=torch.complex64), Frontend(4, "partial")
     solver = RateAscent(2, frontend, frontend, effort=0.3)

@@ -53,6 +53,7 @@ def test_the_optimiser_steps_back_from_where_the_value_is_nan():
     assert maximize(evaluate, torch.zeros(1, 1).double(), 40).item() == pytest.approx(0.009, abs=1e-6)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("constraint", ["subcarrier", "total"])
 def test_it_finds_water_filling(constraint):
     channel = gaussian(2, 3, 3, 4) * torch.tensor([1.0, 0.3, 2.0])[:, None, None]
@@ -66,6 +67,7 @@ def test_it_finds_water_filling(constraint):
     np.testing.assert_allclose(torchbf.spectral_efficiency(channel, design), capacity, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_it_finds_the_max_min_sinr_that_duality_gives():
     channel = gaussian(3, 1, 3, 4) * torch.tensor([1.0, 0.2, 3.0])[:, None]
     expected = []
@@ -80,6 +82,7 @@ def test_it_finds_the_max_min_sinr_that_duality_gives():
     np.testing.assert_allclose(user_rates(channel, design).amin(-1), expected, rtol=2e-3)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     "base", [torchbf.FullyDigital(1), torchbf.EigenPhase(1, Frontend(2))], ids=["digital", "hybrid"]
 )
@@ -91,6 +94,7 @@ def test_it_finds_equal_gain_transmission(base):
     torch.testing.assert_close(torchbf.spectral_efficiency(channel, design), expected, rtol=1e-3, atol=0)
 
 
+@pytest.mark.slow
 def test_it_uses_less_power_where_that_pays():
     def rate_less_cost(channel, design, noise):
         return torchbf.spectral_efficiency(channel, design, noise) - torchbf.transmit_power(design).mean(-1)
@@ -117,6 +121,7 @@ def test_backing_off_does_not_hide_the_beam_that_cancels_the_distortion():
     assert distorted_rate(channel, design, 0.032).min() >= cancelling - 0.005
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("effort", [0, 0.02])
 @pytest.mark.parametrize("budget", ["subcarrier", "total", "antenna"])
 @pytest.mark.parametrize("tx", [Frontend(2, "partial", 1), Frontend(2)], ids=str)
@@ -156,6 +161,7 @@ def test_switches_stay_and_the_rest_of_the_hardware_moves():
     assert (SumRate()(channel, after) > SumRate()(channel, before) + 0.1).all()
 
 
+@pytest.mark.slow
 def test_fairness_at_physical_scale_leaves_out_the_blocked_and_heeds_the_weights():
     channel, weights = gaussian(2, 2, 4, 6, dtype=torch.complex64) * 1e-6, torch.tensor([1.0, 2.0, 1.0, 0.0])
     channel[0, :, 2] = channel[1] = 0
@@ -270,6 +276,7 @@ def test_an_objective_that_is_made_in_inference_mode():
             Maximize(lambda *arguments: factor * sum_rate(*arguments), base)(channel)
 
 
+@pytest.mark.slow
 def test_the_host_does_not_wait_at_every_step():
     solver = Maximize(sum_rate, MultiUserDigital("rzf"), effort=0.3)
     # The CPU's kernels wrap NumPy arrays, which the counter cannot tell from copies to a device.

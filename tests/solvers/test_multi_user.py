@@ -125,6 +125,7 @@ def test_bad_weights_are_named():
         MultiUserDigital()(gaussian(2, 3, 4), weights=torch.ones(2))
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("scheme", ["wmmse", "zf", "rzf", "mrt"])
 def test_gradcheck(scheme):
     def precoder(effective, analog):
@@ -133,6 +134,7 @@ def test_gradcheck(scheme):
     assert gradcheck(precoder, [gaussian(1, 2, 3).requires_grad_(), gaussian(4, 3, seed=1).requires_grad_()])
 
 
+@pytest.mark.slow
 def test_reference_shares_in_the_cell():
     """The reference is from 20 slots, whose spread is about 0.03."""
     channel = Cell().sample(200, seeded())

@@ -211,6 +211,7 @@ def test_only_clear_cases_are_warned_of():
     assert not any(map(warns, [torchbf.dft_codebook(16), scipy.linalg.hadamard(16), *random]))
 
 
+@pytest.mark.slow
 def test_a_config_and_a_saved_model_keep_the_reading():
     h, reading = channels(32), {"path": "w.npy", "layout": "beam antenna", "conjugate": True, "entries": "degrees"}
     np.save("w.npy", -np.angle(SQUARE.T, deg=True))

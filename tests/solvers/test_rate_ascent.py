@@ -38,6 +38,7 @@ def test_gain_over_the_paper(model, snr, arguments, gain):
     assert (ours >= paper).all()
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(("chains", "gain"), [(4, 0.10), (8, 0.04)])
 def test_multi_user_gain_over_the_paper(chains, gain):
     channel = Cell().sample(200, seeded())
@@ -99,6 +100,7 @@ def test_a_wrong_warm_start_is_named():
         solver(channel, start=CoordinateDescent(2, Frontend(3))(channel))
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("frontend", FRONTENDS[:4])
 def test_backends_agree(frontend):
     channel = clustered(2, 9, 5)

@@ -5,6 +5,7 @@ from tests.io.test_config import LIMITS
 from torchbf_training.cli import main
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("option", "name"), [("--config", "wide by aliases"), ("--data", "wide by aliases"), ("--model.network", "nested")]
 )

@@ -57,6 +57,7 @@ def test_an_everyday_network_trains_loads_and_compares(body, kind, from_file):
     assert record["rate"] == pytest.approx(rates.mean().item(), rel=1e-5)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("body", ["batch norm", "transformer"])
 def test_the_report_changes_nothing(body):
     states = []
@@ -74,6 +75,7 @@ def test_the_report_changes_nothing(body):
     )
 
 
+@pytest.mark.slow
 def test_a_model_is_not_scored_on_its_training_samples_unawares():
     data, network = ChannelData(file=FILE, seed=5), SingleUserNet("dropout")
     fit(network, data)

@@ -111,11 +111,13 @@ def mac(tmp_path, monkeypatch):
     Path("c.yaml").write_text(CONFIG.replace(", accelerator: cpu", ""))
 
 
+@pytest.mark.slow
 def test_a_mac_trains_on_its_cpu(mac):
     main(["fit", "--config", "c.yaml", "--trainer.max_epochs", "1", "--trainer.logger", "false"])
     assert Path("run/model.pt").exists()
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("command", "arguments"),
     [

@@ -23,14 +23,19 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 def pytest_collection_modifyitems(items):
     seen = set()
     for item in items:
-        if item.get_closest_marker("mostly_slow") and item.function in seen:
-            item.add_marker(pytest.mark.slow)
-        seen.add(item.function)
+        if item.get_closest_marker("mostly_slow"):
+            if item.function in seen:
+                item.add_marker(pytest.mark.slow)
+            seen.add(item.function)
 
 
 def pytest_collection_finish():
     """The imported modules live to the end, so the garbage collector need not go through them again and again."""
     gc.freeze()
+
+
+def pytest_unconfigure():
+    gc.unfreeze()
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -55,6 +55,7 @@ def test_verdicts():
     assert [row.verdict() for row in rows] == ["≤ 1.5, met", "≤ 1.5, **missed**", "≥ 25, **missed**", "≥ 25"]
 
 
+@pytest.mark.slow
 def test_counting():
     pytest.importorskip("triton")
     values = torch.ones(3)

@@ -33,6 +33,7 @@ def test_every_kernel_of_the_cpu_is_checked_and_agrees(capsys):
     assert all(word in report for word in (torch.__version__, "numba", "C compiler", "--antennas 6"))
 
 
+@pytest.mark.slow
 def test_every_kernel_of_the_gpu_is_launched(monkeypatch):
     pytest.importorskip("triton")
     gpu = importlib.import_module("torchbf.kernels.gpu")

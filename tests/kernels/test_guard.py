@@ -107,6 +107,7 @@ def test_a_full_device_and_a_forced_kernel_raise(error, checked):
         guard(raising(error("cause")), checked)(positive(8))
 
 
+@pytest.mark.slow
 def test_the_check_runs_each_binary_that_a_solve_launches(monkeypatch):
     """Binaries are told apart as Triton's own launcher does it."""
     jit = pytest.importorskip("triton.runtime.jit")

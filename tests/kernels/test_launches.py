@@ -10,6 +10,7 @@ from torchbf.benchmarks import operations
 from torchbf.benchmarks.counting import OperationCounter, count
 
 pytest.importorskip("triton")
+pytestmark = pytest.mark.slow
 
 
 def meta_channel(module, samples):
@@ -17,7 +18,6 @@ def meta_channel(module, samples):
     return torch.empty(samples, *sizes, dtype=torch.complex64, device="meta")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", operations.TARGETED)
 def test_launches_keep_their_bound_at_any_batch_size(name):
     make, target = operations.TARGETED[name]
@@ -50,7 +50,6 @@ def test_a_solvers_backend_holds_for_its_inner_calls(backend, auto_is_triton, mo
     assert counter.waits["_linalg_eigh"] == (3 if auto_is_triton else 0)
 
 
-@pytest.mark.slow
 def test_a_training_step_keeps_its_bounds():
     from torchbf_training.launches import count_step
 

@@ -71,7 +71,11 @@ def holding(patterns):
 
 def recorded(section):
     """Run a test for each release, with each entry that it has in this section of its surface."""
-    cases = [(release, name) for release, offered in OFFERED.items() for name in offered.get(section, [])]
+    cases = [
+        pytest.param(release, name, marks=[pytest.mark.slow] if name == "torchbf.kernels.gpu" else [])
+        for release, offered in OFFERED.items()
+        for name in offered.get(section, [])
+    ]
     return pytest.mark.parametrize(("release", "name"), cases)
 
 

@@ -10,14 +10,14 @@ from tests.helpers import ROOT
 
 LAYERS = [
     ["checks", "tensors", "limits", "memory", "units", "conversion", "pytrees", "delay_lines", "design", "version"],
-    ["budget", "frontend", "traits"],
+    ["budget", "frontend", "traits", "arguments", "calls"],
     ["kernels"],
     ["channels"],
     ["functional"],
     ["kinds"],
     ["hardware"],
     ["ascent"],
-    ["beamformer", "moved", "objectives"],
+    ["beamformer", "moved", "objectives", "csi", "impairments"],
     ["solvers", "networks", "pilots", "io"],
     ["jobs"],
     ["experiments", "benchmarks", "__init__"],

@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-from torchbf import ascent, functional, hardware, kinds, moved, networks, objectives, pilots, units  # noqa: F401
+from torchbf import ascent, csi, functional, hardware, impairments, kinds, moved, networks, objectives, pilots, units  # noqa: F401
 from torchbf.beamformer import Beamformer, HybridBeamformer, MultiUserBeamformer, MultiUserMimoBeamformer
 from torchbf.channels import (
     Cell,
@@ -88,10 +88,12 @@ __all__ = [
     "ascent",
     "beam_indices",
     "compare",
+    "csi",
     "dft_codebook",
     "energy_efficiency",
     "functional",
     "hardware",
+    "impairments",
     "kinds",
     "load_channels",
     "load_codebook",

@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 from torch import Tensor, nn
 
 from torchbf import kernels
+from torchbf.arguments import Adjustable
 from torchbf.channels.multipath import Channel, Multipath, check_channel, check_channel_finite, dense, factored
 from torchbf.checks import (
     broadcast_positive,
@@ -29,9 +30,10 @@ from torchbf.functional.covariance import transmit_covariance
 from torchbf.kernels.work import BEAMFORMER, Workload
 from torchbf.kinds import KINDS
 from torchbf.tensors import has_values, no_autocast, uncompiled
+from torchbf.traits import Described
 
 
-class _Checked(nn.Module):
+class _Checked(Described, Adjustable):
     multi_user: ClassVar[bool]
     """Whether the channel's rows are separate users, to be scored with ``user_rates``."""
 

@@ -13,21 +13,33 @@ as further arguments, and as an object it may have these members:
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchbf.ascent.goal import check_objective, names, objective_name
 from torchbf.channels.arrays import UniformArray
 from torchbf.channels.multipath import Channel, dense
-from torchbf.checks import check_finite, check_number
+from torchbf.checks import check_count, check_finite, check_number
 from torchbf.conversion import as_tensor
 from torchbf.design import Design, remind, reminds_of_noise
+from torchbf.impairments import Impairment, as_impairments, impaired_link
 from torchbf.kinds import KINDS, MULTI_USER, SINGLE_USER, LinkKind
-from torchbf.tensors import per_sample, squared_magnitude, widen
+from torchbf.tensors import per_sample, seeded_generator, squared_magnitude, widen
 
-__all__ = ["MinRate", "ProportionalFairness", "SensingError", "SensingTradeoff", "SumRate", "radar_covariance"]
+__all__ = [
+    "Impaired",
+    "MinRate",
+    "ProportionalFairness",
+    "SensingError",
+    "SensingTradeoff",
+    "SumRate",
+    "radar_covariance",
+]
 
 _TINY_RATE = 1e-30  # keeps the logarithm of a rate of 0 finite
 
@@ -193,6 +205,85 @@ class SensingTradeoff(SensingError):
     ) -> Tensor:
         rate = _kind_of(channel, design).rate(channel, design, noise, weights)
         return rate - self.weight * super().forward(channel, design, noise, power)
+
+
+class Impaired(nn.Module):
+    """An objective on imperfect hardware, so that ``Maximize`` can climb it.
+
+    Random errors are averaged over ``draws``, which are the same for every sample and in every call. They come in
+    pairs of opposite sign, so that a search gains little by suiting its design to those very errors.
+
+    Args:
+        impairments: As for ``compare``.
+        objective: None is :class:`SumRate`.
+        draws: How many errors are averaged.
+        seed: Decides them.
+
+    Examples:
+        Behind a DAC of one bit, even a perfect channel has an SINR of only 0.6366 / 0.3634.
+
+        >>> import torch, torchbf
+        >>> h = torch.full((1, 1, 1, 1), 1e3 + 0j)
+        >>> rate = torchbf.objectives.Impaired([torchbf.impairments.Dac(1)])
+        >>> rate(h, torchbf.FullyDigital(1)(h)).round(decimals=2)
+        tensor([1.4600])
+    """
+
+    def __init__(
+        self,
+        impairments: Sequence[Impairment | Callable[..., Any] | str] | str,
+        objective: nn.Module | Callable[..., Any] | None = None,
+        draws: int = 16,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.impairments = [*as_impairments(impairments)]
+        self.objective = SumRate() if objective is None else check_objective(objective)
+        self.draws, self.seed = check_count("draws", draws), check_count("seed", seed, minimum=0)
+        self.label = f"{objective_name(self.objective)}, impaired"
+        self.full_power = getattr(self.objective, "full_power", False)
+        self.lower_is_better = getattr(self.objective, "lower_is_better", False)
+
+    @property
+    def _wrapped_objective(self) -> Callable[..., Tensor]:
+        return self.objective
+
+    @reminds_of_noise
+    def forward(self, channel: Channel, design: Design, noise: float | Tensor = 1.0, **named: Any) -> Tensor:
+        return self._mean(self.objective, as_tensor(channel), design, noise, **named)
+
+    def smoothed(self, channel: Channel, design: Design, noise: Tensor, softness: float, **named: Any) -> Tensor:
+        """The mean of the objective's own smoothed form, if it has one."""
+        if (smoothed := getattr(self.objective, "smoothed", None)) is None:
+            return self(channel, design, noise, **named)
+        named = {name: value for name, value in named.items() if names(smoothed, name)}
+        return self._mean(smoothed, channel, design, noise, softness, **named)
+
+    def starts(self, *arguments: Any) -> Sequence[Design]:
+        """Those of the objective."""
+        return getattr(self.objective, "starts", lambda *_: ())(*arguments)
+
+    def _mean(
+        self, function: Callable[..., Tensor], channel: Channel, design: Design, *more: Any, **named: Any
+    ) -> Tensor:
+        kind, axes, values, is_random = _kind_of(channel, design), len(design.batch_shape), [], False
+
+        def normals(draw: int, *keys: int) -> Callable[[Tensor], Tensor]:
+            generator = seeded_generator(self.seed, draw // 2, *keys)
+
+            def normal(like: Tensor) -> Tensor:
+                nonlocal is_random
+                is_random, numbers = True, torch.randn(like.shape[axes:], dtype=torch.float64, generator=generator)
+                return (numbers * (-1) ** draw).to(like.device, like.dtype.to_real()).expand(like.shape)
+
+            return normal
+
+        for draw in range(self.draws):
+            link = impaired_link(self.impairments, kind, channel, design, more[0], functools.partial(normals, draw))
+            values.append(function(*link, *more, **named))
+            if not is_random:
+                break
+        return torch.stack(values).mean(0)
 
 
 def radar_covariance(antennas: int, directions_deg: Sequence[float], width_deg: float = 0.0) -> Tensor:

@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensor
@@ -68,6 +69,12 @@ def _remembered(make: Callable[..., Tensor], *arguments: Any) -> Tensor:
 
 def _from_values(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     return torch.tensor(values, dtype=dtype, device="cpu").to(device)
+
+
+def seeded_generator(*keys: int) -> torch.Generator:
+    """A generator for each tuple of non-negative integers, independent of every other tuple's."""
+    state = np.random.SeedSequence([len(keys), *keys]).generate_state(1, np.uint64)
+    return torch.Generator().manual_seed(int(state[0]))
 
 
 def squared_magnitude(tensor: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
@@ -12,9 +13,13 @@ from torch.utils._pytree import tree_map_only
 
 from torchbf.channels.estimation import add_estimation_error
 from torchbf.channels.multipath import Channel, Multipath, dense
+from torchbf.jobs.conditions import Conditions
 from torchbf.jobs.pilots import PilotSettings
 from torchbf.jobs.samples import Samples
 from torchbf.kinds import KINDS
+from torchbf.traits import traits_of
+
+_HOLD_TENSORS = ("_truth", "_estimate", "_error", "_digital_estimate", "power", "paths", "weights")
 
 
 class Batch:
@@ -30,7 +35,8 @@ class Batch:
         paths: The channel as its paths, if it comes from a model and is known perfectly.
         kind: The name of the kind of link, where the data knows it.
         error: ``CN(0, 1)`` draws of the channel's shape, and the level in dB at which they are added to it.
-        pilot_seeds: For each sample, the seed of a pilot-limited beamformer's noise; None is torch's global generator.
+        pilot_seeds: For each sample, the seed of its pilot noise, feedback and impairments; None is torch's global
+            generator.
         pilot_snr_db: Its pilot power over noise; None is ``power``.
         weights: The users' priorities, ``(batch, users)``; None is all equal.
         coherence_symbols: The symbols for which a channel holds, some of which pilots take; None is endless.
@@ -43,7 +49,7 @@ class Batch:
     def __init__(
         self,
         channel: Channel,
-        estimate: Tensor | None,
+        estimate: Channel | None,
         power: Tensor,
         paths: Multipath | None = None,
         kind: str | None = None,
@@ -57,8 +63,19 @@ class Batch:
     ) -> None:
         self._truth, self._estimate, self._error = channel, estimate, error
         self.power, self.paths, self.kind, self.weights = power, paths, kind, weights
-        self.pilot_seeds, self.pilot_snr_db = pilot_seeds, pilot_snr_db
-        self.coherence_symbols, self.fft_order = coherence_symbols, fft_order
+        self.pilot_seeds, self.fft_order = pilot_seeds, fft_order
+        self._conditions = Conditions(pilots=PilotSettings(pilot_snr_db, coherence_symbols))
+        self._digital_estimate: Tensor | None = None
+
+    @property
+    def pilot_snr_db(self) -> float | None:
+        """The pilot power over noise; None is ``power``."""
+        return self._conditions.pilots.snr_db
+
+    @property
+    def coherence_symbols(self) -> int | None:
+        """The symbols for which a channel holds; None is endless."""
+        return self._conditions.pilots.coherence_symbols
 
     @cached_property
     def channel(self) -> Tensor:
@@ -69,24 +86,33 @@ class Batch:
     def estimate(self) -> Tensor:
         """What is known of it: with perfect knowledge, the very same tensor."""
         if self._estimate is not None:
-            return self._estimate
+            return dense(self._estimate)
         return self.channel if self._error is None else add_estimation_error(self.channel, *self._error)
 
     @property
     def samples(self) -> Samples:
         """The batch as a trial takes it."""
-        estimate = None if self.estimate is self.channel else self.estimate
-        known = (KINDS.get(self.kind or ""), estimate, self.paths, self.weights)
-        pilots = PilotSettings(self.pilot_snr_db, self.coherence_symbols)
-        return Samples(self.channel, self.power, 1.0, *known, pilots, lambda: self.pilot_seeds, self.fft_order)
+        return Samples(
+            channel=self.channel,
+            power=self.power,
+            conditions=self._conditions,
+            kind=KINDS.get(self.kind or ""),
+            paths=self.paths,
+            estimate=None if self.estimate is self.channel else self.estimate,
+            estimate_paths=self._estimate if isinstance(self._estimate, Multipath) else None,
+            digital_estimate=self._digital_estimate,
+            weights=self.weights,
+            seeds=lambda: self.pilot_seeds,
+            fft_order=self.fft_order,
+        )
 
     def known_to(self, beamformer: nn.Module) -> Channel:
         """What a beamformer designs on: the estimate, or the paths if it needs them. Pilots sound the truth."""
-        return self.samples.arranged_for(beamformer).known_to(beamformer)
+        return self.samples.arranged_for(beamformer).known_to(traits_of(beamformer))
 
     def options_for(self, beamformer: nn.Module) -> dict[str, Any]:
         """The further keywords of a beamformer's ``forward``: for a pilot-limited one, its noise and pilot power."""
-        return self.samples.options_for(beamformer)
+        return self.samples.options_for(traits_of(beamformer))
 
     def ordered_as(self, samples: Samples) -> Batch:
         """The batch with its subcarriers in the order that a trial has given to its :attr:`samples`."""
@@ -110,17 +136,20 @@ class Batch:
                 done[id(tensor)] = function(tensor)
             return done[id(tensor)]
 
-        parts = self._truth, self._estimate, self.power, self.paths, self._error, self.weights
-        truth, estimate, power, paths, error, weights = tree_map_only(Tensor, once, parts)
-        return Batch(truth, estimate, power, paths, error=error, **self._settings() | {"weights": weights})
+        return self._with(**tree_map_only(Tensor, once, {name: getattr(self, name) for name in _HOLD_TENSORS}))
 
     def _replace(self, **changes: Any) -> Batch:
         """A batch with some fields changed, as a named tuple gives."""
-        return Batch(**{**{name: getattr(self, name) for name in self._fields}, **self._settings(), **changes})
+        fields = {name: getattr(self, name) for name in self._fields} | changes
+        return self._with(_truth=fields.pop("channel"), _estimate=fields.pop("estimate"), _error=None, **fields)
 
-    def _settings(self) -> dict[str, Any]:
-        names = ("kind", "pilot_seeds", "pilot_snr_db", "weights", "coherence_symbols", "fft_order")
-        return {name: getattr(self, name) for name in names}
+    def _with(self, **attributes: Any) -> Batch:
+        batch = copy.copy(self)
+        for formed in ("channel", "estimate"):
+            vars(batch).pop(formed, None)
+        for name, value in attributes.items():
+            setattr(batch, name, value)
+        return batch
 
     def __iter__(self) -> Iterator[Any]:
         return (getattr(self, name) for name in self._fields)

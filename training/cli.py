@@ -109,9 +109,10 @@ class TrainingCLI(LightningCLI):
                 config.ckpt_path = str(best)
                 print(f"Taking the best epoch, {best}")
             elif config.ckpt_path == "best":
+                metric = "rate" if config.model.objective is None else "objective"
                 raise FileNotFoundError(
                     f"{last.parent} has no best checkpoint; train with a ModelCheckpoint that has "
-                    "monitor: val/rate and mode: max, or use --ckpt_path last"
+                    f"monitor: val/{metric} and mode: max, or use --ckpt_path last"
                 )
         if config.ckpt_path == "last" and fitting and not last.exists():
             warnings.warn(f"{last} does not exist, so training starts anew", stacklevel=1)

@@ -5,10 +5,12 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+import pickle
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
@@ -16,19 +18,26 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from torchbf.channels import Channel, ChannelModel, Multipath
+from torchbf.channels.multipath import dense
 from torchbf.checks import check_count, check_level
+from torchbf.csi import Noisy
 from torchbf.experiments.parsing import check_keys
+from torchbf.impairments import Impairment
 from torchbf.io.text import printable
 from torchbf.jobs.chunks import chunk_size
+from torchbf.jobs.conditions import Conditions
 from torchbf.jobs.estimates import EstimateFile, open_estimates
+from torchbf.jobs.knowledge import check_source, with_error
 from torchbf.jobs.levels import report_levels
 from torchbf.jobs.pilots import PilotSettings, noise_seeds
 from torchbf.jobs.processes import check_accelerator
-from torchbf.jobs.sources import ChannelFile, FileSource, ModelSource, seeded_generator
+from torchbf.jobs.samples import Samples
+from torchbf.jobs.sources import ChannelFile, FileSource, ModelSource, Source
 from torchbf.jobs.splits import HELD_OUT_SAMPLES, split_record, split_samples
 from torchbf.jobs.streams import Stream
 from torchbf.jobs.weights import UserWeights
 from torchbf.kinds import MULTI_USER, SINGLE_USER
+from torchbf.tensors import seeded_generator
 from torchbf.units import db_to_linear
 
 from .batch import Batch
@@ -40,14 +49,14 @@ _INSPECTED_BYTES = 2**29
 class ChannelData(LightningDataModule):
     """Seeded channels for training, validation and testing, which share no sample.
 
-    Every sample has a number, from which its channel, SNR, estimation error and pilot noise follow. Ranks and workers
-    take different numbers, so their streams are distinct, and a resumed run sees what an unbroken one would.
+    Every sample has a number, from which its channel, SNR, estimates, pilot noise and impairments follow. Ranks and
+    workers take different numbers, so their streams are distinct, and a resumed run sees what an unbroken one would.
 
     Args:
         model: Draw the channels from this model.
         file: Or read them from this file, split at random.
         snr_db: Power over noise; with two values, drawn uniformly between them.
-        csi_error_db: The error of the estimate, relative to the channel; None is perfect knowledge.
+        csi_error_db: The error of the estimate, relative to the channel; it is short for ``csi=Noisy(x)``.
         batch_size: For each process.
         epoch_samples: Training samples in an epoch, for a model.
         fresh: Draw new samples in every epoch. False repeats them, which a label cache needs.
@@ -55,11 +64,14 @@ class ChannelData(LightningDataModule):
         num_workers: DataLoader processes. They stay alive from one epoch to the next.
         seed: Decides all draws and the split.
         pilot_snr_db: Pilot power over noise, for pilot-limited beamformers; None is each sample's own SNR.
-        estimates: Where the estimates of the file's channels are, instead of ``csi_error_db``.
+        estimates: The stored estimates of the file's channels, instead of ``csi``: where they are, or a tensor.
         weights: The users' priorities in the sum rate. "random" draws them for each sample, uniformly among all
             whose mean is 1. None is all equal.
         coherence_symbols: The symbols for which a channel holds. A pilot-limited beamformer's rate loses the share
             that its pilots take. None is endless.
+        csi: Makes the channel that the beamformers design on; see ``torchbf.csi``. None is perfect knowledge.
+        digital_csi: Has their digital stages made again, from what it shows of the channel behind the analog ones.
+        impairments: They act when a design is rated, and gradients pass through them; see ``torchbf.impairments``.
     """
 
     def __init__(
@@ -78,22 +90,35 @@ class ChannelData(LightningDataModule):
         estimates: EstimateFile | None = None,
         weights: list[float] | Literal["random"] | None = None,
         coherence_symbols: int | None = None,
+        csi: Callable[..., Any] | str | None = None,
+        digital_csi: Callable[..., Any] | str | None = None,
+        impairments: list[Impairment | Callable[..., Any] | str] | str | None = None,
     ) -> None:
         super().__init__()
         file, estimates = _as_record(ChannelFile, file, "file"), _as_record(EstimateFile, estimates, "estimates")
         if (model is None) == (file is None):
             raise ValueError("data needs either a model or a file, and not both")
         low, high = snr_db if isinstance(snr_db, Sequence) else (snr_db, snr_db)
-        if csi_error_db is not None:
-            check_level("csi_error_db", csi_error_db)
         if check_level("snr_db", low) > check_level("snr_db", high):
             raise ValueError(f"snr_db must be a number or [low, high], got {snr_db}")
         self.model, self.source = model, None if file is None else FileSource(file)
         self.snr_range, self.csi_error_db, self.fresh = (low, high), csi_error_db, fresh and file is None
         self.batch_size, self.seed = check_count("batch_size", batch_size), check_count("seed", seed, minimum=0)
         self.num_workers = check_count("num_workers", num_workers, minimum=0)
-        self.pilot_snr_db, self.pilots = pilot_snr_db, PilotSettings(pilot_snr_db, coherence_symbols)
-        self.estimates = None if estimates is None else open_estimates(estimates, self.source, csi_error_db)
+        self.pilot_snr_db, self._outline = pilot_snr_db, self.source or ModelSource(model, 1)  # type: ignore[arg-type]
+        kind, shape = self._outline.kind or MULTI_USER, self._outline.shape
+        self._conditions = Conditions(
+            seed=seed,
+            weights=None if weights is None else UserWeights.checked(weights, kind, shape),
+            pilots=PilotSettings(pilot_snr_db, coherence_symbols),
+            csi=with_error(csi, csi_error_db),
+            estimates=None if estimates is None else open_estimates(estimates, self.source),
+            digital_csi=digital_csi,  # type: ignore[arg-type]
+            impairments=impairments,  # type: ignore[arg-type]
+        )
+        check_source(self._conditions.csi, self._conditions.digital_csi, self._outline)
+        if self.num_workers:
+            _check_sendable(self._conditions)
         self.held_out_samples = held_out = check_count("held_out_samples", held_out_samples)
         self.numbers: list[Sequence[int]] = [range(check_count("epoch_samples", epoch_samples)), *[range(held_out)] * 2]
         if self.source is not None:
@@ -105,14 +130,18 @@ class ChannelData(LightningDataModule):
             print(printable(f"{self.source}\n{kind.describe(self.source.shape)}. In the first {len(first):,}:"))
             report_levels(kind.channel_gain(first).numpy(), [db_to_linear(low), db_to_linear(high)])
             self.numbers = [*split_samples(total, held_out, seed).values()]
-        self.weights = None
-        if weights is not None:
-            source = self.source or ModelSource(model, 1)  # type: ignore[arg-type]
-            self.weights = UserWeights.checked(weights, source.kind or MULTI_USER, source.shape)
 
     def split_record(self) -> dict[str, Any] | None:
         """For a file, what lets a comparison find the held-out samples again."""
         return None if self.source is None else split_record(self.source, self.held_out_samples, self.seed)
+
+    def _digests(self) -> dict[str, str]:
+        """For a checkpoint. ``csi_error_db`` is among a run's plain settings, and is left out."""
+        return {
+            name: text
+            for name, text in self._conditions.digests().items()
+            if name != "csi" or self.csi_error_db is None
+        }
 
     def setup(self, stage: str) -> None:
         """Refuse a device or a precision that cannot hold the channels."""
@@ -150,9 +179,8 @@ class ChannelData(LightningDataModule):
     def _loader(self, sampler: _Batches) -> DataLoader[Batch]:
         trainer = self.trainer
         dtype = torch.complex128 if trainer is not None and trainer.precision == "64-true" else None
-        draws = (self.snr_range, self.csi_error_db, (self.seed, sampler.split), dtype, self.pilots)
         return DataLoader(
-            _Samples(self.model, self.source, *draws, self.estimates, self.weights),
+            _Samples(self.model, self.source, self._conditions, self.snr_range, sampler.split, dtype),
             batch_size=None,
             sampler=sampler,
             num_workers=self.num_workers,
@@ -163,11 +191,23 @@ class ChannelData(LightningDataModule):
 
 def _as_record(kind: Any, value: Any, name: str) -> Any:
     """Where a file is, also given as in a config: by its keys, or by its path alone."""
-    if value is None or isinstance(value, kind):
+    if value is None or isinstance(value, kind) or (kind is EstimateFile and isinstance(value, Channel | np.ndarray)):
         return value
     keys = value if isinstance(value, Mapping) else {"path": value}
     check_keys(keys, [field.name for field in dataclasses.fields(kind)], name)
     return kind(**keys)
+
+
+def _check_sendable(conditions: Conditions) -> None:
+    """A worker sends these along with each batch."""
+    for name in ("digital_csi", "impairments"):
+        try:
+            pickle.dumps(getattr(conditions, name))
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            raise ValueError(
+                f"{name} cannot be sent from a worker process ({error}); define it at the top level of a file, "
+                "or set num_workers=0"
+            ) from None
 
 
 class _Batches(DistributedSampler[Any]):
@@ -197,16 +237,14 @@ class _Samples(Dataset[Batch]):
 
     model: ChannelModel | None
     source: FileSource | None
+    conditions: Conditions
     snr_range: tuple[float, float]
-    csi_error_db: float | None
-    keys: tuple[int, int]
+    split: int
     dtype: torch.dtype | None
-    pilots: PilotSettings
-    estimates: FileSource | None
-    weights: UserWeights | None
 
     def __getitem__(self, numbers: list[int]) -> Batch:
-        generators = [seeded_generator(*self.keys, number, Stream.TRAINING) for number in numbers]
+        conditions, seed = self.conditions, self.conditions.seed
+        generators = [seeded_generator(seed, self.split, number, Stream.TRAINING) for number in numbers]
         truth: Channel
         if self.source is not None:
             truth = self._read(self.source, numbers)
@@ -217,18 +255,36 @@ class _Samples(Dataset[Batch]):
             truth = Multipath.cat([self.model.sample_paths(1, generator, dtype=dtype) for generator in generators])
         low, high = self.snr_range
         position = torch.stack([torch.rand((), dtype=torch.float32, generator=generator) for generator in generators])
-        power = db_to_linear(low + (high - low) * position)
-        seeds = tuple(noise_seeds(self.keys[0], numbers, self.keys[1], Stream.TRAINING))
-        weights = None if self.weights is None else self.weights.of(numbers, *self.keys, Stream.TRAINING).to(power)
-        more: dict[str, Any] = {"pilot_seeds": seeds, "pilot_snr_db": self.pilots.snr_db, "weights": weights}
-        fft_order = self.source is not None and self.source.in_fft_order
-        more |= {"coherence_symbols": self.pilots.coherence_symbols, "fft_order": fft_order}
-        if self.csi_error_db is None:
-            estimate = None if self.estimates is None else self._read(self.estimates, numbers)
-            return Batch(truth, estimate, power, truth if isinstance(truth, Multipath) else None, kind, **more)
-        # Drawn here, the errors are the same on every device.
-        draws = [torch.randn(truth.shape[1:], dtype=truth.dtype, generator=generator) for generator in generators]
-        return Batch(truth, None, power, None, kind, error=(torch.stack(draws), self.csi_error_db), **more)
+        power, paths = db_to_linear(low + (high - low) * position), truth if isinstance(truth, Multipath) else None
+        seeds = tuple(noise_seeds(seed, numbers, self.split, Stream.TRAINING))
+        weights, error = None, None
+        if conditions.weights is not None:
+            weights = conditions.weights.of(numbers, seed, self.split, Stream.TRAINING).to(power)
+        estimate = None if conditions.estimates is None else self._read(conditions.estimates, numbers)
+        if type(conditions.csi) is Noisy:  # its draws travel, and are added on the device
+            draws = [torch.randn(truth.shape[1:], dtype=truth.dtype, generator=generator) for generator in generators]
+            error, conditions = (torch.stack(draws), conditions.csi.error_db), replace(conditions, csi=None)
+        samples = Samples(
+            channel=truth,
+            power=power,
+            conditions=replace(conditions, keep_paths=True),
+            paths=paths,
+            estimate=estimate,
+            seeds=lambda: seeds,
+        ).estimated(generators)
+        batch = Batch(
+            truth,
+            samples.estimate,
+            power,
+            paths if error is None and samples.estimate is None else None,
+            kind,
+            error=error,
+            pilot_seeds=seeds,
+            weights=weights,
+            fft_order=self.source is not None and self.source.in_fft_order,
+        )
+        rest = replace(conditions, csi=None, estimates=None)
+        return batch._with(_conditions=rest, _digital_estimate=samples.digital_estimate)
 
-    def _read(self, source: FileSource, numbers: list[int]) -> Tensor:
-        return torch.cat([source.read(number, number + 1) for number in numbers]).to(dtype=self.dtype)
+    def _read(self, source: Source, numbers: list[int]) -> Tensor:
+        return torch.cat([dense(source.read(number, number + 1)) for number in numbers]).to("cpu", self.dtype)

@@ -16,16 +16,16 @@ from torchbf.ascent.goal import check_gain, objective_name
 from torchbf.checks import check_choice, check_count, check_number, unchecked
 from torchbf.design import Design
 from torchbf.functional import design_distance
-from torchbf.jobs.objectives import check_conditions
-from torchbf.jobs.pilots import PilotSettings
+from torchbf.jobs.conditions import Conditions
+from torchbf.jobs.measured import check_conditions
 from torchbf.jobs.running import declared_kind, in_own_precision, settle_kind, try_beamformer
-from torchbf.jobs.samples import Samples, require_readers
-from torchbf.jobs.trial import Trial, run_trial
+from torchbf.jobs.samples import Samples
+from torchbf.jobs.trial import Trial, run_trial, trial_of
 from torchbf.jobs.weights import warn_if_unweighted
 from torchbf.kinds import KINDS, SINGLE_USER, LinkKind
 from torchbf.networks.recipes import add_training_split, fingerprint, objective_digest
 from torchbf.networks.storage import model_record, open_model
-from torchbf.traits import Traits
+from torchbf.traits import keywords_of, traits_of
 
 from .backend import OneBackend
 from .batch import Batch
@@ -101,7 +101,7 @@ class BeamformingModule(LightningModule):
         if not network.training:  # as it is after loading; Lightning would leave it so
             network.train()
         self.network, self.kind = network, declared_kind(network)
-        self.multi_user = Traits(network).likely_kind not in (None, SINGLE_USER.name)
+        self.multi_user = traits_of(network).likely_kind not in (None, SINGLE_USER.name)
         self.loss = loss if callable(loss) else check_choice("loss", loss, _LOSSES)
         self.mix_steps = check_count("mix_steps", mix_steps)
         self.learning_rate = check_number("learning_rate", learning_rate)
@@ -110,7 +110,7 @@ class BeamformingModule(LightningModule):
         taught = loss in _TAUGHT
         if teacher is None and (taught or label_cache is not None):
             raise ValueError(f"{f'loss={loss!r}' if taught else 'label_cache'} needs a teacher")
-        if teacher is not None and label_cache is not None and Traits(teacher).sounding is not None:
+        if teacher is not None and label_cache is not None and traits_of(teacher).sounding is not None:
             raise ValueError("label_cache cannot keep a pilot-limited teacher's designs, which depend on its noise")
         if loss == "network" and not hasattr(network, "forward_with_loss"):
             raise ValueError(f"loss='network' needs a forward_with_loss method, which {type(network).__name__} lacks")
@@ -160,7 +160,9 @@ class BeamformingModule(LightningModule):
         if not isinstance(data, ChannelData):
             return
         check_run_fits(data, [self.network, *self.references.values()], stage)
-        one = data.examples(1)
+        conditions, one = data._conditions, data.examples(1)
+        for beamformer in (self.network, *self.references.values()):
+            conditions.check(beamformer, data._outline)
 
         def settle(beamformer: nn.Module) -> LinkKind:
             return settle_kind(beamformer, KINDS.get(one.kind or ""), lambda: one.known_to(beamformer), one.power)
@@ -172,14 +174,14 @@ class BeamformingModule(LightningModule):
         if any(map(nn.parameter.is_lazy, self.network.parameters())):  # they need their shapes before the optimiser
             try_beamformer(self.network, lambda: one.known_to(self.network), one.power)
         beamformers = {"the network": self.network, **self.references}
-        data.pilots.require_use(beamformers.values())
-        require_readers(beamformers.values(), csi_error_db=data.csi_error_db, estimates=data.estimates)
+        conditions.require_use(beamformers.values())
         if self.objective is not None:
-            check_conditions(self.objective, data.pilots, one.weights is not None)
+            check_conditions(self.objective, conditions, one.weights is not None)
         if one.weights is not None:
             self._check_weighted(beamformers)
         if stage == "fit" and self.loss == "network":
-            _check_own_loss(self.network, data.pilots, one.weights is not None)
+            _check_own_loss(self.network, conditions, one.weights is not None)
+        self._digests["conditions"] = repr(digests) if (digests := data._digests()) else None
         if stage == "fit" and (record := data.split_record()) is not None:
             add_training_split(self.network, record)
             self._digests["channels"] = record["digest"]
@@ -243,7 +245,7 @@ class BeamformingModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self._trainer is not None and self.trainer.state.fn == "fit":
-            binding = ["objective", "channels", *(["teacher"] if self.loss in _TAUGHT else [])]
+            binding = ["objective", "channels", "conditions", *(["teacher"] if self.loss in _TAUGHT else [])]
             check_digests(checkpoint, self._digests, binding if self.strict_resume else [])
 
     def configure_optimizers(self) -> Any:
@@ -264,22 +266,23 @@ class BeamformingModule(LightningModule):
 
     def _training_trial(self, batch: Batch) -> tuple[Trial, Tensor, Tensor | None]:
         """The network's trial, its mean rate, and its loss where that is neither the rate nor the teacher's."""
-        made: list[Any] = []
-
-        def make(samples: Samples, network: Any) -> Design:
-            made.extend(_with_own_loss(samples, network) if self.loss == "network" else (samples.design(network), None))
-            return made[0]
-
+        samples = batch.samples.arranged_for(self.network)
+        is_own = self.loss == "network"
+        design, own_loss = _with_own_loss(samples, self.network) if is_own else (samples.design(self.network), None)
         try:
-            trial = run_trial(self.network, batch.samples, make, relaxed=True)
+            trial = trial_of(self.network, samples, design, relaxed=True)
             rate = trial.rate.mean()
         except ValueError:
             # Scoring has looked for NaN already, and every further look would make the host wait for a GPU.
-            self._require_finite(design=[*made[0].stages().values()] if made else [])
+            self._require_finite(design=[*design.stages().values()])
             raise
         if not callable(self.loss):
-            return trial, rate, made[1]
-        loss = self.loss(trial.design, batch.ordered_as(trial.samples))
+            return trial, rate, own_loss
+        batch = batch.ordered_as(samples)
+        if samples.conditions.impairments:  # so that every rate in the loss is the impaired one
+            channel, design = trial.link
+            batch = batch._replace(channel=channel)
+        loss = self.loss(design, batch)
         if not isinstance(loss, Tensor) or loss.is_complex() or not loss.requires_grad:
             raise TypeError("loss(design, batch) must return a real tensor that depends on the design")
         return trial, rate, loss
@@ -319,13 +322,23 @@ def _own_loss_takes(network: Any, argument: str) -> bool:
     """Whether ``forward_with_loss`` names the argument, or takes any keyword for a ``forward`` that names it."""
     parameters = inspect.signature(network.forward_with_loss).parameters
     hands_on = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
-    return argument in parameters or (hands_on and Traits(network).takes(argument))
+    return argument in parameters or (hands_on and argument in keywords_of(network))
 
 
-def _check_own_loss(network: nn.Module, pilots: PilotSettings, weighted: bool) -> None:
-    traits = Traits(network)
+def _check_own_loss(network: nn.Module, conditions: Conditions, weighted: bool) -> None:
+    traits = traits_of(network)
     hook = f"{traits.name}.forward_with_loss"
-    if pilots.snr_db is not None and traits.sounding is not None and not _own_loss_takes(network, "pilot_power"):
+    if conditions.impairments or conditions.digital_csi is not None:
+        warnings.warn(
+            f"{hook} knows nothing of digital_csi and impairments, so they count in the logged rates, and not in the "
+            "loss; loss='rate' trains under them",
+            stacklevel=1,
+        )
+    if (
+        conditions.pilots.snr_db is not None
+        and traits.sounding is not None
+        and not _own_loss_takes(network, "pilot_power")
+    ):
         raise ValueError(
             f"pilot_snr_db is set, but {hook} takes no pilot_power; add pilot_power=None, and hand it on to forward"
         )
@@ -336,10 +349,11 @@ def _check_own_loss(network: nn.Module, pilots: PilotSettings, weighted: bool) -
 
 
 def _with_own_loss(samples: Samples, network: Any) -> tuple[Design, Tensor]:
-    known, power, weights = in_own_precision(network, samples.known_to(network), samples.power, samples.weights)
-    offered = samples.options_for(network) | ({} if weights is None else {"weights": weights})
+    traits = traits_of(network)
+    known, power, weights = in_own_precision(network, samples.known_to(traits), samples.power, samples.weights)
+    offered = samples.options_for(traits) | ({} if weights is None else {"weights": weights})
     options = {name: value for name, value in offered.items() if _own_loss_takes(network, name)}
     made = network.forward_with_loss(known, power, samples.noise, **options)
     if not (isinstance(made, tuple | list) and len(made) == 2 and all(map(isinstance, made, (Design, Tensor)))):
         raise TypeError(f"{type(network).__name__}.forward_with_loss must return a torchbf.Design and a tensor")
-    return made[0], made[1]
+    return samples.with_digital_csi(network, made[0]), made[1]

@@ -8,7 +8,6 @@ import torch
 from torch import nn
 
 from torchbf.jobs.needs import check_beamformer_fits, check_channel_fits
-from torchbf.jobs.sources import ModelSource
 from torchbf.memory import check_array
 
 from .data import ChannelData
@@ -23,7 +22,7 @@ def check_run_fits(data: ChannelData, beamformers: Iterable[nn.Module], stage: s
     training *= stage == "fit"
     check_array("listing an epoch", (max(training, held_out),), "samples", _NUMBER_BYTES)
     if data.trainer.strategy.root_device.type == "cpu":
-        source = data.source or ModelSource(data.model, 1)  # type: ignore[arg-type]
+        source = data._outline
         dtype = torch.complex128 if data.trainer.precision == "64-true" else source.dtype
         samples = training // data.trainer.world_size or held_out
         check_channel_fits(source.shape, dtype, min(data.batch_size, samples))

@@ -47,6 +47,9 @@ the data:
   --data.estimates.path PATH, --data.estimates.variable NAME
                             the estimates to design on, beside a file's true channels
   --data.csi_error_db DB    or estimates with this relative error
+  --data.csi CALL           or what this shows, such as 'Outdated(30, 1e-3, 28e9)'
+  --data.digital_csi CALL   digital stages from this, behind the beams: 'Feedback(6)'
+  --data.impairments CALLS  act on every rate, such as 'PhaseError(5), Dac(3)'
   --data.snr_db DB          one value, or [LOW,HIGH] to draw from (0)
   --data.pilot_snr_db DB    for pilot-limited beamformers (the SNR)
   --data.coherence_symbols N

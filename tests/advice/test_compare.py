@@ -121,8 +121,6 @@ def test_a_sweep_of_the_chains_behind_pilots():
         torchbf.Sounding(4, TWO, 4), pilots.LeastSquares(), MultiUserHybrid(TWO), "wmmse"
     )
     channel, sweep = APART * torch.tensor([[1], [0.5]]), {"tx.rf_chains": [1]}
-    (paths,) = advice("list (.*) among the paths, where N is", rates, method, channel, sweep=sweep)
-    sweep = {tuple(paths.replace(".N.", ".0.").split(" and ")): [1]}
     close(torchbf.compare({"it": method}, channel, sweep=sweep, pilot_snr_db=120).samples("it", 1), np.log2(1 + GAINS))
 
 

@@ -133,11 +133,12 @@ def test_a_run_that_exists(train):
 
 @pytest.mark.slow
 def test_the_best_checkpoint(train):
-    """The steps are so long that the last epoch is not the best."""
+    """The steps grow so long that the last epoch is not the best."""
 
     def ranked(folder, settings):
         callback = f"{{class_path: ModelCheckpoint, init_args: {{dirpath: {folder}/best, {settings}}}}}"
-        return f"--trainer.default_root_dir {folder} --trainer.callbacks '[{callback}]' --model.learning_rate 1.5"
+        growing = "--lr_scheduler ExponentialLR --lr_scheduler.gamma 7"
+        return f"--trainer.default_root_dir {folder} --trainer.callbacks '[{callback}]' {growing}"
 
     train("fit")
     words = "train with a ModelCheckpoint that has (.*) and (.*), or use (.*)"

@@ -207,7 +207,7 @@ def test_a_method_keeps_its_look_among_any_others():
         ({"sampels": 3}, "did you mean 'samples'"),
         ({"sweep": {"snr": [0]}}, "did you mean 'snr_db'"),
         ({"sweep": {"snr_db": [0], "seed": [1]}}, "one parameter"),
-        ({"metric": "bler"}, "metric must be one of 'rate', 'ber', 'outage'"),
+        ({"metric": "bler"}, "metric must be one of 'rate', 'stream_rate', 'ber', 'outage'"),
         ({"qam_order": 8}, "qam_order must be one of"),
         ({"outage_probability": 10}, "between 0 and 1"),
         ({"versus": "nobody"}, "versus must be one of 'digital', 'paper'"),
@@ -230,11 +230,12 @@ def test_tensorboard_draws_the_true_pattern_of_the_middle_subcarrier_despite_squ
     assert np.interp(direction, degrees, drawn) == pytest.approx(gain.item(), rel=1e-3) and abs(direction) > 20
 
 
-def test_a_sweep_of_the_chains_says_where_a_method_from_pilots_has_them():
+@pytest.mark.parametrize(
+    "paths", ["tx.rf_chains", tuple(f"methods.0.init_args.{part}.tx.rf_chains" for part in ("sounding", "solver"))]
+)
+def test_a_sweep_of_the_chains_reaches_the_sounding_and_the_solver(paths):
     sounding = torchbf.Sounding(2, Frontend(2), 8)
     methods = {"a": torchbf.pilots.EstimateAndSolve(sounding, torchbf.pilots.LeastSquares(), solvers()["paper"])}
-    with pytest.raises(ValueError, match="its sounding holds the hardware") as refusal:
-        torchbf.compare(methods, MODEL, sweep={"tx.rf_chains": [1, 3]})
-    hinted = [path.replace(".N.", ".0.") for path in re.findall(r"methods\.N\S+", str(refusal.value))]
-    result = torchbf.compare(methods, MODEL, samples=1, sweep={tuple(hinted): [1, 3]})
+    result = torchbf.compare(methods, MODEL, samples=1, sweep={paths: [1, 3]})
+    assert [outcome.point.methods[0].beamformer.solver.tx.rf_chains for outcome in result.outcomes] == [1, 3]
     assert [outcome.point.methods[0].beamformer.tx.rf_chains for outcome in result.outcomes] == [1, 3]

@@ -13,6 +13,7 @@ from torchbf.cli import main
 from torchbf.jobs import footprint, transfer
 from torchbf.jobs.allowance import DEFAULT_MIB, Allowance, budget_bytes
 from torchbf.jobs.chunks import Task, finished_tasks
+from torchbf.jobs.conditions import Conditions
 from torchbf.jobs.footprint import Footprint, Meter
 from torchbf.jobs.processes import ProcessGroup
 from torchbf.jobs.sizing import Sizer
@@ -48,7 +49,15 @@ class Hungry(torch.nn.Module):
 
 
 def solve(module, samples, mebibytes):
-    return SolveJob(ModelSource(MODEL, samples), module, 1.0, 1.0, None, mebibytes * MIB, CPU).run(ProcessGroup())
+    job = SolveJob(
+        source=ModelSource(MODEL, samples),
+        beamformer=module,
+        conditions=Conditions(),
+        output=None,
+        memory=mebibytes * MIB,
+        device=CPU,
+    )
+    return job.run(ProcessGroup())
 
 
 def compare(module, samples, mebibytes, **settings):

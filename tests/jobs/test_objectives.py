@@ -177,7 +177,7 @@ def test_unfinished_work_of_another_objective_is_refused(job, monkeypatch):
     def run(share):
         if job == "compare":
             return torchbf.compare({"it": BASE}, USERS, samples=2, objective=first_user(share), output="out")
-        monkeypatch.setitem(torchbf.jobs.objectives.SHIPPED, "min-rate", lambda: first_user(share))
+        monkeypatch.setitem(torchbf.jobs.measured.SHIPPED, "min-rate", lambda: first_user(share))
         return commands.torchbf(*SOLVE, "--objective", "min-rate", "--measure-only", "-o", "out.npz")
 
     monkeypatch.setenv("TORCHBF_TRACEBACK", "1")
@@ -231,11 +231,15 @@ def test_an_argument_that_a_sweep_cannot_set_is_refused():
             return self.price * weight * torchbf.user_rates(channel, design, noise).sum(-1)
 
     tradeoff = SensingTradeoff(RADAR, 1.0)
-    for hidden in (Priced(1), functools.partial(Priced(1), weight=2)):
-        for solved, measured in ((hidden, tradeoff), (tradeoff, hidden)):
-            methods = {"it": Maximize(solved, BASE, effort=0)}
-            with pytest.raises((TypeError, ValueError), match="weight"):
-                torchbf.compare(methods, USERS, samples=1, objective=measured, sweep={"objective.weight": [3]})
+    for solved, measured in ((Priced(1), tradeoff), (tradeoff, Priced(1))):
+        methods = {"it": Maximize(solved, BASE, effort=0)}
+        with pytest.raises((TypeError, ValueError), match="weight"):
+            torchbf.compare(methods, USERS, samples=1, objective=measured, sweep={"objective.weight": [3]})
+    bound = functools.partial(Priced(1), weight=2)
+    result = torchbf.compare({"it": BASE}, USERS, samples=1, objective=bound, sweep={"objective.weight": [3]})
+    np.testing.assert_allclose(
+        result.samples("it", 3), 3 * torchbf.compare({"it": BASE}, USERS, samples=1).samples("it"), 1e-5
+    )
 
 
 @pytest.mark.parametrize(

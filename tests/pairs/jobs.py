@@ -23,6 +23,9 @@ def config_of(case):
     """The case's settings under their keys in a config."""
     config = {name: case[name] for name in ("csi_error_db", "paths", "metric", "weights") if case[name] != PLAIN[name]}
     config |= {"weights": links.WEIGHTS} if case["weights"] == "fixed" else {}
+    texts = {"own": "tests.pairs.links.faded", "exact": "Exact()", **links.IMPAIRMENTS}
+    texts |= {} if case["job"] in ("solve", "score") else {"own": links.faded}
+    config |= {name: texts[case[name]] for name in ("csi", "digital_csi", "impairments") if case[name]}
     config |= {"estimates": {"variable": "E"}} if case["estimates"] else {}
     config |= {"tx_antennas": case["tx_antennas"]} if case["tx_antennas"] else {}
     for name, value in (("pilot_snr_db", links.PILOT_SNR_DB), ("coherence_symbols", links.COHERENCE)):
@@ -56,7 +59,8 @@ def compare(case):
 
 def solve(case):
     options = config_of(case) | links.write_file(case) | {"power_constraint": case["power_constraint"]}
-    if case["weights"] != "random" and not case["pilots"]:
+    drawn = ("pilots", "csi_error_db", "csi", "digital_csi", "impairments")
+    if case["weights"] != "random" and not any(case[name] for name in drawn):
         del options["seed"]
     tx, rx = FRONTENDS[case["frontend"]], links.receiver_of(case)
     options |= {"solver": "fully-digital" if tx is None else "rate-ascent"}

@@ -12,6 +12,11 @@ TRAINING_SAMPLES = 30  # of which a tenth are for validation
 SNR_DB, PILOT_SNR_DB, FRAMES, COHERENCE, SEED = 7, -3, 2, 20, 5
 WEIGHTS, SERVED, SLOTS, EFFORT = [2.0, 0.5, 1.0], 2, 2, 0.05
 OVERSAMPLING = 2
+PHASE_DEG, GAIN_DB, DAC_BITS, ADC_BITS = 20, 2, 2, 3
+IMPAIRMENTS = {
+    "shifters": f"PhaseError({PHASE_DEG}), GainError({GAIN_DB})",
+    "converters": f"Adc({ADC_BITS}), Dac({DAC_BITS})",
+}
 SEARCH_EFFORT = 0.008  # one step at each softness
 
 
@@ -64,6 +69,11 @@ def objective(channel, design, noise, weights, power):
     return objectives.SumRate()(channel, design, 2 * noise, weights) - power / 2
 
 
+def faded(channel, generator):
+    """A user's own knowledge of a channel."""
+    return channel * (1 + 0.5 * torch.randn(channel.shape, dtype=torch.complex128, generator=generator))
+
+
 def is_searched(case):
     return case["objective"] == "maximized" or case["power_constraint"] == "antenna"
 
@@ -72,6 +82,8 @@ def beamformer_of(case):
     if not is_searched(case):
         return base_of(case)
     constraint, goal = case["power_constraint"], objective if case["objective"] == "maximized" else objectives.SumRate()
+    if case["job"] in ("solve", "score") and case["objective"] == "maximized" and case["impairments"]:
+        goal = objectives.Impaired(IMPAIRMENTS[case["impairments"]], goal)
     base = base_of(case | {"power_constraint": constraint.replace("antenna", "total")})
     return torchbf.Maximize(goal, base, effort=SEARCH_EFFORT, power_constraint=constraint)
 

@@ -27,6 +27,9 @@ SETTINGS = {
     "weights": [None, "fixed", "random"],
     "estimates": [False, True],
     "csi_error_db": [None, -8],
+    "csi": [None, "own"],
+    "digital_csi": [None, "exact", "own"],
+    "impairments": [None, "shifters", "converters"],
     "pilots": [None, "frames", "pilot_snr_db", "coherence_symbols"],
     "scheduling": [None, "random", "greedy"],
     "tx_antennas": [None, 6],
@@ -78,7 +81,7 @@ REFUSED = [
     *(
         (job(command) | chosen(name), ["torchbf solve", f"--{name.replace('_', '-')}"])
         for command in ("solve", "score")
-        for name in ("estimates", "csi_error_db", "scheduling", "tx_antennas", "paths", "metric")
+        for name in ("estimates", "scheduling", "tx_antennas", "paths", "metric")
     ),
     *((job("training") | chosen(n), ["ChannelData", n]) for n in ("scheduling", "tx_antennas", "paths", "metric")),
     ({"kind": ["single-user"]} | chosen("weights"), ["one receiver", "weights"]),
@@ -90,6 +93,8 @@ REFUSED = [
     (chosen("estimates") | chosen("csi_error_db"), ["estimates", "csi_error_db"]),
     (chosen("estimates") | chosen("pilots"), ["estimates", "pilots"]),
     (chosen("csi_error_db") | chosen("pilots"), ["csi_error_db", "pilots"]),
+    *((chosen("csi") | chosen(name), ["csi", name]) for name in ("estimates", "csi_error_db", "pilots", "paths")),
+    (chosen("digital_csi") | chosen("pilots"), ["digital_csi", "pilots"]),
     ({"scheduling": ["greedy"]} | chosen("pilots"), ["greedy", "pilots"]),
     ({"power_constraint": ["antenna"]} | chosen("pilots"), ["channel", "only from pilots"]),
     ({"objective": ["maximized"]} | chosen("pilots"), ["objective", "only from pilots"]),
@@ -101,10 +106,10 @@ REFUSED = [
     (chosen("paths") | chosen("estimates"), ["paths", "file"]),
     (chosen("paths") | chosen("taps"), ["paths", "file"]),
 ]
-# The NMSE needs an estimate from one of three settings, and a user who is not blocked. No pair can say that.
+# The NMSE needs an estimate from one of four settings, and a user who is not blocked. No pair can say that.
 NMSE = {"metric": ["nmse"]}
 REFUSED_TOGETHER = [
-    (NMSE | {name: [PLAIN[name]] for name in ("estimates", "csi_error_db", "pilots")}, ["nmse", "true channel"]),
+    (NMSE | {name: [PLAIN[name]] for name in ("estimates", "csi_error_db", "csi", "pilots")}, ["nmse", "true channel"]),
     (NMSE | {"kind": ["single-user"], "blocked": [True]}, ["nmse"]),
 ]
 

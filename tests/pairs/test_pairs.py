@@ -79,7 +79,9 @@ def test_every_setting_is_listed():
 
 # Keeping the paths and reading taps are other forms of the same channels, and jobs must agree.
 MATTERS = [(name, value) for name, values in SETTINGS.items() for value in values[1:]]
-MATTERS = [(n, v) for n, v in MATTERS if n not in ("job", "paths", "taps") and v not in ("outage", "time")]
+MATTERS = [
+    (n, v) for n, v in MATTERS if n not in ("job", "paths", "taps") and v not in ("outage", "time", "stream_rate")
+]
 
 
 @pytest.mark.mostly_slow
@@ -87,4 +89,5 @@ MATTERS = [(n, v) for n, v in MATTERS if n not in ("job", "paths", "taps") and v
 def test_a_setting_changes_the_result(name, value):
     before = PLAIN | ({"pilots": "frames"} if name == "pilots" and value != "frames" else {})
     before |= {"pilots": "frames"} if value == "nmse" else {}
+    before |= {"csi": "own"} if name == "digital_csi" else {}
     assert not np.allclose(jobs.run(before | {name: value}), jobs.run(before), rtol=1e-4)

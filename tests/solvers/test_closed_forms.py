@@ -71,7 +71,8 @@ def assert_not_below(found, floor):
 
 def test_every_shipped_objective_is_here():
     classes = [value for name in objectives.__all__ if isinstance(value := getattr(objectives, name), type)]
-    assert {kind for kind in classes if not getattr(kind, "lower_is_better", False)} == {*map(type, SHIPPED)}
+    wrapper = objectives.Impaired  # starts where the objective inside it does
+    assert {kind for kind in classes if not getattr(kind, "lower_is_better", False)} == {*map(type, SHIPPED), wrapper}
 
 
 @each_objective
@@ -95,7 +96,7 @@ def test_the_weakest_user_after_a_long_search_in_single_precision(channel):
 @each_objective
 def test_the_row_of_solve_and_of_compare(objective, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setitem(torchbf.jobs.objectives.SHIPPED, "min-rate", lambda: objective)
+    monkeypatch.setitem(torchbf.jobs.measured.SHIPPED, "min-rate", lambda: objective)
     h = close_users(2).numpy()
     np.save("h.npy", h / NOISE**0.5)
     flags = ["--multi-user", "--chains", 4, "--snr-db", 0, "--objective-effort", 0.01, "--measure-only"]

@@ -141,7 +141,7 @@ def test_a_scheduler_that_waits_for_a_plateau_watches_the_validation():
         ({"model": MODEL, "weights": [1.0, 2.0]}, {}, "SingleUserNet is single-user"),
         ({"model": MODEL, "weights": [1.0]}, {}, "each of 2 users"),
         ({"model": MODEL, "weights": [1.0, -1.0]}, {}, "non-negative"),
-        ({"model": MODEL, "estimates": EstimateFile("h.mat")}, {}, "need a file of true channels"),
+        ({"model": MODEL, "estimates": EstimateFile("h.mat")}, {}, "need a file or a tensor of true channels"),
         ({"file": FILE, "estimates": EstimateFile(variable="short")}, {}, "must be equal"),
         ({"file": FILE}, {"loss": lambda design, batch: 1.0}, "must return a real tensor"),
     ],

@@ -16,7 +16,8 @@ from tests.training.test_fit import CONFIG, QUIET
 from torchbf import ClusteredChannel, Frontend, networks
 from torchbf.channels import noisy_estimate
 from torchbf.cli import main as torchbf_main
-from torchbf.jobs.sources import ChannelFile, seeded_generator
+from torchbf.jobs.sources import ChannelFile
+from torchbf.tensors import seeded_generator
 from torchbf_training import Batch, BeamformingModule, ChannelData
 from torchbf_training.cli import main
 

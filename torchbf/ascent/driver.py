@@ -16,6 +16,7 @@ from torchbf.checks import check_finite
 from torchbf.design import Design
 from torchbf.frontend import Frontend
 from torchbf.hardware import Ends
+from torchbf.kinds.base import DigitalTerms
 from torchbf.kinds.link import Candidate, Link, beats
 from torchbf.kinds.starts import Start
 
@@ -45,7 +46,7 @@ def solve(
         effort: Scales the number of steps.
         warm: From :func:`warm_candidate`. No sample ends below its analog stages.
     """
-    kind, terms = link.kind, (link.num_streams, power, noise, link.weights, link.power_constraint)
+    kind, terms = link.kind, DigitalTerms(link.num_streams, power, noise, link.weights, link.power_constraint)
 
     def improve(
         hardware: Ends, given: Sequence[Any], warm: Candidate | None, complete: Callable[..., Design]
@@ -58,9 +59,9 @@ def solve(
             pairs = [start for start in given if not isinstance(start, Design | Candidate)]
             best = search(link, hardware, scored, effort, warm, pairs)
         if not designs:
-            return complete(channel, best[:2], *terms, delays=best[3:])
+            return complete(channel, best.analog, *terms, delays=best.delays)
         # The search ranks by approximate digital stages. The finished designs have the last word.
-        designs += [complete(channel, c[:2], *terms, delays=c[3:]) for c in (best, warm) if c is not None]
+        designs += [complete(channel, c.analog, *terms, delays=c.delays) for c in (best, warm) if c is not None]
         with torch.no_grad():
             rates = [kind.ranking_rate(channel, design, noise, link.weights) for design in designs]
         return best_design(designs, rates)

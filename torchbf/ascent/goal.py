@@ -38,7 +38,12 @@ def check_gain(objective: Any) -> Callable[..., Tensor]:
 
 
 def names(function: Callable[..., Any], argument: str) -> bool:
-    """Whether a function, or a module's ``forward``, names this argument, and no ``partial`` has given it."""
+    """Whether a function, or a module's ``forward``, names this argument, and no ``partial`` has given it.
+
+    An objective around another, and each of its methods, takes what the inner one takes.
+    """
+    if (inner := getattr(getattr(function, "__self__", function), "_wrapped_objective", None)) is not None:
+        return names(inner, argument)
     if isinstance(function, functools.partial) and argument in function.keywords:
         return False
     return argument in inspect.signature(function.forward if isinstance(function, nn.Module) else function).parameters
@@ -76,6 +81,12 @@ class Goal:
                 f"a tensor of shape {tuple(self.power.shape)}, and returned {got}"
             )
         return value
+
+    def cloned(self) -> Goal:
+        """The same on copies of its tensors, outside the autograd graph."""
+        weights = None if self.weights is None else self.weights.detach().clone()
+        channel, power, noise = (tensor.detach().clone() for tensor in (dense(self.channel), self.power, self.noise))
+        return Goal(self.objective, channel, power, noise, weights)
 
     def checked(self, design: Design, where: str) -> Tensor:
         """The value, if it is finite. ``where`` says for which design, as in "at the start"."""

@@ -22,7 +22,7 @@ from torchbf.frontend import Frontend
 from torchbf.kinds import LinkKind
 from torchbf.tensors import has_values, none_left
 
-_STAGES = ((0.1, 60), (0.02, 110), (0.003, 110))  # the softness of any minimum or maximum, and the steps at effort 1
+_PASSES = ((0.1, 60), (0.02, 110), (0.003, 110))  # the softness of any minimum or maximum, and the steps at effort 1
 _DISTURBANCE = 0.05
 _WIDE_DISTURBANCE = 0.2  # from the smaller one, some samples slide back to a flat, symmetric saddle
 _BACKED_OFF = 0.9  # of the budget, on the subcarriers that are served
@@ -61,18 +61,18 @@ class Refinement:
         free = dict.fromkeys(free, False) if self.keeps_phases else free
         settable = {side: free[side] and (end is None or end.phase_bits is None) for side, end in self.ends.items()}
         with unchecked():
-            found = [*starts, *self._stages(starts, settable, _DISTURBANCE)] if self.effort else starts
+            found = [*starts, *self._passes(starts, settable, _DISTURBANCE)] if self.effort else starts
             if self.effort and settable != free:
                 # Rounding free phases can lose more than they gained, so the start's own were tried first.
-                rounded = self._rounded(self._stages(starts, free, _DISTURBANCE)[-1])
-                found = [*found, *self._stages([rounded], settable, 0.0)]
+                rounded = self._rounded(self._passes(starts, free, _DISTURBANCE)[-1])
+                found = [*found, *self._passes([rounded], settable, 0.0)]
             best = self._best(found)
             if self.effort and not self.full_power:
                 best = self._or_from_full_power(best, starts, settable)
             return self._or_from_closed_form(best, starts[0], settable)
 
     def _or_from_full_power(self, best: Design, starts: Sequence[Design], turned: dict[str, bool]) -> Design:
-        """Samples that have backed off climb again, at full power until the last stage.
+        """Samples that have backed off climb again, at full power until the last pass.
 
         Backing off is the quickest cure for distortion or leakage, and then hides the beams that would avoid them.
         """
@@ -80,8 +80,8 @@ class Refinement:
         backed_off = used.sum(-1) < _BACKED_OFF * self.goal.power * (used > 0).sum(-1)
         if none_left(backed_off):
             return best
-        held = replace(self, full_power=True)._stages(starts, turned, _WIDE_DISTURBANCE, _STAGES[:-1])
-        found = [best, *held, *self._stages(held[-1:], turned, _DISTURBANCE, _STAGES[-1:])]
+        held = replace(self, full_power=True)._passes(starts, turned, _WIDE_DISTURBANCE, _PASSES[:-1])
+        found = [best, *held, *self._passes(held[-1:], turned, _DISTURBANCE, _PASSES[-1:])]
         return Design.chosen([best, self._best(found)], backed_off.long())
 
     def _or_from_closed_form(self, best: Design, start: Design, turned: dict[str, bool]) -> Design:
@@ -89,7 +89,7 @@ class Refinement:
         forms = [self._within_budget(form) for form in closed_forms(start, self.goal, self.kind, self.budget)]
         if not forms or none_left(beaten := self._choice([best, floor := self._best(forms)]) > 0):
             return best
-        found = [floor, *(self._stages([floor], turned, 0.0, _STAGES[-1:]) if self.effort else [])]
+        found = [floor, *(self._passes([floor], turned, 0.0, _PASSES[-1:]) if self.effort else [])]
         return Design.chosen([best, self._best(found)], beaten.long())
 
     def _within_budget(self, design: Design) -> Design:
@@ -101,24 +101,33 @@ class Refinement:
         digital = torch.where(silent[..., None, None], (1j * angles).exp().view(digital.shape[-2:]), digital)
         return self.budget.scale(replace(design, digital_precoder=digital), self.goal.power)
 
-    def _stages(
+    def _passes(
         self,
         starts: Sequence[Design],
         turned: dict[str, bool],
         disturbance: float,
-        stages: Sequence[tuple[float, int]] = _STAGES,
+        passes: Sequence[tuple[float, int]] = _PASSES,
     ) -> list[Design]:
-        """The outcome of each stage. All starts get the first, and each sample goes on from its best."""
+        """The outcome of each pass. All starts get the first, and each sample goes on from its best."""
         outcomes = []
-        for softness, steps in stages:
+        for softness, steps in passes:
             outcomes.append(self._best([self._climb(start, turned, disturbance, softness, steps) for start in starts]))
             starts, disturbance = outcomes[-1:], 0.0
         return outcomes
 
     def _climb(self, start: Design, turned: dict[str, bool], disturbance: float, softness: float, steps: int) -> Design:
         goal = self.goal
-        terms = dense(goal.channel), goal.power, goal.noise, self.budget
-        near = Neighbourhood(start, turned, self.ends, self.kind, *terms, not self.full_power)
+        near = Neighbourhood(
+            start,
+            turned,
+            self.ends,
+            self.kind,
+            dense(goal.channel),
+            goal.power,
+            goal.noise,
+            self.budget,
+            not self.full_power,
+        )
         evaluate, first = functools.partial(self._evaluate, near, softness), near.start(disturbance)
         if disturbance and has_values(first) and not (sound := evaluate(first)[1].isfinite().all(-1)).all():
             raise ValueError(

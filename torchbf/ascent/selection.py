@@ -127,8 +127,9 @@ def _choose_combiners(link: Link, reverse: Tensor, combiner: Tensor, beams: Tens
             def among_others(small: Tensor, others: Tensor = others, own: Tensor = own) -> Tensor:
                 return link.kind.unstacked(torch.where(own, small.unsqueeze(2), others).mH)
 
-            terms = reverse[:, receiver], placed[:, receiver], chain, beams[..., chain]
-            combiner[:, receiver, :, chain] = _best_beam(link, *terms, among_others)
+            combiner[:, receiver, :, chain] = _best_beam(
+                link, reverse[:, receiver], placed[:, receiver], chain, beams[..., chain], among_others
+            )
 
 
 def _best_beam(

@@ -21,8 +21,8 @@ def alternate(
     """
     (precoder, combiner, rate, tx_delays, rx_delays), tx = start, stage_of(ends.tx)
     if schedule.rounds and _only_climb(ends, start) and (twin := link.compiled_turns(precoder, combiner)):
-        standstill = [Turn(False, ends.tx, slice(None))] if rescored else []
-        return Candidate(*twin([*_turns(link, ends, schedule, sketched), *standstill]))
+        only_rating = [Turn(False, ends.tx, slice(None))] if rescored else []
+        return Candidate(*twin([*_turns(link, ends, schedule, sketched), *only_rating]))
     for turn in range(schedule.rounds):
         part = link.sketch(SKETCH_SUBCARRIERS, turn) if sketched else link
         objective = part.transmitter(combiner, rx_delays)

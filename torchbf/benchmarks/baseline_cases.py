@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import importlib
+import inspect
 import statistics
 import time
 from collections.abc import Callable
@@ -72,7 +74,11 @@ def _one_by_one(beamformer: nn.Module, count: int) -> tuple[float, float]:
 
 def _solve(count: int) -> tuple[float, float]:
     source, solver = ModelSource(ClusteredChannel(), count), torchbf.CoordinateDescent(*_ENDS)
-    job = SolveJob(source, solver, 1.0, 1.0, Path(f"design{count}.npz"), _SOLVE_BUDGET, torch.device("cpu"))
+    link: dict[str, Any] = {"power": 1.0, "noise": 1.0}
+    if "conditions" in inspect.signature(SolveJob).parameters:
+        link = {"conditions": importlib.import_module("torchbf.jobs.conditions").Conditions()}
+    output, device = Path(f"design{count}.npz"), torch.device("cpu")
+    job = SolveJob(source=source, beamformer=solver, output=output, memory=_SOLVE_BUDGET, device=device, **link)
     seconds, summary = _least(functools.partial(job.run, ProcessGroup()), 1)
     return seconds, float(summary["rate"].mean())
 

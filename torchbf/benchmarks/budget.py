@@ -15,6 +15,7 @@ from torchbf import Cell, ClusteredChannel, CoordinateDescent, Frontend, RateAsc
 from torchbf.benchmarks.bench import Bench, Row, in_fresh_process, paper_solver
 from torchbf.benchmarks.memory import forget_peak, process_memory
 from torchbf.channels import ChannelModel
+from torchbf.jobs.conditions import Conditions
 from torchbf.jobs.processes import ProcessGroup
 from torchbf.jobs.running import settle_kind
 from torchbf.jobs.solve import SolveJob
@@ -31,7 +32,16 @@ def _solving(beamformer: nn.Module, model: ChannelModel, noise: float = 1.0) -> 
         kind = settle_kind(beamformer, source.kind, lambda: source.read(0, 1))
         with tempfile.TemporaryDirectory() as scratch:
             output = Path(scratch) / "design.npz"
-            SolveJob(source, beamformer, 1.0, noise, output, _BUDGET_MIB * 2**20, device, kind).run(ProcessGroup())
+            job = SolveJob(
+                source=source,
+                beamformer=beamformer,
+                conditions=Conditions(noise=noise),
+                output=output,
+                memory=_BUDGET_MIB * 2**20,
+                device=device,
+                kind=kind,
+            )
+            job.run(ProcessGroup())
 
     return run
 

@@ -16,6 +16,7 @@ import torch
 from torchbf.benchmarks.bench import Bench, Row, in_fresh_process, paper_solver
 from torchbf.io.files import atomic_path
 from torchbf.io.results import Column, write_columns, write_npy
+from torchbf.jobs.conditions import Conditions
 from torchbf.jobs.footprint import release_freed
 from torchbf.jobs.processes import ProcessGroup
 from torchbf.jobs.solve import SolveJob
@@ -105,7 +106,14 @@ def measure_stream(path: str, device_name: str, repeats: int) -> tuple[float, fl
     """The job's median seconds, without start-up and compilation, and the process's peak memory."""
     source = FileSource(ChannelFile(path, "quadriga" if path.endswith(".mat") else "torchbf"))
     device, output = torch.device(device_name), Path(path).with_name("design.npz")
-    job = SolveJob(source, paper_solver(), 1.0, 1.0, output, _STREAMING_BUDGET, device)
+    job = SolveJob(
+        source=source,
+        beamformer=paper_solver(),
+        conditions=Conditions(),
+        output=output,
+        memory=_STREAMING_BUDGET,
+        device=device,
+    )
     job.solve_range(0, 1)
     seconds = statistics.median(timed(lambda: job.run(ProcessGroup()), device)[1] for _ in range(repeats))
     return seconds, process_memory("VmHWM")

@@ -21,7 +21,7 @@ from torchbf.benchmarks.speed import _CELL_SNR
 from torchbf.channels.multipath import Channel
 from torchbf.jobs.running import declared_kind
 from torchbf.kinds import KINDS, MULTI_USER, MULTI_USER_MIMO, SINGLE_USER, LinkKind
-from torchbf.traits import Traits
+from torchbf.traits import traits_of
 
 MAX_WAITS = 5
 TRAINING_LAUNCHES = 4000
@@ -94,7 +94,7 @@ def count_solve(module: nn.Module, device: torch.device, samples: int = 2) -> tu
     kind = KINDS[module.kind] if isinstance(module, torchbf.GreedyScheduler) else declared_kind(module)
     model, power = _CHANNELS[kind or SINGLE_USER]
     paths = model.sample_paths(samples, torch.Generator().manual_seed(2017), device=device)
-    channel: Channel = paths if Traits(module).needs_paths else paths.dense()
+    channel: Channel = paths if traits_of(module).needs_paths else paths.dense()
     module = module.to(device).eval()
     with torch.no_grad():
         return count(lambda: module(channel, power)).totals()

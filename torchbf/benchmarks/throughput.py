@@ -12,6 +12,7 @@ from torch import Tensor
 
 import torchbf
 from torchbf.benchmarks.bench import Bench, Row, paper_solver, show_time
+from torchbf.jobs.conditions import Conditions
 from torchbf.jobs.processes import ProcessGroup
 from torchbf.jobs.solve import SolveJob
 from torchbf.jobs.sources import ModelSource
@@ -48,7 +49,14 @@ def throughput(bench: Bench) -> Iterator[Row]:
     yield row("`ClusteredChannel.sample`", 0.4, lambda: bench.channels(256), None)
     source = ModelSource(torchbf.ClusteredChannel(), bench.count(1024))
     with tempfile.TemporaryDirectory() as scratch:
-        job = SolveJob(source, paper_solver(), 1.0, 1.0, Path(scratch) / "design.npz", _SOLVE_BUDGET, bench.device)
+        job = SolveJob(
+            source=source,
+            beamformer=paper_solver(),
+            conditions=Conditions(),
+            output=Path(scratch) / "design.npz",
+            memory=_SOLVE_BUDGET,
+            device=bench.device,
+        )
         name, run = f"`torchbf solve` of {source.shape[0]:,} drawn channels", functools.partial(job.run, ProcessGroup())
         yield row(name, 1.8, run, torch.from_numpy(run()["rate"]), source.shape[0])
     step = functools.partial(_training_step, channel, paper_solver()(channel))

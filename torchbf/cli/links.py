@@ -18,7 +18,7 @@ from torchbf.jobs.solve import OBJECTIVE_ARRAYS, SolveJob
 from torchbf.jobs.weights import UserWeights
 from torchbf.kinds import LinkKind
 from torchbf.networks.storage import marked
-from torchbf.traits import Traits
+from torchbf.traits import traits_of
 
 
 def add_options(parser: argparse.ArgumentParser, default_snr: str) -> argparse._ArgumentGroup:
@@ -44,15 +44,17 @@ def user_weights(options: argparse.Namespace, kind: LinkKind, shape: Sequence[in
 
 def print_summary(job: SolveJob, summary: dict[str, Array], name: str) -> None:
     """The rates of a finished job beside the fully digital ones, and how strong its channels were."""
-    title = f"{'' if job.weights is None else 'weighted '}{job.kind.rate_name} (bit/s/Hz)"
+    title = f"{'' if job.conditions.weights is None else 'weighted '}{job.kind.rate_name} (bit/s/Hz)"
     name = marked(name, job.briefly_trained)
     _print_table(title, name, summary["rate"], summary["fully_digital_rate"])
-    if Traits(job.beamformer).budget.is_searched:
+    if traits_of(job.beamformer).budget.is_searched:
         print("That fully digital rate has a limit on the total power only")
+    if job.conditions.digests():
+        print("The fully digital rows know the true channel, and have ideal hardware")
     if job.measured is not None:
         _print_table(objective_name(job.measured.objective), name, *(summary[array] for array in OBJECTIVE_ARRAYS))
         print("Each table's fully digital row maximises that table's quantity; the second is a search, and no bound")
-    report_levels(summary["channel_gain"], [job.power / job.noise])
+    report_levels(summary["channel_gain"], [job.conditions.power / job.conditions.noise])
 
 
 def _print_table(title: str, name: str, own: Array, digital: Array) -> None:

@@ -16,11 +16,10 @@ from torchbf.cli import codebooks, reading
 from torchbf.cli.solvers import SWEEP, given, reject
 from torchbf.io.folders import would_read
 from torchbf.jobs.needs import check_pilots_fit
-from torchbf.jobs.pilots import PilotSettings
 from torchbf.jobs.processes import choose_device
 from torchbf.jobs.sources import FileSource, ModelSource, Source
 from torchbf.kinds import MULTI_USER, SINGLE_USER, LinkKind
-from torchbf.traits import Traits
+from torchbf.traits import traits_of
 
 _ESTIMATORS = {
     "sparse-bayesian": pilots.SparseBayesian,
@@ -33,7 +32,7 @@ _ROWS = {"tx_rows": "estimator_rows", "rx_rows": "estimator_rx_rows"}
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
-    """The options that :func:`limited` and :func:`settings` read."""
+    """The options that :func:`limited` reads, and the pilots' conditions."""
     group = parser.add_argument_group("pilots, instead of a known channel")
     group.add_argument("--pilot-frames", type=int, help="let the solver see only an estimate from so many frames")
     group.add_argument("--estimator", choices=[*_ESTIMATORS, *_FITTED, SWEEP], help="default: sparse-bayesian")
@@ -57,7 +56,7 @@ def limited(options: argparse.Namespace, solver: nn.Module, source: Source, kind
             "a run without --pilot-frames",
         )
         return solver
-    if (traits := Traits(solver)).sounding is not None:
+    if (traits := traits_of(solver)).sounding is not None:
         raise ValueError(f"--pilot-frames does not apply to {traits.name}, which has a sounding of its own")
     frontend, receiver = traits.tx, traits.rx
     if frontend is None or kind not in (SINGLE_USER, MULTI_USER):
@@ -111,14 +110,7 @@ def _training(options: argparse.Namespace, source: Source) -> ChannelModel | Ten
     return dense(training.read(0, training.shape[0]))
 
 
-def settings(options: argparse.Namespace, beamformer: nn.Module) -> PilotSettings:
-    """The pilot SNR and the coherence length, which a beamformer that knows the channel refuses."""
-    chosen = PilotSettings(options.pilot_snr_db, options.coherence_symbols)
-    chosen.require_use([beamformer])
-    return chosen
-
-
 def describe(beamformer: nn.Module) -> str:
     """The end of the line that describes a beamformer; nothing if it knows the channel."""
-    sounding = Traits(beamformer).sounding
+    sounding = traits_of(beamformer).sounding
     return "" if sounding is None else f", pilot frames: {sounding.frames}"

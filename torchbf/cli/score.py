@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from torchbf.budget import BUDGETS
-from torchbf.cli import links, objectives, reading, solvers
+from torchbf.cli import conditions, links, objectives, reading, solvers
 from torchbf.cli.shared import add_command, add_job_options, memory_bytes, progress_bar
 from torchbf.cli.stored import Settings
 from torchbf.design import Design
@@ -23,6 +23,8 @@ from torchbf.io.formats import list_variables
 from torchbf.io.plain_designs import ABSENT, NAMES, load_plain_design
 from torchbf.io.results import check_output, read_header
 from torchbf.io.variables import Array
+from torchbf.jobs.conditions import Conditions
+from torchbf.jobs.digital import SCHEMES
 from torchbf.jobs.needs import check_channel_fits
 from torchbf.jobs.processes import ProcessGroup, choose_device
 from torchbf.jobs.records import Record
@@ -44,12 +46,16 @@ def register(commands: Any) -> None:
     reading.add_options(parser)
     links.add_options(parser, "0, or that of a design from solve")
     objectives.add_options(parser, "measure")
+    group = conditions.add_options(parser)
+    group.add_argument("--digital", choices=SCHEMES, help="the scheme for --digital-csi (default: that of its file)")
+    group.add_argument("--seed", type=int, help="of --digital-csi and --impairments (default: that of its file, or 0)")
     group = parser.add_argument_group("a file from solve, whose settings hold unless a flag overrides them")
     group.add_argument("--coherence-symbols", type=int, help="its pilots' share of so many symbols is off the rate")
     group.add_argument(
         "--ignore-stored",
         metavar="NAMES",
-        help="settings to do without, as in conjugate,weights; also reading, hardware, objective and coherence-symbols",
+        help="settings to do without, as in conjugate,weights; also reading, hardware, objective, impairments and "
+        "coherence-symbols",
     )
     group = parser.add_argument_group(f"the design's arrays, of which '{ABSENT}' says that it has no such stage")
     for stage in NAMES:
@@ -97,8 +103,19 @@ def run(options: argparse.Namespace) -> None:
     constraint = settings.choose("power_constraint") or "subcarrier"
     design = within_power(dataclasses.replace(design, kind=kind.name), power, constraint, options.scale_power)
     (spent, pilots), weights = settings.pilots(), settings.weights(kind, source.shape)
-    given = GivenDesign(design, settings.frontend(design, "tx"), settings.frontend(design, "rx"), constraint, spent)
-    given.switches_off = "analog_precoder_beams" in stored
+    job_conditions = Conditions(power=power, noise=noise, weights=weights, pilots=pilots, **settings.conditions())
+    given = GivenDesign(
+        design,
+        tx=settings.frontend(design, "tx"),
+        rx=settings.frontend(design, "rx"),
+        power_constraint=constraint,
+        sounding=spent,
+        switches_off="analog_precoder_beams" in stored,
+        digital_scheme=settings.digital_scheme(),
+    )
+    if job_conditions.digital_csi is not None:
+        job_conditions.require_use([given])
+    job_conditions.check(given, source)
     if given.has_delay_lines and source.in_fft_order:
         notes.append("it has delay lines, so its subcarriers are taken to rise in frequency, as with --centered")
         if record.open_readings:
@@ -109,11 +126,26 @@ def run(options: argparse.Namespace) -> None:
             )
     measured = settings.objective()
     print(source, kind.describe(source.shape), *notes, *settings.notes, sep="\n")
-    print(f"{options.design}: power / noise: {linear_to_db(power / noise):.1f} dB", flush=True)
-    link, seed = (source, given, power, noise, options.output, memory, device, kind), record.settings.get("pilot_seed")
-    kept: dict[str, Any] = {"stored": stored, "save_channels": "channel" in stored, "origin": settings.origin}
-    kept |= {"split": settings.split, "briefly_trained": record.settings.get("briefly_trained", False)}
-    job = ScoreJob(*link, weights=weights, seed=seed or 0, pilots=pilots, measured=measured, **kept)
+    print(
+        f"{options.design}: power / noise: {linear_to_db(power / noise):.1f} dB{conditions.describe(job_conditions)}",
+        flush=True,
+    )
+    job = ScoreJob(
+        source=source,
+        beamformer=given,
+        conditions=job_conditions,
+        output=options.output,
+        memory=memory,
+        device=device,
+        kind=kind,
+        save_channels="channel" in stored,
+        measured=measured,
+        split=settings.split,
+        briefly_trained=record.settings.get("briefly_trained", False),
+        stored=stored,
+        origin=settings.origin,
+        made_under={name: record.settings[name] for name in ("csi", "digital_csi", "seed") if name in record.settings},
+    )
     with progress_bar("Scoring", True) as report:
         summary = job.run(ProcessGroup(), report, options.restart)
     links.print_summary(job, summary, "the design")

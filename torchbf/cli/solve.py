@@ -5,16 +5,22 @@ from __future__ import annotations
 import argparse
 import time
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from torchbf.channels import Cell, ClusteredChannel
-from torchbf.cli import codebooks, links, objectives, pilots, reading, solvers
+from torchbf.channels.multipath import dense
+from torchbf.checks import check_count
+from torchbf.cli import codebooks, conditions, links, objectives, pilots, reading, solvers
 from torchbf.cli.shared import add_command, add_job_options, memory_bytes, progress_bar
 from torchbf.io.results import check_output
+from torchbf.jobs.conditions import Conditions
+from torchbf.jobs.knowledge import with_error
 from torchbf.jobs.needs import check_beamformer_fits, check_channel_fits
+from torchbf.jobs.pilots import PilotSettings
 from torchbf.jobs.processes import choose_device, join_processes
 from torchbf.jobs.running import settle_kind
 from torchbf.jobs.solve import SolveJob
@@ -22,7 +28,7 @@ from torchbf.jobs.sources import FileSource, ModelSource, Source
 from torchbf.jobs.splits import Split, held_out
 from torchbf.jobs.weights import warn_if_unweighted
 from torchbf.kinds import KINDS, MULTI_USER, SINGLE_USER, LinkKind
-from torchbf.traits import Traits
+from torchbf.traits import traits_of
 from torchbf.units import linear_to_db, link_budget
 
 _CELL_SNR_DB = 94.0
@@ -45,9 +51,10 @@ def register(commands: Any) -> None:
         "--measure-only", action="store_true", default=None, help="report it for the solver's own design"
     )
     pilots.add_options(parser)
+    conditions.add_options(parser).add_argument("--csi-error-db", type=float, help="short for --csi 'Noisy(DB)'")
     group = parser.add_argument_group("drawn channels (the Fig. 4 setting, or the cell for several users)")
     group.add_argument("--samples", type=int, help="default: 256")
-    group.add_argument("--seed", type=int, help="also of pilot noise (default 0)")
+    group.add_argument("--seed", type=int, help="also of pilot noise, estimates and impairments (default 0)")
     for size in _MODEL_SIZES:
         group.add_argument(f"--{size.replace('_', '-')}", type=int)
 
@@ -65,7 +72,7 @@ def run(options: argparse.Namespace) -> None:
     measured = objectives.measured(options.objective, options.objective_effort)
     network = None if options.model is None else solvers.open_network(options)
     asked = MULTI_USER if options.multi_user or options.users is not None else None
-    expected = asked or (None if network is None else KINDS.get(Traits(network).likely_kind or ""))
+    expected = asked or (None if network is None else KINDS.get(traits_of(network).likely_kind or ""))
     split, models = options.split and Split(options.split), {} if network is None else {options.model: network}
     source = held_out(_open_source(options, expected), split, models, "--split test")
     data_kind = source.kind or asked
@@ -73,32 +80,55 @@ def run(options: argparse.Namespace) -> None:
     power, noise = link_budget(options.snr_db, options.power_dbm, options.noise_dbm, default_db)
     rx, tx = source.shape[-2:]
     beamformer = solvers.build(options, source.shape, data_kind or SINGLE_USER) if network is None else network
-    traits = Traits(beamformer)
-    if options.file and options.weights != "random" and options.pilot_frames is None and not traits.sounding:
+    traits = traits_of(beamformer)
+    called = conditions.given(options)
+    job_conditions = Conditions(
+        power=power,
+        noise=noise,
+        seed=check_count("--seed", options.seed or 0, minimum=0),
+        pilots=PilotSettings(options.pilot_snr_db, options.coherence_symbols),
+        **called | {"csi": with_error(called.get("csi"), options.csi_error_db)},
+    )
+    is_random = job_conditions.digests() or options.weights == "random" or options.pilot_frames or traits.sounding
+    if options.file and not is_random:
         solvers.reject(options, ["seed"], "a channel file")
-    if traits.needs_paths:
-        if not isinstance(source, ModelSource):
-            raise ValueError(f"{traits.name} needs a channel's paths, which a channel file does not hold")
-        source.as_paths = True
+    if isinstance(source, ModelSource):
+        source.as_paths = traits.needs_paths or job_conditions.needs_paths
+    elif traits.needs_paths:
+        raise ValueError(f"{traits.name} needs a channel's paths, which a channel file does not hold")
     if device.type == "cpu":
         check_channel_fits(source.shape, source.dtype)
         check_beamformer_fits(beamformer, source.shape, source.dtype)
-    kind = settle_kind(beamformer, data_kind, lambda: source.read(0, 1), power, noise)
-    beamformer = pilots.limited(options, objectives.maximizing(options, beamformer, measured), source, kind)
+    first = (lambda: source.read(0, 1)) if traits.needs_paths else lambda: dense(source.read(0, 1))
+    kind = settle_kind(beamformer, data_kind, first, power, noise)
+    beamformer = objectives.maximizing(options, beamformer, measured, job_conditions.impairments)
+    beamformer = pilots.limited(options, beamformer, source, kind)
     if kind.num_users(source.shape) == 1 and options.users is None:
         warnings.warn("each sample has one user; --users N groups them", stacklevel=1)
     weights = links.user_weights(options, kind, source.shape)
     if weights is not None:
         warn_if_unweighted(type(beamformer).__name__, beamformer)
-    link = (source, beamformer, power, noise, options.output, memory, device, kind)
-    more = (weights, options.seed or 0, options.save_channels, pilots.settings(options, beamformer))
-    job = SolveJob(*link, *more, measured=measured)
+    job_conditions.require_use([beamformer])
+    job_conditions.check(beamformer, source)
+    job = SolveJob(
+        source=source,
+        beamformer=beamformer,
+        conditions=replace(job_conditions, weights=weights),
+        output=options.output,
+        memory=memory,
+        device=device,
+        kind=kind,
+        save_channels=options.save_channels,
+        measured=measured,
+    )
     with join_processes() as group:
         if group.is_leader:
             print(f"{source}\n{kind.describe(source.shape)}, {str(source.dtype).removeprefix('torch.')}")
             print(f"{solvers.describe(beamformer)}{pilots.describe(beamformer)}; ", end="")
-            print(f"power / noise: {linear_to_db(power / noise):.1f} dB", flush=True)
-        Traits(beamformer).check_sizes(rx, tx)
+            print(
+                f"power / noise: {linear_to_db(power / noise):.1f} dB{conditions.describe(job.conditions)}", flush=True
+            )
+        traits_of(beamformer).check_sizes(rx, tx)
         started = time.perf_counter()
         with progress_bar("Solving", group.is_leader) as report:
             summary = job.run(group, report, options.restart)

@@ -14,7 +14,7 @@ from torchbf.budget import BUDGETS, TOTAL
 from torchbf.cli import codebooks
 from torchbf.frontend import WIRINGS, Frontend
 from torchbf.kinds import MULTI_USER, MULTI_USER_MIMO, SINGLE_USER, LinkKind
-from torchbf.traits import Traits
+from torchbf.traits import traits_of
 
 Hardware: TypeAlias = tuple[Any, ...]
 
@@ -176,7 +176,7 @@ def open_network(options: argparse.Namespace) -> nn.Module:
 
 def describe(beamformer: nn.Module) -> str:
     """The beamformer and its hardware in one line."""
-    traits = Traits(beamformer)
+    traits = traits_of(beamformer)
     name = (
         f"{traits.name} from {type(beamformer.base).__name__}" if type(beamformer) is torchbf.Maximize else traits.name
     )

@@ -12,14 +12,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbf.cli import links, objectives, reading, solvers
+from torchbf.checks import check_count
+from torchbf.cli import conditions, links, objectives, reading, solvers
 from torchbf.design import Design
 from torchbf.frontend import Frontend
 from torchbf.io import PRESETS
 from torchbf.io.folders import is_one_file
 from torchbf.io.options import OPTIONS
 from torchbf.io.results import saved_channel_reading
-from torchbf.jobs.objectives import SHIPPED, Measured
+from torchbf.jobs.digital import SCHEMES
+from torchbf.jobs.measured import SHIPPED, Measured
 from torchbf.jobs.pilots import PilotSettings
 from torchbf.jobs.records import Record
 from torchbf.jobs.score import SpentPilots, StoredWeights
@@ -31,7 +33,7 @@ from torchbf.units import linear_to_db, link_budget
 
 _SELECTING = ("users", "group_seed", "drop_blocked", "split")
 _GROUPS = {"reading": (*OPTIONS, "split", "precision")}
-_IGNORABLE = (*_GROUPS, *_GROUPS["reading"], "weights", "coherence_symbols", "hardware", "objective")
+_IGNORABLE = (*_GROUPS, *_GROUPS["reading"], "weights", "coherence_symbols", "hardware", "objective", "impairments")
 
 
 class Settings:
@@ -166,6 +168,38 @@ class Settings:
         coherence = self.choose("coherence_symbols", {"coherence_symbols": settings.get("coherence_symbols")})
         spent = SpentPilots(settings["pilot_frames"], settings["pilot_symbols"])
         return spent, PilotSettings(settings.get("pilot_snr_db"), coherence)
+
+    def conditions(self) -> dict[str, Any]:
+        """The seed and the conditions that the flags name. The file's impairments hold unless they are set aside."""
+        options, settings = self._options, self._record.settings
+        if options.csi is not None:
+            raise ValueError(
+                "--csi says what a design is made from, and this one is made already; give it to solve, "
+                "or give --digital-csi to make its digital stages again"
+            )
+        found, named = conditions.given(options), self.choose("impairments")
+        if named is not None and "impairments" not in found:
+            if "given in Python" in str(named):
+                raise ValueError(
+                    f"the design was rated with impairments of your own ({named}), which no file can load; "
+                    "name them with --impairments, or give --ignore-stored impairments"
+                )
+            found["impairments"] = str(named)
+        if not found:
+            solvers.reject(options, ["seed"], "a run without --digital-csi or --impairments")
+        seed = settings.get("seed", settings.get("pilot_seed", 0)) if options.seed is None else options.seed
+        return found | {"seed": check_count("--seed", seed, minimum=0)}
+
+    def digital_scheme(self) -> str | None:
+        """The scheme of the design's digital stages, where it is known."""
+        options, stored = self._options, self._record.settings.get("digital_scheme")
+        if options.digital_csi is None:
+            solvers.reject(options, ["digital"], "a run without --digital-csi")
+        elif options.digital is None and stored not in SCHEMES:
+            if stored is not None:
+                raise ValueError(f"--digital-csi cannot make a {stored} digital stage again; choose one with --digital")
+            self.notes.append("its digital stages become water-filling, or WMMSE for several users; --digital chooses")
+        return options.digital or stored
 
     def objective(self) -> Measured | None:
         """The objective of the flag, or a shipped one that the file names. A file never has code imported or run."""

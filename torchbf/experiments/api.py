@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import difflib
+import inspect
 import os
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -14,30 +15,34 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchbf.calls import from_text, is_call
 from torchbf.channels import ChannelModel, Multipath
 from torchbf.checks import check_choice
 from torchbf.conversion import as_tensor
 from torchbf.experiments.compare import run_comparison
 from torchbf.experiments.config import parse_comparison
 from torchbf.experiments.objects import PerValue
+from torchbf.experiments.overrides import has_argument, is_open
 from torchbf.experiments.parsing import check_keys
 from torchbf.experiments.result import ComparisonResult
 from torchbf.experiments.schema import KEYS
-from torchbf.experiments.sweeps import LABELS, has_argument, has_codebook, is_open, is_solver
-from torchbf.functional.codebooks import ARGUMENTS as CODEBOOKS
+from torchbf.experiments.sweeps import LABELS, as_mapping, swept_form
+from torchbf.impairments import Impairment
 from torchbf.io.files import PathLike
 from torchbf.io.options import OPTIONS
 from torchbf.jobs.allowance import DEFAULT_MIB, budget_bytes
+from torchbf.jobs.conditions import CALLED
 from torchbf.jobs.processes import choose_device
 from torchbf.jobs.running import device_of, evaluating
 from torchbf.jobs.sources import ChannelFile
 from torchbf.networks.recipes import constructor_arguments
-from torchbf.solvers import Maximize
 
 Model: TypeAlias = nn.Module | PathLike
 Channels: TypeAlias = ChannelModel | Tensor | np.ndarray | Multipath | PathLike | ChannelFile
 
 _SETTING_KEYS = [key for key in KEYS if key not in ("channel", "file", "methods", "quick")]
+_OF_METHODS = "methods.*.init_args."
+_POSITIONAL_ARGUMENTS = {"objective": 3, **dict.fromkeys(CALLED, 2)}
 
 
 def compare(
@@ -74,7 +79,9 @@ def compare(
         **settings: The keys of a config, such as ``samples``, ``seed``, ``snr_db``, ``metric``, ``versus``,
             ``split``, ``panels``, ``cdf`` and ``complexity``; and for a file the options of ``load_channels``, such as
             ``layout``. ``objective`` is a function or a module to measure; it may also be given as ``metric`` or
-            ``x_axis``.
+            ``x_axis``. ``csi`` and ``digital_csi`` say what the methods know (see ``torchbf.csi``), ``estimates`` may
+            be a tensor, and ``impairments`` is a list (see ``torchbf.impairments``). In a sweep, the objective and
+            each of ``csi``, ``digital_csi`` and ``impairments`` may be a function of the swept value.
 
     Returns:
         The result, which prints as a table and has ``records``, ``plot`` and ``save``.
@@ -90,8 +97,10 @@ def compare(
                     f"{key} is an objective, and a comparison has only one; give it as objective or as {key}"
                 )
             settings |= {"objective": settings[key], key: "objective"}
+    estimates, panels = as_tensor(settings.pop("estimates", None)), _panels(settings.pop("panels", None))
     swept = None if sweep is None else _long_form(sweep)
-    values = None if swept is None else swept["values"]
+    sweeps = [*filter(None, [swept, *(changes.get("sweep") for changes in panels.values())])]
+    values = [value for each in sweeps for value in each["values"]] if sweeps else None
     if highlight is not None:
         check_choice("highlight", highlight, methods)
     entries = [{"highlight": name == highlight} | _entry(name, method, values) for name, method in methods.items()]
@@ -99,14 +108,14 @@ def compare(
         given: Any = PerValue({value: _channels(channels(value), reading) for value in _values("channels", values)})
     else:
         given = _channels(channels, reading)
-    config = {**_plain(settings), "channel": given, "methods": entries}
+    followers = {key: _followed(key, settings[key], values) for key in _POSITIONAL_ARGUMENTS if key in settings}
+    config = _plain(settings) | {key: own for key, own in followers.items() if own is not None}
+    config |= {"channel": given, "methods": entries, "estimates": estimates}
     if swept is not None:
-        config["sweep"] = _with_paths(swept, given, entries, settings.get("objective"))
-    if isinstance(config.get("panels"), Mapping):
-        config["panels"] = {
-            panel: {_path(key, given): value for key, value in (changes or {}).items()}
-            for panel, changes in config["panels"].items()
-        }
+        config["sweep"] = _with_paths(swept, config)
+    for panel, changes in panels.items():
+        own = {"sweep": _with_paths(changes["sweep"], config | changes)} if changes.get("sweep") else {}
+        config.setdefault("panels", {})[panel] = {_path(key, given): value for key, value in (changes | own).items()}
     with contextlib.ExitStack() as stack:
         places = [given.device] if isinstance(given, Tensor | Multipath) else []
         for module in _modules(entries):
@@ -131,60 +140,95 @@ def _plain(value: Any) -> Any:
         return value.tolist()
     if isinstance(value, Mapping):
         return {_plain(key): _plain(member) for key, member in value.items()}
+    value = swept_form(value)
     return [*map(_plain, value)] if isinstance(value, list | tuple | range) else value
+
+
+def _panels(given: Any) -> dict[Any, dict[str, Any]]:
+    """What each panel changes, with a sweep of its own in the form of a config."""
+    panels = {}
+    for name, changes in as_mapping(given or {}, "panels").items():
+        own = dict(as_mapping(changes or {}, f"panels.{name}"))
+        sweep = {"sweep": _long_form(own.pop("sweep"))} if own.get("sweep") else {}
+        panels[_plain(name)] = _plain(own) | sweep
+    return panels
 
 
 def _long_form(sweep: Mapping[Any, Any]) -> dict[str, Any]:
     if isinstance(sweep, Mapping) and "values" in sweep:
-        long = _plain(sweep)
+        long = dict(sweep)
     elif isinstance(sweep, Mapping) and len(sweep) == 1:
         ((parameter, values),) = sweep.items()
-        long = {"parameter": _plain(parameter), "values": _plain(values)}
+        long = {"parameter": parameter, "values": values}
     else:
         raise ValueError(f"sweep must give one parameter its values, as in {{'snr_db': [-10, 0, 10]}}, got {sweep!r}")
-    if not isinstance(long["values"], list):
-        raise ValueError(f"the swept values must be a list, got {long['values']!r}")
-    return long
+    values = long.pop("values")
+    values = [*map(_plain, values)] if isinstance(values, list | tuple) else _plain(values)
+    if not isinstance(values, list):
+        raise ValueError(f"the swept values must be a list, got {values!r}")
+    members = (member for value in values for member in (value if isinstance(value, list) else [value]))
+    if any(callable(member) or isinstance(member, Impairment) for member in members):
+        raise ValueError(
+            "a function or an object of your own cannot be a swept value; sweep names or numbers, and make the "
+            "setting a function of those, as in csi=lambda name: mine[name]"
+        )
+    return _plain(long) | {"values": values}
 
 
-def _with_paths(sweep: dict[str, Any], channels: Any, entries: list[dict[str, Any]], objective: Any) -> dict[str, Any]:
+def _followed(key: str, given: Any, values: list[Any] | None) -> PerValue | None:
+    """A setting for each swept value, if it is a function that takes too few arguments to be the setting itself."""
+    if isinstance(given, nn.Module) or not callable(given):
+        return None
+    if _takes(given, _POSITIONAL_ARGUMENTS[key]) or not _takes(given, 1):
+        return None
+    return PerValue({value: given(value) for value in _values(f"{key} takes one argument, so it", values)})
+
+
+def _takes(function: Callable[..., Any], count: int) -> bool:
+    try:
+        inspect.signature(function).bind_partial(*[None] * count)
+    except (TypeError, ValueError):  # a built-in function shows no signature
+        return False
+    return True
+
+
+def _with_paths(sweep: dict[str, Any], config: Mapping[str, Any]) -> dict[str, Any]:
     """The sweep with its parameters as a config's paths. One that nothing has is only the label of its values."""
-    given = sweep.get("parameter") or []
-    names = [given] if isinstance(given, str) else given
-    by_value = isinstance(channels, PerValue) or any(isinstance(entry["model"], Mapping) for entry in entries)
-    solvers = [entry["model"] for entry in entries if is_open(entry["model"])]
-    solvers += [solver.base for solver in solvers if isinstance(solver, Maximize) and is_solver(solver.base)]
+    given, channels, models = sweep.get("parameter") or [], config["channel"], [e["model"] for e in config["methods"]]
+    names, solvers = [given] if isinstance(given, str) else given, [*filter(is_open, models)]
+    by_value = any(isinstance(own, PerValue) for own in config.values()) or any(isinstance(m, Mapping) for m in models)
 
     def is_used(path: str) -> bool:
-        argument = path.removeprefix("methods.*.init_args.").split(".")[0]
-        if argument in CODEBOOKS.values() and any(map(has_codebook, solvers)):
-            return True
-        return not path.startswith("methods.*.init_args.") or any(hasattr(solver, argument) for solver in solvers)
+        argument = path.removeprefix(_OF_METHODS).split(".")[0]
+        return not path.startswith(_OF_METHODS) or any(has_argument(solver, argument) for solver in solvers)
 
     paths = [_path(name, channels) for name in names]
     if by_value and not any(map(is_used, paths)):
         return {"label": LABELS.get(names[0], names[0]) if names else None, **sweep, "parameter": []}
     for name, path in zip(names, paths, strict=True):
-        if not is_used(path) and (solvers or "." not in name):
+        is_for_trained = "." in name and len(solvers) < len(models)
+        if not is_used(path) and not is_for_trained:
             known = [*KEYS, *_arguments_of(channels), *(path for solver in solvers for path in _arguments_of(solver))]
+            known += [f"{key}.{path}" for key in CALLED for path in _arguments_of(config.get(key))]
             similar = [path for path in known if path.split(".")[-1] == name] or difflib.get_close_matches(name, known)
             hint = f"; did you mean {similar[0]!r}?" if similar else ""
             raise ValueError(
                 f"the swept {name!r} is no setting, and no argument of the channel model or a solver{hint}"
             )
-    return {**sweep, "parameter": [each for path in paths for each in _in_every_objective(path, objective, solvers)]}
+    return {**sweep, "parameter": [each for path in paths for each in _wherever_it_is(path, config, solvers)]}
 
 
-def _in_every_objective(path: str, objective: Any, solvers: list[nn.Module]) -> list[str]:
-    """An objective's argument is swept in the comparison's own objective and in the solvers', wherever it is one."""
-    head, argument, *_ = [*path.split("."), ""]
-    if head != "objective" or not argument:
+def _wherever_it_is(path: str, config: Mapping[str, Any], solvers: list[nn.Module]) -> list[str]:
+    """An argument of the objective or of the impairments is swept in the comparison's own, and in the solvers'."""
+    head, _, argument = path.partition(".")
+    if head not in ("objective", "impairments") or not argument:
         return [path]
-    own = [path] if isinstance(objective, Mapping) or has_argument(objective, argument) else []
-    solved = any(has_argument(solver.objective, argument) for solver in solvers if isinstance(solver, Maximize))
-    if not (own or solved):
-        raise ValueError(f"the swept {path!r} is no argument of the comparison's objective, or of a solver's")
-    return [*own, *([f"methods.*.init_args.{path}"] if solved else [])]
+    in_solvers = path if head == "objective" else f"objective.{path}"
+    found = [path] * has_argument(config.get(head), argument)
+    found += [_OF_METHODS + in_solvers] * any(has_argument(solver, in_solvers) for solver in solvers)
+    if not found:
+        raise ValueError(f"the swept {path!r} is no argument of the comparison's {head}, or of a solver's")
+    return found
 
 
 def _path(name: str, channels: Any) -> str:
@@ -197,11 +241,13 @@ def _path(name: str, channels: Any) -> str:
         if hasattr(channels, head):
             return f"{prefix}.init_args.{name}"
         prefix, channels = f"{prefix}.init_args.model", getattr(channels, "model", None)
-    return f"methods.*.init_args.{name}"
+    return _OF_METHODS + name
 
 
 def _arguments_of(owner: Any) -> list[str]:
     """The dotted paths of an object's arguments, and of theirs."""
+    if is_call(owner) or isinstance(owner, list):
+        return [path for member in (from_text(owner) if is_call(owner) else owner) for path in _arguments_of(member)]
     if dataclasses.is_dataclass(owner) or isinstance(owner, nn.Module):
         with contextlib.suppress(TypeError):
             given = constructor_arguments(owner)

@@ -28,4 +28,4 @@ def transmit_pattern(trial: Trial, point: Point) -> Tensor:
     array = getattr(model, "tx_array", None)
     precoder = torch.nn.functional.pad(precoder, (0, 0, 0, point.source.shape[-1] - precoder.shape[-2]))
     gains = beam_pattern(precoder, torch.tensor(AZIMUTHS_DEG, dtype=torch.float64).deg2rad(), array)
-    return (gains * squared_magnitude(precoder).sum(-2, keepdim=True)).sum(-1).mean(-2) / point.power
+    return (gains * squared_magnitude(precoder).sum(-2, keepdim=True)).sum(-1).mean(-2) / point.conditions.power

@@ -12,25 +12,25 @@ from torchbf.experiments.curves import Chart, Curve
 from torchbf.experiments.distributions import cdf_chart
 from torchbf.experiments.metrics import METRICS, USER_RATES
 from torchbf.experiments.outcomes import Outcome, Panel
-from torchbf.experiments.schema import Method, Sweep
+from torchbf.experiments.schema import Method
 from torchbf.experiments.styles import legend_name, method_looks
 from torchbf.experiments.sweeps import is_number, point_title, sweep_label
 
 _LEAST_FOR_BANDS = 10  # samples; with fewer, the intervals would cover the plot
 
 
-def figure_charts(panels: Sequence[Panel], sweep: Sweep | None) -> list[list[Chart]]:
+def figure_charts(panels: Sequence[Panel]) -> list[list[Chart]]:
     """Each panel's chart. The differences come below it if they are asked for."""
-    charts = [chart_of(panel, sweep) for panel in panels]
+    charts = [chart_of(panel) for panel in panels]
     wanted = panels[0].outcomes[0].point.settings.plot_differences
-    beams = [[chart] for panel in panels for chart in _beam_charts(panel, sweep)]
-    if not wanted or _shows_users(panels[0], sweep):
+    beams = [[chart] for panel in panels for chart in _beam_charts(panel)]
+    if not wanted or _shows_users(panels[0]):
         return [[chart] for chart in charts] + beams
-    differences = [chart_of(panel, sweep, differences=True) for panel in panels]
+    differences = [chart_of(panel, differences=True) for panel in panels]
     return [[*pair] for pair in zip(charts, differences, strict=True)] + beams
 
 
-def _beam_charts(panel: Panel, sweep: Sweep | None) -> list[Chart]:
+def _beam_charts(panel: Panel) -> list[Chart]:
     """The mean transmit patterns at the first and the last swept value, if they were kept."""
     charts, looks = [], dict(zip((m.index for m in panel.methods), method_looks(panel.methods), strict=True))
     for outcome in (panel.outcomes[place] for place in sorted({0, len(panel.outcomes) - 1})):
@@ -39,11 +39,11 @@ def _beam_charts(panel: Panel, sweep: Sweep | None) -> list[Chart]:
                 Curve(legend_name(m), AZIMUTHS_DEG, outcome.column("beams", m).mean(0).tolist(), looks[m.index])
                 for m in outcome.point.methods
             ]
-            charts.append(Chart(curves, "Azimuth (degrees)", "Mean transmit gain", point_title(outcome.point, sweep)))
+            charts.append(Chart(curves, "Azimuth (degrees)", "Mean transmit gain", point_title(outcome.point)))
     return charts
 
 
-def chart_of(panel: Panel, sweep: Sweep | None, differences: bool = False) -> Chart:
+def chart_of(panel: Panel, differences: bool = False) -> Chart:
     """The metric over the sweep. Without one: against ``x_axis``, or the users' distribution if they are scheduled.
 
     An objective as ``x_axis`` stays there in a sweep, which then traces a curve of one metric against the other.
@@ -51,9 +51,9 @@ def chart_of(panel: Panel, sweep: Sweep | None, differences: bool = False) -> Ch
     first, methods = panel.outcomes[0], panel.methods
     settings, looks = first.point.settings, method_looks(methods)
     names = [*map(legend_name, methods)]
-    if _shows_users(panel, sweep) and not differences:
-        return cdf_chart(panel, sweep, first, USER_RATES)
-    sweep = None if settings.x_axis == "objective" else sweep
+    if _shows_users(panel) and not differences:
+        return cdf_chart(panel, first, USER_RATES)
+    sweep = None if settings.x_axis == "objective" else panel.sweep
     values = [outcome.point.value for outcome in panel.outcomes]
     categories = None if sweep is None or all(map(is_number, values)) else [str(value) for value in values]
 
@@ -81,6 +81,6 @@ def chart_of(panel: Panel, sweep: Sweep | None, differences: bool = False) -> Ch
     return Chart(curves, x_label, y_label, panel.name, log_x, log_y, categories)
 
 
-def _shows_users(panel: Panel, sweep: Sweep | None) -> bool:
+def _shows_users(panel: Panel) -> bool:
     first = panel.outcomes[0]
-    return sweep is None and first.point.scheduling is not None and first.point.settings.metric == "rate"
+    return panel.sweep is None and first.point.scheduling is not None and first.point.settings.metric == "rate"

@@ -20,11 +20,12 @@ from torchbf.experiments.outcomes import Outcome
 from torchbf.experiments.result import ComparisonResult
 from torchbf.experiments.scheduling import run_slots
 from torchbf.experiments.schema import Comparison, Method, Point
-from torchbf.experiments.timing import Stopwatch, repeatedly, tell_of_plain_times, timing_kernels
+from torchbf.experiments.timing import Stopwatch, repeatedly, tell_of_plain_times, timed_trial, timing_kernels
 from torchbf.jobs.backend import works_of
 from torchbf.jobs.chunks import Task, finished_tasks
 from torchbf.jobs.processes import ProcessGroup
 from torchbf.jobs.resuming import guarding, noted_backend
+from torchbf.jobs.running import is_ours
 from torchbf.jobs.sizing import Sizer
 from torchbf.jobs.sources import ModelSource
 from torchbf.kernels import hint
@@ -61,12 +62,13 @@ def run_comparison(
         if output is None:
             return {}
         inputs = [[point.source.identity(), *(fingerprint(m.beamformer) for m in point.methods)] for point in points]
-        inputs += [[point.estimates.identity()] for point in points if point.estimates is not None]
+        inputs += [[p.conditions.estimates.identity()] for p in points if p.conditions.estimates is not None]
         objectives = [objective_digest(p.settings.objective) for p in points if p.settings.objective is not None]
         # Only the metric of these two bears on the chunks, so a run may resume with their other keys changed.
         cdf = points[0].settings.cdf
         config = comparison.resolved | {"complexity": None, "cdf": cdf and cdf.metric}
-        found = {"config": config, "channel file or model": inputs}
+        found: dict[str, Any] = {"config": config, "channel file or model": inputs}
+        found |= {"conditions": digests} if any(digests := [point.conditions.digests() for point in points]) else {}
         return found | ({"objective": objectives} if objectives else {})
 
     with tempfile.TemporaryDirectory() as scratch, kernels.default_backend(comparison.backend), timing_kernels(points):
@@ -90,8 +92,7 @@ def run_comparison(
 def _task(stopwatch: Stopwatch, point: Point, folder: str) -> Task:
     evaluate, rehearse = (functools.partial(step, stopwatch, point) for step in (_evaluate, _rehearse))
     timed = point.settings.metric == "time"  # which calls each method over and over anyway
-    parts = (part for method in point.methods for part in method.beamformer.modules())
-    ours = all(type(part).__module__.startswith(("torchbf.", "torch.nn.")) for part in parts)
+    ours = all(is_ours(method.beamformer) for method in point.methods)
     works = works_of((method.beamformer for method in point.methods), point.source, point.samples, stopwatch.device)
     return Task(point.samples, evaluate, folder, rehearse, works=works, stateless=timed or ours, timed=timed)
 
@@ -115,7 +116,7 @@ def _run_methods(stopwatch: Stopwatch, point: Point, start: int, stop: int) -> d
     samples, cdf = point.read(start, stop, stopwatch.device), point.settings.cdf
 
     def measured(method: Method) -> dict[str, Tensor]:
-        trial = stopwatch.trial(point, method, replace(samples, kind=method.kind))
+        trial = timed_trial(stopwatch, point, method, samples)
         beams = {"beams": transmit_pattern(trial, point)} if point.settings.plot_beams else {}
         users = {USER_RATES: trial.user_rates.cpu()} if cdf is not None and cdf.metric == USER_RATES else {}
         return measures(trial, point.settings) | beams | users | {"seconds": stopwatch.lap(stop - start)}

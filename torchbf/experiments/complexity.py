@@ -15,7 +15,7 @@ from torchbf import kernels
 from torchbf.experiments.flops import count_flops, real_numbers
 from torchbf.experiments.schema import Method, Point
 from torchbf.experiments.statistics import Estimate, of_level
-from torchbf.experiments.timing import Stopwatch, repeatedly
+from torchbf.experiments.timing import Stopwatch, repeatedly, timed_trial
 from torchbf.jobs.running import device_of, evaluating
 from torchbf.jobs.samples import Samples
 from torchbf.jobs.timing import describe_machine
@@ -88,7 +88,7 @@ def _times(point: Point, calls: Sequence[Samples], device: torch.device) -> list
 
     def seconds(method: Method) -> Tensor:
         for samples in calls:
-            stopwatch.trial(point, method, replace(samples, kind=method.kind))
+            timed_trial(stopwatch, point, method, samples)
         return stopwatch.lap(channels)
 
     rounds = repeatedly(lambda: {"seconds": torch.stack([*map(seconds, point.methods)], 1)})["repeated_seconds"]
@@ -98,7 +98,9 @@ def _times(point: Point, calls: Sequence[Samples], device: torch.device) -> list
 def _cost(method: Method, singles: Sequence[Samples], alone: Estimate, batched: Estimate) -> Cost:
     """The count takes plain torch operations, of which it sees more than of the kernels."""
     beamformer = method.beamformer
-    shown = [samples.first_antennas(method.tx_antennas).arranged_for(beamformer) for samples in singles]
+    shown = [
+        replace(one, kind=method.kind).first_antennas(method.tx_antennas).arranged_for(beamformer) for one in singles
+    ]
     # Learned pilots multiply the channel in the air, which only the simulation computes.
     pilots = {phases for part in beamformer.modules() if isinstance(part, Sounding) for phases in part.parameters()}
     weights = [weight for weight in beamformer.parameters() if weight not in pilots]

@@ -10,20 +10,20 @@ from typing import Any
 from torchbf.experiments.complexity import Cost, Costs
 from torchbf.experiments.flops import ELEMENTWISE
 from torchbf.experiments.latex import latex
-from torchbf.experiments.schema import Sweep
 from torchbf.experiments.statistics import Estimate, columns
 from torchbf.experiments.sweeps import point_title
 from torchbf.experiments.tables import ABSENT, Table, markdown
 from torchbf.experiments.timing import REPEATS
 from torchbf.io.text import printable
-from torchbf.traits import Traits
+from torchbf.traits import traits_of
 
 
 class ComplexityTable:
     """Each method's parameters, FLOPs and time, from :meth:`ComparisonResult.complexity`. It prints as its table."""
 
-    def __init__(self, panels: Sequence[Costs], sweep: Sweep | None) -> None:
-        self._panels, self._tables = panels, [_table(costs, sweep) for costs in panels]
+    def __init__(self, panels: Sequence[Costs], sweep: object = None) -> None:
+        del sweep  # each panel knows its own
+        self._panels, self._tables = panels, [_table(costs) for costs in panels]
 
     def __repr__(self) -> str:
         return markdown(self._tables)
@@ -56,13 +56,13 @@ class ComplexityTable:
         ]
 
 
-def _table(costs: Costs, sweep: Sweep | None) -> Table:
+def _table(costs: Costs) -> Table:
     header = ["method", "params", "FLOPs", "in layers", "ms, alone", "ms, batch"]
     rows = [
         [c.method.label, str(c.parameters), _flops(c.flops), _flops(c.layer_flops), _time(c.alone), _time(c.batched)]
         for c in costs.methods
     ]
-    where = point_title(costs.point, sweep)
+    where = point_title(costs.point)
     remarks = [_on_times(costs), _on_flops(costs.methods), _on_buffers(costs.methods)]
     return Table(", ".join(filter(None, ["Complexity per channel", where])), header, rows, [*filter(None, remarks)])
 
@@ -81,7 +81,7 @@ def _time(time: Estimate) -> str:
 
 
 def _on_times(costs: Costs) -> str:
-    sounded = any(Traits(cost.method.beamformer).sounding is not None for cost in costs.methods)
+    sounded = any(traits_of(cost.method.beamformer).sounding is not None for cost in costs.methods)
     return (
         f"Times are means of {REPEATS} rounds with their 95% intervals, for {costs.singles} channels one at a time and "
         f"for a batch of {costs.batch_size}, with {costs.machine}."

@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 import functools
 import json
+import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -18,11 +19,12 @@ from torchbf import kernels
 from torchbf.channels import ChannelModel, Multipath
 from torchbf.channels.multipath import Channel, dense
 from torchbf.checks import check_choice, check_count
+from torchbf.experiments.callables import build_condition, build_objective
 from torchbf.experiments.conflicts import check_extras, check_heeded, check_inputs, check_method, check_point
 from torchbf.experiments.equipment import equipment_of
 from torchbf.experiments.fits import warn_of_fits
-from torchbf.experiments.objectives import build_objective
-from torchbf.experiments.objects import PerValue, plain_channel, plain_method
+from torchbf.experiments.objects import PerValue, plain_channel, plain_method, plain_panels
+from torchbf.experiments.overrides import is_solver, overridden
 from torchbf.experiments.parsing import build, check_keys
 from torchbf.experiments.remarks import differing_stages
 from torchbf.experiments.schema import (
@@ -37,10 +39,13 @@ from torchbf.experiments.schema import (
     Style,
     Sweep,
 )
-from torchbf.experiments.sweeps import as_mapping, is_number, is_open, is_solver, overridden, panel_changes, swept_paths
+from torchbf.experiments.sweeps import as_mapping, is_number, panel_changes, swept_paths
 from torchbf.experiments.trained import own_point
+from torchbf.jobs.conditions import CALLED, Conditions
 from torchbf.jobs.estimates import EstimateFile, open_estimates
+from torchbf.jobs.knowledge import with_error
 from torchbf.jobs.needs import check_beamformer_fits, check_channel_fits
+from torchbf.jobs.pilots import PilotSettings
 from torchbf.jobs.running import settle_kind, try_beamformer
 from torchbf.jobs.samples import Samples
 from torchbf.jobs.sources import ChannelFile, FileSource, ModelSource, Source
@@ -48,7 +53,7 @@ from torchbf.jobs.splits import Selection, Split, held_out
 from torchbf.jobs.tensor_source import TensorSource
 from torchbf.jobs.weights import UserWeights, warn_if_unweighted
 from torchbf.networks import open_model
-from torchbf.traits import Traits
+from torchbf.traits import traits_of
 from torchbf.units import link_budget
 
 _ANTENNAS = ("num_tx", "num_rx", "tx_antennas")
@@ -62,32 +67,41 @@ def parse_comparison(config: Mapping[str, Any], quick: bool = False) -> Comparis
     if quick and not config.get("quick"):
         raise ValueError("--quick needs a quick key in the config, such as quick: {samples: 8}")
     config = shortened | {"title": f"{shortened.get('title') or ''} (quick)".strip()} if quick else config
-    sweep, _ = build(Sweep | None, config.get("sweep"), "sweep")
-    if sweep is not None and not (sweep.values and (sweep.parameter or _chooses_by_value(config))):
-        raise ValueError("sweep needs a parameter and at least one value")
-    builder, backend = _Builder(config, sweep), config.get("backend") or "auto"
-    changed = [path for changes in panel_changes(config, sweep).values() for path in changes]
-    if "backend" in (*swept_paths(sweep), *changed):
+    panels, backend = panel_changes(config), config.get("backend") or "auto"
+    sweeps = {name: _sweep_of(config, name, changes) for name, changes in panels.items()}
+    changed = [path for name, changes in panels.items() for path in (*swept_paths(sweeps[name]), *changes)]
+    if "backend" in changed:
         raise ValueError(
             "backend holds for the whole comparison, so neither the sweep nor a panel can change it; "
             "a solver's own is methods.*.init_args.backend"
         )
+    builder = _Builder(config)
     with kernels.default_backend(backend), _each_warning_once():
-        points = [point for panel in panel_changes(config, sweep).items() for point in builder.panel(*panel)]
+        points = [point for name, changes in panels.items() for point in builder.panel(name, changes, sweeps[name])]
     check_heeded(points)
     check_extras(points)
     with _each_warning_once():
-        warn_of_fits(
-            points, [*swept_paths(sweep), *changed, *["channel"] * isinstance(config.get("channel"), PerValue)]
-        )
-    resolved = builder.resolved | {"sweep": sweep and dataclasses.asdict(sweep), "panels": config.get("panels")}
-    return Comparison(sweep, points, resolved, backend)
+        warn_of_fits(points, [*changed, *["channel"] * isinstance(config.get("channel"), PerValue)])
+    sweep, _ = build(Sweep | None, config.get("sweep"), "sweep")
+    resolved = {"sweep": sweep and dataclasses.asdict(sweep), "panels": plain_panels(config.get("panels"))}
+    return Comparison(points, builder.resolved | resolved, backend)
+
+
+def _sweep_of(config: Mapping[str, Any], panel: str, changes: Mapping[str, Any]) -> Sweep | None:
+    """The config's sweep, with whatever the panel changes in it."""
+    own = {path: value for path, value in changes.items() if str(path).split(".")[0] == "sweep"}
+    sweep, _ = build(Sweep | None, overridden({"sweep": config.get("sweep")}, own)["sweep"], "sweep")
+    if sweep is not None and not (sweep.values and (sweep.parameter or _chooses_by_value(config))):
+        raise ValueError("sweep needs a parameter and at least one value")
+    if clash := changes.keys() & swept_paths(sweep):
+        raise ValueError(f"panels.{panel} sets {clash.pop()!r}, which the sweep sets too")
+    return sweep
 
 
 def _chooses_by_value(config: Mapping[str, Any]) -> bool:
     methods = config.get("methods") if isinstance(config.get("methods"), list) else []
     models = [entry.get("model") for entry in methods or [] if isinstance(entry, Mapping)]
-    return isinstance(config.get("channel"), PerValue) or any(isinstance(model, Mapping) for model in models)
+    return any(isinstance(v, PerValue) for v in config.values()) or any(isinstance(model, Mapping) for model in models)
 
 
 @contextlib.contextmanager
@@ -106,24 +120,24 @@ class _Entry(NamedTuple):
     options: MethodOptions
     beamformer: nn.Module | None
     trained: bool
-    searched: bool
     resolved: dict[str, Any]
 
 
 class _Builder:
     """Makes the points. Each distinct object is built once."""
 
-    def __init__(self, config: Mapping[str, Any], sweep: Sweep | None) -> None:
-        self.config, self.sweep = config, sweep
+    def __init__(self, config: Mapping[str, Any]) -> None:
+        self.config = config
+        self.sweep: Sweep | None = None
         self.resolved: dict[str, Any] = {}
         self._built: dict[str, tuple[Any, Any]] = {}
         self._open_file, self._open_model = functools.cache(FileSource), functools.cache(open_model)
         self._open_estimates: Callable[..., Source] = functools.cache(open_estimates)
         self._own_values: list[Any] = []
 
-    def panel(self, name: str, changes: Mapping[str, Any]) -> list[Point]:
+    def panel(self, name: str, changes: Mapping[str, Any], sweep: Sweep | None) -> list[Point]:
         """A point for each swept value, and one for each trained model whose own value is not among them."""
-        values, self._own_values = [None] if self.sweep is None else self.sweep.values, []
+        self.sweep, self._own_values, values = sweep, [], [None] if sweep is None else sweep.values
         points = [self._point(name, changes, value) for value in values]
         for value in dict.fromkeys(own for own in self._own_values if own not in values):
             points.append(self._point(name, changes, value, own_only=True))
@@ -140,7 +154,7 @@ class _Builder:
         paths = [path for path in swept_paths(self.sweep) if not (own_only and path.startswith("methods."))]
         config = overridden(self.config, {**changes, **dict.fromkeys(paths, value)})
         check_keys(config, KEYS, "config")
-        settings, resolved = self._settings(config)
+        settings, resolved = self._settings(config, value)
         source, split = self._source(config, value, settings, resolved)
         scheduling, resolved["scheduling"] = self._build(Scheduling | None, config.get("scheduling"), "scheduling")
         entries = self._entries(config, value, own_only)
@@ -150,17 +164,25 @@ class _Builder:
             raise ValueError("panels and sweep must not change the number of methods")
         names = [str(entry.options.name) for entry in entries]
         present = {name: e.beamformer for name, e in zip(names, entries, strict=True) if e.beamformer is not None}
-        file, resolved["estimates"] = self._build(EstimateFile | None, config.get("estimates"), "estimates")
-        estimates: Source | None = None if file is None else self._open_estimates(file, source, settings.csi_error_db)
+        estimates = self._estimates(config.get("estimates"), source, resolved)
         source = held_out(source, split, present, "split: test")
         if estimates is not None and isinstance(source, Selection):
             estimates = Selection(estimates, source.numbers, source.part)
         samples = source.shape[0] if settings.samples is None else check_count("samples", settings.samples)
         if samples > source.shape[0]:
             raise ValueError(f"samples is {samples}, but {source} has {source.shape[0]}")
-        budget = link_budget(settings.snr_db, settings.power_dbm, settings.noise_dbm)
-        versus = 0 if settings.versus is None else names.index(check_choice("versus", settings.versus, names))
-        point = Point(panel, value, settings, source, samples, *budget, scheduling, [], versus, estimates)
+        point = Point(
+            panel=panel,
+            sweep=self.sweep,
+            value=value,
+            settings=settings,
+            conditions=self._conditions(config, value, settings, estimates, resolved),
+            source=source,
+            samples=samples,
+            scheduling=scheduling,
+            methods=[],
+            versus=0 if settings.versus is None else names.index(check_choice("versus", settings.versus, names)),
+        )
         check_point(point)
         for index, entry in enumerate(entries):
             try:
@@ -170,9 +192,41 @@ class _Builder:
             except ValueError as error:
                 raise ValueError(f"method {names[index]!r}: {error}") from None
         _warn_of_unequal_terms(point)
-        return point
+        if settings.weights is None or not point.methods:
+            return point
+        weights = UserWeights.checked(settings.weights, point.methods[0].kind, source.shape)
+        return dataclasses.replace(point, conditions=dataclasses.replace(point.conditions, weights=weights))
 
-    def _settings(self, config: Mapping[str, Any]) -> tuple[Settings, dict[str, Any]]:
+    @staticmethod
+    def _conditions(
+        config: Mapping[str, Any], value: Any, settings: Settings, estimates: Source | None, resolved: dict[str, Any]
+    ) -> Conditions:
+        """All but the weights, which need the methods' kind of link."""
+        power, noise = link_budget(settings.snr_db, settings.power_dbm, settings.noise_dbm)
+        called = {}
+        for name in CALLED:
+            builder = functools.partial(build_condition, name)
+            called[name], resolved[name] = _for_value(builder, config.get(name), value, name)
+        return Conditions(
+            power=power,
+            noise=noise,
+            seed=settings.seed,
+            pilots=PilotSettings(settings.pilot_snr_db, settings.coherence_symbols),
+            estimates=estimates,
+            keep_paths=settings.paths,
+            **called | {"csi": with_error(called["csi"], settings.csi_error_db)},
+        )
+
+    def _estimates(self, given: Any, source: Source, resolved: dict[str, Any]) -> Source | None:
+        if isinstance(given, Tensor | Multipath):
+            resolved["estimates"] = plain_channel(given)
+            return open_estimates(given, source)
+        given = dataclasses.asdict(given) if isinstance(given, EstimateFile) else given
+        given = {"path": os.fspath(given)} if isinstance(given, str | os.PathLike) else given
+        file, resolved["estimates"] = self._build(EstimateFile | None, given, "estimates")
+        return None if file is None else self._open_estimates(file, source)
+
+    def _settings(self, config: Mapping[str, Any], value: Any) -> tuple[Settings, dict[str, Any]]:
         """An objective is the metric, unless another is chosen or it is on the other axis."""
         given = {key: config[key] for key in PLAIN_KEYS if config.get(key) is not None}
         for key in given.keys() & {"cdf", "complexity"}:
@@ -181,7 +235,7 @@ class _Builder:
             given[key] = {True: {}, False: None}[given[key]] if isinstance(given[key], bool) else given[key]
         objective, written = None, None
         if config.get("objective") is not None:
-            objective, written = build_objective(config["objective"], "objective")
+            objective, written = _for_value(build_objective, config["objective"], value, "objective")
             given = given if given.get("x_axis") == "objective" else {"metric": "objective"} | given
         settings, plain = self._build(Settings, given, "")
         return dataclasses.replace(settings, objective=objective), plain | {"objective": written}
@@ -232,7 +286,7 @@ class _Builder:
             name = options.name or (name if isinstance(name, str) else type(name).__name__)
             trained = isinstance(model, str | nn.Module) and not is_solver(model)
             options = dataclasses.replace(options, name=name)
-            entries.append(_Entry(options, beamformer, trained, is_open(model), {**resolved, "name": name, **recipe}))
+            entries.append(_Entry(options, beamformer, trained, {**resolved, "name": name, **recipe}))
         return entries
 
     def _model(self, model: Any, value: Any, where: str) -> nn.Module | None:
@@ -255,28 +309,30 @@ class _Builder:
         options, beamformer, name, values = entry.options, entry.beamformer, str(entry.options.name), None
         if beamformer is None:
             return []
-        needs_paths = Traits(beamformer.eval()).needs_paths
+        needs_paths = traits_of(beamformer.eval()).needs_paths
         check_inputs(point, needs_paths, options.tx_antennas)
+        point.conditions.check(beamformer, point.source)
         rx, tx = point.source.shape[-2], options.tx_antennas or point.source.shape[-1]
         if any(path.endswith(_ANTENNAS) for path in (*swept_paths(self.sweep), *map(str, changes))):
             beamformer = _sized_for(beamformer, rx, tx).eval()
 
         def example() -> Channel:
-            sample = Samples(point.source.read(0, 1), point.power, point.noise).first_antennas(tx).channel
+            sample = Samples(channel=point.source.read(0, 1), power=power).first_antennas(tx).channel
             return sample if needs_paths else dense(sample)
 
         shape = (*point.source.shape[:-1], tx)
+        power, noise = point.conditions.power, point.conditions.noise
         if not needs_paths:
             check_channel_fits(shape, point.source.dtype)
         check_beamformer_fits(beamformer, shape, point.source.dtype)
         if entry.trained:
-            design = functools.partial(try_beamformer, beamformer, example, point.power, point.noise)
-            name, values = own_point(name, beamformer, design, self.sweep, changes, entry.searched)
+            design = functools.partial(try_beamformer, beamformer, example, power, noise)
+            name, values = own_point(name, beamformer, design, self.sweep, changes)
             self._own_values += values or []
         if own_only if values is None else point.value not in values:
             return []
-        Traits(beamformer).check_sizes(rx, tx)
-        kind = settle_kind(beamformer, point.source.kind, example, point.power, point.noise)
+        traits_of(beamformer).check_sizes(rx, tx)
+        kind = settle_kind(beamformer, point.source.kind, example, power, noise)
         _check_style(options.style)
         keys: dict[str, Any] = vars(options) | {"name": name}
         method = Method(**keys, beamformer=beamformer, kind=kind, index=index)
@@ -288,9 +344,16 @@ class _Builder:
         return [dataclasses.replace(method, equipment=equipment_of(point, method, example))]
 
 
+def _for_value(build: Callable[..., tuple[Any, Any]], given: Any, value: Any, where: str) -> tuple[Any, Any]:
+    """An object and its plain value. No config can hold one that follows the swept value."""
+    if isinstance(given, PerValue):
+        return build(given[value], where)[0], "a function of the swept value, given in Python"
+    return build(given, where)
+
+
 def _sized_for(beamformer: nn.Module, rx: int, tx: int) -> nn.Module:
     """A pilot-limited solver whose sounding has followed the swept antennas."""
-    if (sounding := Traits(beamformer).sounding) is None or not is_solver(beamformer):
+    if (sounding := traits_of(beamformer).sounding) is None or not is_solver(beamformer):
         return beamformer
     sizes = {"antennas": tx, "rx_antennas": rx}
     changes = {f"it.sounding.{name}": n for name, n in sizes.items() if getattr(sounding, name) not in (None, n)}
@@ -305,7 +368,7 @@ def _warn_of_unequal_terms(point: Point) -> None:
             stacklevel=1,
         )
     # Elsewhere the user has chosen the stage, and the remark below the table is enough.
-    if any(Traits(method.beamformer).sounding for method in point.methods) and (
+    if any(traits_of(method.beamformer).sounding for method in point.methods) and (
         remark := differing_stages(point.methods)
     ):
         warnings.warn(f"{remark} The argument digital= chooses a method's stage.", stacklevel=1)

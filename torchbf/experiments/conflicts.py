@@ -6,14 +6,15 @@ import itertools
 import warnings
 from collections.abc import Sequence
 
-from torchbf.checks import check_choice, check_count, check_level
+from torchbf.checks import check_choice, check_count
+from torchbf.csi import keeps_paths
 from torchbf.experiments.metrics import METRICS, USER_RATES, cdf_metric, chosen_metrics
 from torchbf.experiments.schema import Method, Point, Settings
 from torchbf.experiments.sweeps import chosen_point
 from torchbf.functional.modulation import QAM_ORDERS
-from torchbf.jobs.objectives import check_conditions
-from torchbf.jobs.samples import check_has_estimate, require_readers
-from torchbf.traits import Traits
+from torchbf.jobs.knowledge import check_has_estimate, name_of
+from torchbf.jobs.measured import check_conditions
+from torchbf.traits import traits_of
 
 _METRIC_SETTINGS = {
     "qam_order": {"ber"},
@@ -29,14 +30,16 @@ def check_point(point: Point) -> None:
         raise ValueError("a Cell has path loss, so config needs snr_db (the paper's is 94), or power_dbm and noise_dbm")
     if settings.paths:
         _require_paths(point, "paths: true")
-    if settings.csi_error_db is not None:
-        check_level("csi_error_db", settings.csi_error_db)
+        if not keeps_paths(csi := point.conditions.csi):
+            raise ValueError(
+                f"paths: true needs the paths of a channel model, and {name_of(csi)} turns them into tensors"
+            )
     metrics = [METRICS[check_choice(key, getattr(settings, key), METRICS)] for key in ("metric", "x_axis")]
     distributed = None if settings.cdf is None else cdf_metric(settings)
     if settings.complexity is not None:
         check_complexity(point, settings.complexity.batch_size)
     if settings.objective is not None:
-        check_conditions(settings.objective, settings.pilots, point.is_weighted)
+        check_conditions(settings.objective, point.conditions, point.is_weighted)
     elif "objective" in (settings.metric, settings.x_axis, distributed):
         raise ValueError("the metric objective needs the key objective, such as objective: min-rate")
     if settings.qam_order not in QAM_ORDERS:
@@ -62,7 +65,7 @@ def check_method(point: Point, method: Method) -> None:
     if cdf is not None and cdf.metric == USER_RATES and method.kind.num_users(point.source.shape) is None:
         raise ValueError(f"a cdf of {USER_RATES} needs several users, and this one is {method.kind}")
     if "nmse" in chosen_metrics(point.settings):
-        check_has_estimate(method.beamformer, point.estimates is not None or point.settings.csi_error_db is not None)
+        check_has_estimate(traits_of(method.beamformer), point.conditions.has_estimates)
     if point.scheduling is None:
         if method.scheduler is not None:
             raise ValueError("a scheduler needs a scheduling section, such as scheduling: {slots: 100}")
@@ -73,7 +76,7 @@ def check_method(point: Point, method: Method) -> None:
         raise ValueError(f"scheduling needs several users and a beamformer for them, and this one is {method.kind}")
     if not 0 < point.users_per_slot <= pool:
         raise ValueError(f"scheduling.users must say how many of the {pool} users are served in a slot")
-    if point.scheduler_of(method) == "greedy" and Traits(method.beamformer).sounding is not None:
+    if point.scheduler_of(method) == "greedy" and traits_of(method.beamformer).sounding is not None:
         raise ValueError(
             "the greedy scheduler needs the channels of the whole pool, and a method that works from pilots hears "
             "only the users that it serves; give it scheduler: random"
@@ -111,8 +114,7 @@ def check_heeded(points: Sequence[Point]) -> None:
     """Refuse a setting that no method of the whole comparison would heed."""
     beamformers = [method.beamformer for point in points for method in point.methods]
     for point in points:
-        point.settings.pilots.require_use(beamformers)
-        require_readers(beamformers, csi_error_db=point.settings.csi_error_db, estimates=point.estimates)
+        point.conditions.require_use(beamformers)
     chosen = {name for point in points for name in chosen_metrics(point.settings)}
     for key, metrics in _METRIC_SETTINGS.items():
         if not chosen & metrics and any(getattr(point.settings, key) != getattr(Settings, key) for point in points):
@@ -125,6 +127,5 @@ def check_heeded(points: Sequence[Point]) -> None:
 def _require_paths(point: Point, subject: str) -> None:
     if not point.source.has_paths:
         raise ValueError(f"{subject} needs the paths of a channel model, which a file or a tensor does not hold")
-    for name, value in (("csi_error_db", point.settings.csi_error_db), ("scheduling", point.scheduling)):
-        if value is not None:
-            raise ValueError(f"{subject} needs the paths of a channel model, and {name} turns them into tensors")
+    if point.scheduling is not None:
+        raise ValueError(f"{subject} needs the paths of a channel model, and scheduling turns them into tensors")

@@ -9,7 +9,7 @@ import numpy as np
 from torchbf.experiments.curves import Chart, Curve
 from torchbf.experiments.metrics import METRICS, USER_RATES, cdf_metric
 from torchbf.experiments.outcomes import Outcome, Panel
-from torchbf.experiments.schema import Method, Sweep
+from torchbf.experiments.schema import Method
 from torchbf.experiments.styles import legend_name, method_looks
 from torchbf.experiments.sweeps import point_title
 from torchbf.io.variables import Array
@@ -31,7 +31,7 @@ def distribution(outcome: Outcome, method: Method, metric: str | None) -> Distri
     return Distribution(values, np.arange(1, len(values) + 1) / len(values))
 
 
-def cdf_chart(panel: Panel, sweep: Sweep | None, outcome: Outcome, metric: str | None) -> Chart:
+def cdf_chart(panel: Panel, outcome: Outcome, metric: str | None) -> Chart:
     """The distributions at one of a panel's points, with each method named and drawn as in its other charts."""
     point, curves = outcome.point, []
     name = cdf_metric(point.settings, metric)
@@ -39,7 +39,7 @@ def cdf_chart(panel: Panel, sweep: Sweep | None, outcome: Outcome, metric: str |
     for method in point.methods:
         values, shares = distribution(outcome, method, name)
         curves.append(Curve(legend_name(method), values.tolist(), shares.tolist(), looks[method.index]))
-    title = point_title(point, sweep)
+    title = point_title(point)
     if name != USER_RATES:
         share = "Share of channels" if point.scheduling is None else "Share of cells"
         return Chart(curves, outcome.label(name), share, title, METRICS[name].log, cumulative=True)

@@ -17,7 +17,7 @@ from torchbf.functional.codebooks import DftCodebook
 from torchbf.jobs.running import is_ours, try_beamformer
 from torchbf.kinds import SINGLE_USER
 from torchbf.memory import is_out_of_memory
-from torchbf.traits import Traits
+from torchbf.traits import traits_of
 
 _SIDES = {"tx": "precoder", "rx": "combiner"}
 _STAGE = ("chains", "connection", "bits", "delays", "max delay", "codebook")
@@ -27,7 +27,7 @@ _TOLD_BITS = (1, 2, 3, 4, 5, 6, None)  # the resolutions that a design's phases 
 
 def equipment_of(point: Point, method: Method, example: Callable[[], Channel]) -> dict[str, str]:
     """What a method states about its hardware. If it states none, what its design for ``example()`` shows."""
-    beamformer, traits = method.beamformer, Traits(method.beamformer)
+    beamformer, traits = method.beamformer, traits_of(method.beamformer)
     is_stated = traits.tx is not None or (is_ours(beamformer) and not _held(beamformer))
     shown = None if is_stated else _design(point, method, example())
     found: dict[str, Any] = {"tx antennas": method.tx_antennas or point.source.shape[-1]}
@@ -58,7 +58,7 @@ def _design(point: Point, method: Method, channel: Channel) -> Design | None:
         channel = method.kind.select_users(dense(channel), users[None].to(channel.device))
     try:
         with torch.random.fork_rng(devices=[]):
-            return try_beamformer(method.beamformer, lambda: channel, point.power, point.noise)
+            return try_beamformer(method.beamformer, lambda: channel, point.conditions.power, point.conditions.noise)
     except ValueError as error:
         if not is_out_of_memory(error):
             raise

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -14,10 +15,10 @@ from torchbf.channels.multipath import dense
 from torchbf.checks import check_choice, check_number
 from torchbf.experiments.schema import Settings
 from torchbf.hardware import PowerModel
+from torchbf.impairments import converter_bits
 from torchbf.jobs.trial import Trial
 from torchbf.kinds import MULTI_USER
 from torchbf.tensors import squared_magnitude, widen
-from torchbf.traits import Traits
 
 USER_RATES = "user_rates"
 """The array of each user's rate, which has a distribution but no one value for a channel."""
@@ -55,15 +56,24 @@ class Metric:
     no_distribution: str = ""
 
 
-def _bit_error_rate(trial: Trial, settings: Settings) -> Tensor:
-    """The mean over all streams and subcarriers. A single receiver for which nothing was designed is linear MMSE."""
-    design, channel, noise = trial.design, trial.samples.channel, trial.samples.noise
+def _stream_sinr(trial: Trial) -> Tensor:
+    """``(batch, subcarriers, streams)``. A receiver for which nothing was designed is linear MMSE."""
+    (channel, design), noise = trial.link, trial.samples.noise
     if "rx" in trial.kind.axes and design.digital_combiner is None:
-        design = replace(
-            design, digital_combiner=trial.kind.mmse_combiner(channel, design, noise), kind=trial.kind.name
-        )
-    sinr = functional.stream_sinr(channel, design, noise).cpu().double()
-    return functional.qam_bit_error_rate(sinr, settings.qam_order).flatten(1).mean(1)
+        design = replace(design, digital_combiner=trial.kind.mmse_combiner(channel, design, noise))
+    return functional.stream_sinr(channel, design, noise).cpu().double()
+
+
+def _bit_error_rate(trial: Trial, settings: Settings) -> Tensor:
+    """The mean over all streams and subcarriers."""
+    return functional.qam_bit_error_rate(_stream_sinr(trial), settings.qam_order).flatten(1).mean(1)
+
+
+def _stream_rate(trial: Trial, settings: Settings) -> Tensor:
+    """Each stream is decoded by itself, with all others as noise."""
+    users = trial.kind.num_users(trial.samples.channel.shape) or 1
+    rates = _stream_sinr(trial).log1p().mean(1).unflatten(1, (users, -1)).sum(-1) / math.log(2)
+    return trial.added_up(trial.net_of_pilots(rates))
 
 
 def _streams_off(trial: Trial, settings: Settings) -> Tensor:
@@ -75,11 +85,12 @@ def _consumed_power(trial: Trial, settings: Settings) -> Tensor:
     """The watts of the hardware that the beamformer declares."""
     ends = []
     for end, analog in (("tx", trial.design.analog_precoder), ("rx", trial.design.analog_combiner)):
-        ends.append(None if analog is None else Traits(trial.beamformer).ends[end])
+        ends.append(None if analog is None else trial.traits.ends[end])
         if analog is not None and ends[-1] is None:
             name = type(trial.beamformer).__name__
             raise ValueError(f"the consumed power of {name} needs its hardware: give it a Frontend as attribute {end}")
-    watts = (settings.power_model or PowerModel()).link_power(trial.kind, trial.samples.channel.shape, *ends)
+    model = (settings.power_model or PowerModel())._with_bits(**converter_bits(trial.samples.conditions.impairments))
+    watts = model.link_power(trial.kind, trial.samples.channel.shape, *ends)
     return torch.full(trial.design.batch_shape, check_number("the consumed power", watts), dtype=torch.float64)
 
 
@@ -104,6 +115,7 @@ def _estimation_error(trial: Trial, settings: Settings) -> Tensor:
 
 METRICS: dict[str, Metric] = {
     "rate": Metric("{weighted}{rate}", "bit/s/Hz", stored="rates"),
+    "stream_rate": Metric("{weighted}{rate}, stream by stream", "bit/s/Hz", measure=_stream_rate),
     "ber": Metric(
         "bit error rate of {settings.qam_order}-QAM", measure=_bit_error_rate, log=True, companion="streams_off"
     ),

@@ -9,12 +9,13 @@ from typing import Any
 from torchbf.ascent.goal import objective_name
 from torchbf.channels import ChannelModel, IndependentUsers
 from torchbf.channels.multipath import Channel
-from torchbf.experiments.sweeps import is_solver
+from torchbf.experiments.overrides import is_solver
+from torchbf.jobs.conditions import CALLED, written
 from torchbf.networks.recipes import VALUES, class_path, constructor_arguments, describe
 
 
 class PerValue(dict[Any, Any]):
-    """Channels for each swept value."""
+    """Channels, an objective or a condition for each swept value."""
 
 
 def plain_channel(channel: ChannelModel | Channel) -> Any:
@@ -38,6 +39,20 @@ def plain_method(model: Any) -> dict[str, Any]:
 def plain_objective(objective: Any) -> Any:
     """An objective as its class and arguments, or else in words."""
     return (is_solver(objective) and _recipe(objective)) or f"{objective_name(objective)}, given in Python"
+
+
+def plain_panels(panels: Any) -> Any:
+    """The panels, with the conditions that they set to objects of a user's own named in words."""
+
+    def plain(path: str, value: Any) -> Any:
+        if path not in CALLED or isinstance(value, str | Mapping | None):
+            return value
+        return [plain(path, member) for member in value] if isinstance(value, list) else written(value)
+
+    return panels and {
+        name: changes and {path: plain(path, value) for path, value in changes.items()}
+        for name, changes in panels.items()
+    }
 
 
 def _recipe(value: Any) -> dict[str, Any] | None:

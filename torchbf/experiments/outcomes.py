@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchbf.experiments.metrics import METRICS, axis_label
-from torchbf.experiments.schema import Method, Point
+from torchbf.experiments.schema import Method, Point, Sweep
 from torchbf.experiments.statistics import Estimate, carried_by_few, estimate, of_level, paired_difference
 from torchbf.experiments.sweeps import chosen_point
 from torchbf.io.variables import Array
@@ -72,7 +72,7 @@ class Outcome:
     def report_levels(self, points: Sequence[Point], say: Callable[[str], None] = print) -> None:
         """Say how strong given channels are at these points' link budgets. A model's draws are passed over."""
         if (gains := self.arrays.get("channel_gain")) is not None:
-            report_levels(gains, [point.power / point.noise for point in points], say)
+            report_levels(gains, [point.conditions.power / point.conditions.noise for point in points], say)
 
     def _observations(self, metric: str, method: Method) -> Array:
         """The independent values behind an interval: one for each channel, but for time one for each repeat."""
@@ -91,6 +91,11 @@ class Panel:
 
     name: str
     outcomes: Sequence[Outcome]
+
+    @property
+    def sweep(self) -> Sweep | None:
+        """What changes from one outcome to the next."""
+        return self.outcomes[0].point.sweep
 
     @property
     def methods(self) -> list[Method]:

@@ -9,7 +9,7 @@ from torchbf.experiments.equipment import differing_aspects
 from torchbf.experiments.outcomes import Panel
 from torchbf.experiments.schema import Method
 from torchbf.kinds import MULTI_USER
-from torchbf.traits import Traits
+from torchbf.traits import traits_of
 
 
 def remarks_on(panel: Panel) -> list[str]:
@@ -39,7 +39,7 @@ def differing_stages(methods: Sequence[Method]) -> str:
     """Says so if the methods for single-antenna users end in different digital precoders, and is otherwise empty."""
     names = defaultdict(list)
     for method in methods:
-        if method.kind is MULTI_USER and (stage := Traits(method.beamformer).digital_stage):
+        if method.kind is MULTI_USER and (stage := traits_of(method.beamformer).digital_scheme):
             names[stage].append(method.label)
     listed = "; ".join(f"{stage} in {', '.join(users)}" for stage, users in names.items())
     return f"The digital stages differ, and cause part of the differences: {listed}." if len(names) > 1 else ""

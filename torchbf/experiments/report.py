@@ -20,7 +20,7 @@ from torchbf.experiments.distributions import cdf_chart, distribution
 from torchbf.experiments.latex import latex
 from torchbf.experiments.metrics import cdf_metric, chosen_metrics
 from torchbf.experiments.outcomes import Outcome, Panel, panels_of
-from torchbf.experiments.schema import Cdf, Comparison, Sweep
+from torchbf.experiments.schema import Cdf, Comparison
 from torchbf.experiments.sweeps import is_number
 from torchbf.io.config import FORMAT_VERSION
 from torchbf.io.files import write_text
@@ -62,7 +62,7 @@ def write_report(comparison: Comparison, outcomes: Sequence[Outcome], directory:
     _write_csv(directory / "results.csv", columns, ([record.get(key) for key in columns] for record in records))
     columns = [*_KEY, *(key for key in keys if key not in columns)]
     _write_csv(directory / "timing.csv", columns, ([record.get(key) for key in columns] for record in records), 4)
-    if comparison.sweep is None and outcomes[0].point.scheduling is not None:
+    if all(outcome.point.sweep is None and outcome.point.scheduling is not None for outcome in outcomes):
         users = (
             [outcome.point.panel, None, method.name, *user, float(rate)]
             for outcome in outcomes
@@ -72,13 +72,13 @@ def write_report(comparison: Comparison, outcomes: Sequence[Outcome], directory:
         _write_csv(directory / "user_rates.csv", [*_KEY, "cell", "user", "rate"], users)
     resolved = {"format_version": FORMAT_VERSION, **comparison.resolved}
     write_text(directory / "config.yaml", yaml.safe_dump(resolved, sort_keys=False, allow_unicode=True))
-    contents = tables.tables_of(panels, comparison.sweep)
+    contents = tables.tables_of(panels)
     write_text(directory / "table.md", tables.markdown(contents))
     write_text(directory / "table.tex", latex(contents, directory.resolve().name))
     settings = outcomes[0].point.settings
-    _write_figure(figure_charts(panels, comparison.sweep), settings.title, directory / "plot")
+    _write_figure(figure_charts(panels), settings.title, directory / "plot")
     if settings.cdf is not None:
-        _write_cdf(panels, comparison.sweep, settings.cdf, directory)
+        _write_cdf(panels, settings.cdf, directory)
     _log(panels, directory / "plot.png", directory / "tensorboard")
 
 
@@ -90,7 +90,7 @@ def write_complexity(table: ComplexityTable, directory: Path) -> None:
     write_text(directory / "complexity.tex", table.latex(f"{directory.resolve().name}-complexity"))
 
 
-def _write_cdf(panels: Sequence[Panel], sweep: Sweep | None, cdf: Cdf, directory: Path) -> None:
+def _write_cdf(panels: Sequence[Panel], cdf: Cdf, directory: Path) -> None:
     outcomes = [panel.at(cdf.value, "cdf") for panel in panels]
     rows = (
         [o.point.panel, o.point.value, method.label, cdf_metric(o.point.settings), float(value), float(share)]
@@ -99,7 +99,7 @@ def _write_cdf(panels: Sequence[Panel], sweep: Sweep | None, cdf: Cdf, directory
         for value, share in zip(*distribution(o, method, None), strict=True)
     )
     _write_csv(directory / "cdf.csv", [*_KEY, "metric", "x", "share"], rows)
-    charts = [[cdf_chart(panel, sweep, outcome, None)] for panel, outcome in zip(panels, outcomes, strict=True)]
+    charts = [[cdf_chart(panel, outcome, None)] for panel, outcome in zip(panels, outcomes, strict=True)]
     _write_figure(charts, outcomes[0].point.settings.title, directory / "cdf")
 
 

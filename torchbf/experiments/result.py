@@ -23,6 +23,7 @@ from torchbf.experiments.latex import latex
 from torchbf.experiments.outcomes import Outcome, Panel, panels_of
 from torchbf.experiments.report import result_records, write_complexity, write_report
 from torchbf.experiments.schema import Cdf, Comparison, Complexity
+from torchbf.experiments.sweeps import swept_form
 from torchbf.io.files import PathLike
 from torchbf.io.text import printable
 from torchbf.io.variables import Array
@@ -37,7 +38,7 @@ class ComparisonResult:
         self._complexities: dict[tuple[Any, ...], ComplexityTable] = {}
 
     def __repr__(self) -> str:
-        text = tables.markdown(tables.tables_of(self.panels, self.comparison.sweep))
+        text = tables.markdown(tables.tables_of(self.panels))
         return text if self._settings.complexity is None else f"{text}\n{self.complexity()!r}"
 
     def __str__(self) -> str:
@@ -60,13 +61,13 @@ class ComparisonResult:
         wanted = methods[check_choice("method", method, methods)]
         outcomes = chosen.outcomes_of(wanted)
         for outcome in outcomes:
-            if outcome.point.value == value:
+            if outcome.point.value == swept_form(value):
                 return outcome.values(outcome.point.settings.metric, wanted)
         raise ValueError(f"value must be one of {[outcome.point.value for outcome in outcomes]}, got {value!r}")
 
     def latex(self, label: str = "comparison") -> str:
         """The tables for a paper, labelled ``tab:label``, ``tab:label-2`` and so on. They need the package booktabs."""
-        return latex(tables.tables_of(self.panels, self.comparison.sweep), label)
+        return latex(tables.tables_of(self.panels), label)
 
     def plot(self, ax: Axes | None = None, *, panel: str | None = None, differences: bool = False) -> Axes:
         """Draw the curves and their legend into Matplotlib axes, and return those.
@@ -76,11 +77,11 @@ class ComparisonResult:
             panel: Which one to draw, if there are several.
             differences: Draw the paired differences, with their 95% confidence intervals.
         """
-        return _draw(chart_of(self._panel(panel), self.comparison.sweep, differences), ax)
+        return _draw(chart_of(self._panel(panel), differences), ax)
 
     def figure(self) -> Figure:
         """The figure of ``plot.pdf``, one IEEE column wide."""
-        return column_figure(figure_charts(self.panels, self.comparison.sweep))
+        return column_figure(figure_charts(self.panels))
 
     def cdf(self, value: Any = None, *, metric: str | None = None, panel: str | None = None) -> dict[str, Distribution]:
         """Each method's distribution over the channels, by name: its sorted ``values``, and their ``shares``.
@@ -118,7 +119,7 @@ class ComparisonResult:
         if (key := (id(points[0]), size)) not in self._complexities:
             with kernels.default_backend(self.comparison.backend):
                 costs = [measure_costs(point, size, self._device) for point in points]
-            self._complexities[key] = ComplexityTable(costs, self.comparison.sweep)
+            self._complexities[key] = ComplexityTable(costs)
         return self._complexities[key]
 
     def save(self, directory: PathLike) -> None:
@@ -131,7 +132,7 @@ class ComparisonResult:
         return panel.at((self._settings.cdf or Cdf()).value if value is None else value, "cdf")
 
     def _cdf_chart(self, panel: Panel, value: Any, metric: str | None) -> Chart:
-        return cdf_chart(panel, self.comparison.sweep, self._cdf_outcome(panel, value), metric)
+        return cdf_chart(panel, self._cdf_outcome(panel, value), metric)
 
     def _panel(self, name: str | None) -> Panel:
         panels = {panel.name: panel for panel in self.panels}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections import defaultdict
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,14 +11,15 @@ from torch import Tensor
 
 from torchbf.channels import ProportionalFair
 from torchbf.channels.model import uniform
-from torchbf.channels.multipath import dense
+from torchbf.channels.multipath import Multipath, dense
+from torchbf.channels.users import as_rows
 from torchbf.experiments.metrics import measures
 from torchbf.experiments.schema import Method, Point
-from torchbf.experiments.timing import Stopwatch
+from torchbf.experiments.timing import Stopwatch, timed_trial
 from torchbf.jobs.samples import Samples
 from torchbf.jobs.streams import Stream
 from torchbf.solvers.scheduler import GreedyScheduler
-from torchbf.traits import Traits
+from torchbf.traits import traits_of
 from torchbf.units import db_to_linear
 
 
@@ -47,13 +47,13 @@ class _Pools:
     def __init__(self, point: Point, start: int, stop: int, device: torch.device) -> None:
         assert point.scheduling is not None
         self.point, self.device, self.numbers = point, device, range(start, stop)
-        self.conditions, self.served = point.conditions, point.users_per_slot
+        self.kind, self.served = point.methods[0].kind, point.users_per_slot
         self.generators, self.waiting = (
             [stream.generator(point.settings.seed, number) for number in self.numbers]
             for stream in (Stream.CELLS, Stream.WAITING_USERS)
         )
         level = point.scheduling.reference_snr_db
-        snr = point.power / point.noise if level is None else db_to_linear(level)
+        snr = point.conditions.power / point.conditions.noise if level is None else db_to_linear(level)
         cell = point.source.cell
         self.cells = [cell.populate(1, g) for g in self.generators] if cell is not None else []
         if cell is not None:
@@ -61,7 +61,7 @@ class _Pools:
             self.expected = torch.cat([c.expected_rates(snr * cell.num_users / self.served, 1.0, g) for c, g in each])
         else:
             self.fixed = point.read(start, stop, device)
-            gains = self.conditions.kind.channel_gain(dense(self.fixed.channel))
+            gains = self.kind.channel_gain(dense(self.fixed.channel))
             self.expected = torch.log2(1 + snr / self.served * gains).cpu()
 
     def slot(self, number: int) -> _Slot:
@@ -69,8 +69,7 @@ class _Pools:
         cells, pool = self.expected.shape
         order = torch.cat([uniform((1, pool), generator) for generator in self.generators]).argsort(-1)
         if not self.cells:
-            keys = (number,) if number else ()
-            samples = self.conditions.samples(self.fixed.channel, self.numbers, self.fixed.estimate, keys)
+            samples = self.fixed.drawn(self.numbers, number) if number else self.fixed
             return _Slot(torch.arange(pool).expand(cells, -1), samples, order[:, : self.served].sort().values)
         samples, drawn = self._faded(order[:, : self.served], self.generators, number), torch.arange(self.served)
         if not self.point.names_scheduler or self.served == pool:
@@ -80,8 +79,12 @@ class _Pools:
 
     def _faded(self, users: Tensor, generators: list[torch.Generator], *keys: int) -> Samples:
         each = zip(self.cells, users.split(1), generators, strict=True)
-        stacked = [cell.user_channels(own, g).to(self.device, torch.complex64).dense() for cell, own, g in each]
-        return self.conditions.samples(self.conditions.kind.unstacked(torch.cat(stacked)), self.numbers, None, keys)
+        stacked = [cell.user_channels(own, g).to(self.device, torch.complex64) for cell, own, g in each]
+        conditions, channel = self.point.conditions, self.kind.unstacked(torch.cat([*map(dense, stacked)]))
+        paths = Multipath.cat(stacked) if conditions.needs_paths else None
+        paths = as_rows(paths) if paths is not None and paths.shape != channel.shape else paths
+        samples = Samples(channel=channel, power=conditions.power, conditions=conditions, kind=self.kind, paths=paths)
+        return samples.drawn(self.numbers, *keys)
 
 
 def run_slots(stopwatch: Stopwatch, point: Point, start: int, stop: int, slots: int | None = None) -> dict[str, Tensor]:
@@ -108,8 +111,11 @@ def run_slots(stopwatch: Stopwatch, point: Point, start: int, stop: int, slots: 
             weights = (record.weights if plan.weights == "proportional-fair" else fixed).gather(1, users)
             samples, chosen = replace(in_view, weights=weights.to(stopwatch.device)), drawn
             if point.scheduler_of(method) == "greedy":
-                chosen = stopwatch.run(point, method, "choice", functools.partial(_greedy, point, method), samples)
-            trial = stopwatch.trial(point, method, samples.of_users(chosen))
+                if stopwatch.is_cold(point, method, "choice"):
+                    _greedy(point, method, samples.first())
+                with stopwatch.running():
+                    chosen = _greedy(point, method, samples)
+            trial = timed_trial(stopwatch, point, method, samples.of_users(chosen))
             if plan.weights == "proportional-fair":  # these weights steer the design, and are no part of the score
                 trial = replace(trial, samples=replace(trial.samples, weights=None))
             served, rates = users.gather(1, chosen), trial.user_rates.to(prior)
@@ -123,6 +129,7 @@ def run_slots(stopwatch: Stopwatch, point: Point, start: int, stop: int, slots: 
 
 def _greedy(point: Point, method: Method, samples: Samples) -> Tensor:
     """The scheduler knows what the method knows."""
-    scheduler = GreedyScheduler(point.users_per_slot, method.kind.name, Traits(method.beamformer).num_streams or 1)
-    known = samples.first_antennas(method.tx_antennas).known_to(method.beamformer)
+    traits = traits_of(method.beamformer)
+    scheduler = GreedyScheduler(point.users_per_slot, method.kind.name, traits.num_streams or 1)
+    known = samples.first_antennas(method.tx_antennas).known_to(traits)
     return scheduler(known, samples.power, samples.noise, samples.weights).cpu().sort().values

@@ -10,11 +10,9 @@ import torch
 from torch import nn
 
 from torchbf.hardware import PowerModel
-from torchbf.jobs.pilots import PilotSettings
-from torchbf.jobs.samples import Conditions, Samples
+from torchbf.jobs.conditions import CALLED, Conditions
+from torchbf.jobs.samples import Samples
 from torchbf.jobs.sources import Source
-from torchbf.jobs.transfer import read_onto
-from torchbf.jobs.weights import UserWeights
 from torchbf.kinds import LinkKind
 from torchbf.networks.storage import is_briefly_trained, marked
 
@@ -111,11 +109,6 @@ class Settings:
     cdf: Cdf | None = None
     complexity: Complexity | None = None
 
-    @property
-    def pilots(self) -> PilotSettings:
-        """The settings that concern pilot-limited beamformers."""
-        return PilotSettings(self.pilot_snr_db, self.coherence_symbols)
-
 
 @dataclass(frozen=True)
 class Style:
@@ -158,21 +151,20 @@ class Method(MethodOptions):
         return marked(self.name, is_briefly_trained(self.beamformer))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Point:
     """Everything needed at one value of the sweep, in one panel. ``versus`` is a method's index."""
 
     panel: str
+    sweep: Sweep | None
     value: Any
     settings: Settings
+    conditions: Conditions
     source: Source
     samples: int
-    power: float
-    noise: float
     scheduling: Scheduling | None
     methods: list[Method]
     versus: int = 0
-    estimates: Source | None = None
 
     @property
     def users_per_slot(self) -> int:
@@ -194,25 +186,15 @@ class Point:
         """Whether the users' weights count in the rate that is reported."""
         return self.settings.weights is not None or getattr(self.scheduling, "weights", None) == "expected-rate"
 
-    @property
-    def conditions(self) -> Conditions:
-        """What holds for every sample."""
-        settings, kind = self.settings, self.methods[0].kind
-        weights = None if settings.weights is None else UserWeights.checked(settings.weights, kind, self.source.shape)
-        given = (settings.seed, weights, settings.pilots, settings.csi_error_db, settings.paths)
-        return Conditions(self.power, self.noise, kind, *given, self.source.in_fft_order)
-
     def read(self, start: int, stop: int, device: torch.device) -> Samples:
         """The samples from ``start`` up to ``stop``."""
-        estimate = None if self.estimates is None else self.estimates.read(start, stop)
-        return self.conditions.samples(read_onto(self.source, start, stop, device), range(start, stop), estimate)
+        return Samples.read(self.conditions, self.source, start, stop, device, self.methods[0].kind)
 
 
 @dataclass
 class Comparison:
     """A checked config: its points, and itself with every default filled in. ``backend`` is the one asked for."""
 
-    sweep: Sweep | None
     points: list[Point] = field(default_factory=list)
     resolved: dict[str, Any] = field(default_factory=dict)
     backend: str = "auto"
@@ -221,6 +203,7 @@ class Comparison:
 PLAIN_KEYS = [f.name for f in dataclasses.fields(Settings) if f.name != "objective"]
 KEYS = [
     *PLAIN_KEYS,
+    *CALLED,
     "objective",
     "channel",
     "file",

@@ -11,7 +11,7 @@ from torchbf.experiments.equipment import differing_aspects
 from torchbf.experiments.metrics import METRICS, chosen_metrics
 from torchbf.experiments.outcomes import Outcome, Panel
 from torchbf.experiments.remarks import remarks_on
-from torchbf.experiments.schema import Method, Sweep
+from torchbf.experiments.schema import Method
 from torchbf.experiments.statistics import Estimate
 from torchbf.experiments.sweeps import sweep_label
 from torchbf.experiments.timing import REPEATS
@@ -34,12 +34,12 @@ class Table:
     is_text: bool = False
 
 
-def tables_of(panels: Sequence[Panel], sweep: Sweep | None) -> list[Table]:
+def tables_of(panels: Sequence[Panel]) -> list[Table]:
     """For each panel the metric, and the paired differences: beside it without a sweep, and below it with one.
 
     The hardware comes last, so that the other tables' labels do not depend on it.
     """
-    tables = [table for panel in panels for table in (_swept(panel, sweep) if sweep else [_unswept(panel)])]
+    tables = [table for panel in panels for table in (_swept(panel) if panel.sweep else [_unswept(panel)])]
     hardware = [*map(_hardware, panels)]
     if any(table != hardware[0] for table in hardware):
         hardware = [replace(t, caption=_caption(panel, t.caption)) for panel, t in zip(panels, hardware, strict=True)]
@@ -71,8 +71,9 @@ def _metric_caption(panel: Panel) -> str:
     return _caption(panel, f"{first.label(metric)}, {statistic} 95% confidence interval{repeats}")
 
 
-def _swept(panel: Panel, sweep: Sweep) -> list[Table]:
-    header = [sweep_label(sweep), *(str(outcome.point.value) for outcome in panel.outcomes)]
+def _swept(panel: Panel) -> list[Table]:
+    assert panel.sweep is not None
+    header = [sweep_label(panel.sweep), *(str(outcome.point.value) for outcome in panel.outcomes)]
 
     def rows(methods: Sequence[Method], cell: Callable[[Outcome, Method], str]) -> list[list[str]]:
         present = {method.index: {*map(id, panel.outcomes_of(method))} for method in methods}

@@ -3,26 +3,22 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import logging
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchbf import kernels
-from torchbf.design import Design
 from torchbf.experiments.schema import Method, Point
 from torchbf.jobs.resuming import noted_backend
 from torchbf.jobs.samples import Samples
-from torchbf.jobs.timing import timed
-from torchbf.jobs.trial import Trial, run_trial
+from torchbf.jobs.timing import clock
+from torchbf.jobs.trial import Trial, trial_of
 from torchbf.kernels import hint
 from torchbf.kernels.requirement import may_compile
-
-Result = TypeVar("Result")
 
 REPEATS = 5
 """How often each chunk is timed where time is the metric."""
@@ -45,30 +41,34 @@ class Stopwatch:
         finally:
             self._seconds, self._warming = 0.0, False
 
-    def trial(self, point: Point, method: Method, samples: Samples) -> Trial:
-        """A method's trial, of which only the making of the design is timed."""
+    def is_cold(self, point: Point, method: Method, step: str) -> bool:
+        """Whether a step of a method needs a first call that is not timed. It is asked before each timed one."""
+        is_new = (key := (id(point), method.index, step)) not in self._warm
+        self._warm.add(key)
+        return is_new and not self._warming
 
-        def make(shown: Samples, beamformer: nn.Module) -> Design:
-            return self.run(point, method, "design", lambda part: part.design(beamformer), shown)
-
-        return run_trial(method.beamformer.to(self.device), samples.first_antennas(method.tx_antennas), make)
-
-    def run(
-        self, point: Point, method: Method, step: str, work: Callable[[Samples], Result], samples: Samples
-    ) -> Result:
-        """The result of one step of a method."""
-        if (key := (id(point), method.index, step)) not in self._warm:
-            self._warm.add(key)
-            if not self._warming:
-                work(samples.first())
-        result, seconds = timed(functools.partial(work, samples), self.device)
-        self._seconds += seconds
-        return result
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """The block's time counts towards the next lap."""
+        start = clock(self.device)
+        yield
+        self._seconds += clock(self.device) - start
 
     def lap(self, samples: int) -> Tensor:
         """The seconds since the last lap, shared out among so many samples."""
         seconds, self._seconds = self._seconds, 0.0
         return torch.full((samples,), seconds / samples, dtype=torch.float64)
+
+
+def timed_trial(stopwatch: Stopwatch, point: Point, method: Method, samples: Samples) -> Trial:
+    """A method's trial, of which only the making of the design is timed."""
+    beamformer = method.beamformer.to(stopwatch.device)
+    samples = replace(samples, kind=method.kind).first_antennas(method.tx_antennas).arranged_for(beamformer)
+    if stopwatch.is_cold(point, method, "design"):
+        samples.first().design(beamformer)
+    with stopwatch.running():
+        design = samples.design(beamformer)
+    return trial_of(beamformer, samples, design)
 
 
 def repeatedly(evaluate: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:

@@ -11,8 +11,9 @@ from typing import Any
 from torch import nn
 
 from torchbf.design import Design
+from torchbf.experiments.overrides import sets_itself
 from torchbf.experiments.schema import Sweep
-from torchbf.experiments.sweeps import belongs_to_search, is_number, swept_paths
+from torchbf.experiments.sweeps import is_number, swept_paths
 from torchbf.networks.recipes import constructor_arguments
 
 _UNKNOWN = object()
@@ -25,7 +26,6 @@ def own_point(
     design: Callable[[], Design],
     sweep: Sweep | None,
     changes: Mapping[str, Any],
-    searched: bool = False,
 ) -> tuple[str, list[Any] | None]:
     """The name under which to show a model, and the swept values at which it runs; None is all of them.
 
@@ -34,15 +34,14 @@ def own_point(
 
     Args:
         name: The method's name.
-        model: The trained model.
+        model: The trained model, or a wrapper around one, whose own arguments have been set.
         design: Gives one of its designs, which shows the RF chains of a model that does not state them.
         sweep: The comparison's sweep.
         changes: What the panel sets.
-        searched: The model is a ``Maximize`` from Python, whose own arguments have been set around its trained base.
     """
 
     def kept(paths: Sequence[str], every: bool = False) -> list[str]:
-        return [argument for argument in _arguments(paths, every) if not (searched and belongs_to_search(argument))]
+        return [argument for argument in _arguments(paths, every) if not sets_itself(model, argument)]
 
     notes, values = [], None
     for path, value in changes.items():

@@ -156,15 +156,19 @@ def distinct_beams(beams: Tensor) -> list[int]:
     return sorted(firsts.values())
 
 
-def beam_sets(name: str, codebook: Codebook, frontend: Frontend, antennas: int, most: int) -> Tensor:
-    """Every way to give each chain a beam: int64 ``(ways, chains)`` on the CPU, and empty if there are over ``most``.
+def beam_sets(
+    name: str, codebook: Codebook, frontend: Frontend, antennas: int, most: int, device: torch.device | str = "cpu"
+) -> Tensor:
+    """Every way to give each chain a beam: int64 ``(ways, chains)``, and empty if there are over ``most``.
 
     Fully connected chains gain nothing from another order, or from a beam that they have already.
     """
-    return made_once(_beam_sets, name, codebook, frontend, antennas, most)
+    return made_once(_beam_sets, name, codebook, frontend, antennas, most, device)
 
 
-def _beam_sets(name: str, codebook: Codebook, frontend: Frontend, antennas: int, most: int) -> Tensor:
+def _beam_sets(
+    name: str, codebook: Codebook, frontend: Frontend, antennas: int, most: int, device: torch.device | str
+) -> Tensor:
     beams, chains = chain_beams(name, codebook, frontend, antennas), frontend.rf_chains
     if frontend.wiring.reaches_all:
         shared = distinct_beams(beams[..., 0])
@@ -172,7 +176,7 @@ def _beam_sets(name: str, codebook: Codebook, frontend: Frontend, antennas: int,
     else:
         owned = [distinct_beams(own) for own in beams.unbind(-1)]
         sets = [*itertools.product(*owned)] if math.prod(map(len, owned)) <= most else []
-    return torch.tensor(sets, dtype=torch.int64, device="cpu").reshape(-1, chains)
+    return torch.tensor(sets, dtype=torch.int64, device=device).reshape(-1, chains)
 
 
 def matching_beams(name: str, analog: Tensor, codebook: Codebook, frontend: Frontend) -> Tensor:

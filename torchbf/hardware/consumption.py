@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -36,6 +37,7 @@ class PowerModel:
         splitter: A splitter or combiner. Each chain has one, and each delay line. Where all chains reach every
             antenna, so has each antenna.
         baseband: A fixed load for each transmitter and each receiver, which the source leaves out.
+        converter_bits: The resolution at which ``dac`` and ``adc`` hold. The source states none, so 8 is our choice.
     """
 
     power_amplifier: float = 0.268
@@ -48,15 +50,25 @@ class PowerModel:
     delay_line: float = 0.285
     splitter: float = 0.0195
     baseband: float = 0.0
+    converter_bits: int = 8
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if field.name == "phase_shifter" and isinstance(value, Sequence) and value:
                 value = tuple(check_number(field.name, figure, allow_zero=True) for figure in value)
+            elif field.name == "converter_bits":
+                value = check_count(field.name, value)
             else:
                 value = check_number(field.name, value, allow_zero=True)
             object.__setattr__(self, field.name, value)
+
+    def _with_bits(self, dac: int | None = None, adc: int | None = None) -> PowerModel:
+        """The figures for converters of these resolutions. Each bit doubles a converter's power, by Walden's rule."""
+        given = {name: bits for name, bits in (("dac", dac), ("adc", adc)) if bits is not None}
+        factors = {name: 2.0 ** (check_count(name, bits) - self.converter_bits) for name, bits in given.items()}
+        changes: dict[str, Any] = {name: getattr(self, name) * factor for name, factor in factors.items()}
+        return dataclasses.replace(self, **changes)
 
     def transmitter(self, antennas: int, frontend: Frontend | None = None) -> dict[str, float]:
         """A transmitter's watts for each kind of component. A ``frontend`` of None is fully digital."""

@@ -31,7 +31,7 @@ from torchbf.functional.readings import (
 from torchbf.io.files import FileFormatError, PathLike
 from torchbf.io.formats import list_variables
 from torchbf.io.variables import Array
-from torchbf.traits import Traits
+from torchbf.traits import traits_of
 
 READING = ("layout", "conjugate", "entries")
 """The keys that say how a codebook is to be read."""
@@ -106,7 +106,7 @@ def beam_indices(beamformer: nn.Module, design: Design) -> dict[str, Tensor]:
         ``analog_precoder_beams``, int64 ``(..., chains)``, and for hybrid receivers ``analog_combiner_beams``, with any
         axis of users before the chains. ``save_design(path, design, **indices)`` keeps them with the design.
     """
-    if not (traits := Traits(beamformer)).codebooks:
+    if not (traits := traits_of(beamformer)).codebooks:
         raise ValueError(f"{traits.name} does not take its beams from a codebook, so they have no indices")
     indices = {}
     for end, codebook in traits.codebooks.items():

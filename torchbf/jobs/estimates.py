@@ -1,10 +1,14 @@
-"""Channel estimates that a file holds beside the true channels."""
+"""Channel estimates that are stored beside the true channels."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from torchbf.jobs.sources import FileSource
+from torchbf.channels.multipath import Channel
+from torchbf.conversion import as_tensor
+from torchbf.io.variables import Array
+from torchbf.jobs.sources import FileSource, ModelSource, Source
+from torchbf.jobs.tensor_source import TensorSource
 
 
 @dataclass(frozen=True)
@@ -22,10 +26,23 @@ class EstimateFile:
     layout: str | None = None
 
 
-def open_estimates(estimates: EstimateFile, truth: object, csi_error_db: float | None = None) -> FileSource:
+def open_estimates(estimates: EstimateFile | Channel | Array, truth: Source | None) -> Source:
     """The estimates of the source ``truth``, once they are known to pair with it sample by sample."""
-    if not isinstance(truth, FileSource) or csi_error_db is not None:
-        raise ValueError("estimates need a file of true channels, and no csi_error_db")
+    if truth is None or isinstance(truth, ModelSource):
+        raise ValueError(
+            "estimates need a file or a tensor of true channels to pair with; for a model's draws, give csi"
+        )
+    source = _open_file(estimates, truth) if isinstance(estimates, EstimateFile) else TensorSource(as_tensor(estimates))
+    if source.shape != truth.shape:
+        raise ValueError(f"the estimates have shape {source.shape} and the channels {truth.shape}; they must be equal")
+    return source
+
+
+def _open_file(estimates: EstimateFile, truth: Source) -> FileSource:
+    if not isinstance(truth, FileSource):
+        raise ValueError(
+            "estimates in a file are read like a file of true channels; beside a tensor, give them as a tensor too"
+        )
     if estimates.path is None and estimates.variable is None:
         raise ValueError("estimates need a path, or a variable of the channels' own file")
     file = truth.file
@@ -38,7 +55,4 @@ def open_estimates(estimates: EstimateFile, truth: object, csi_error_db: float |
             "Give it centered=True if the other array's subcarriers rise in frequency, and not if they are an FFT's"
         )
     # The truth decides who is blocked: the estimate of a blocked user is noise, and a served user's may be zero.
-    source = FileSource(file, truth.dtype, truth.indices if file.drop_blocked else None)
-    if source.shape != truth.shape:
-        raise ValueError(f"the estimates have shape {source.shape} and the channels {truth.shape}; they must be equal")
-    return source
+    return FileSource(file, truth.dtype, truth.indices if file.drop_blocked else None)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchbf.checks import check_count, check_level
 from torchbf.jobs.streams import Stream
@@ -16,7 +16,10 @@ from torchbf.units import db_to_linear
 
 
 def noise_seeds(seed: int, numbers: Iterable[int], *keys: int) -> Iterator[int]:
-    """For each sample's number, the seed of its pilot noise. Further ``keys``, such as a slot, give other seeds."""
+    """For each sample's number, the seed of its pilot noise, from which its later draws follow too.
+
+    Further ``keys``, such as a slot, give other seeds.
+    """
     return (Stream.PILOT_NOISE.generator(seed, number, *keys).initial_seed() for number in numbers)
 
 
@@ -38,38 +41,38 @@ class PilotSettings:
         if self.coherence_symbols is not None:
             check_count("coherence_symbols", self.coherence_symbols)
 
-    def require_use(self, beamformers: Iterable[nn.Module]) -> None:
+    def require_use(self, described: Iterable[Traits]) -> None:
         """Refuse settings that none of these beamformers would heed."""
-        if self != PilotSettings() and not any(Traits(each).sounding for each in beamformers):
+        if self != PilotSettings() and not any(traits.sounding for traits in described):
             name = "coherence_symbols" if self.snr_db is None else "pilot_snr_db"
             raise ValueError(
                 f"{name} needs a pilot-limited beamformer; put a solver into pilots.EstimateAndSolve or "
                 "MultiUserEstimateAndSolve, as `solve` does with --pilot-frames"
             )
 
-    def record(self, beamformer: nn.Module, seed: int) -> dict[str, Any]:
+    def record(self, traits: Traits, seed: int) -> dict[str, Any]:
         """What decides a pilot-limited beamformer's results, as plain values; nothing for any other."""
-        if (sounding := Traits(beamformer).sounding) is None:
+        if (sounding := traits.sounding) is None:
             return {}
         given = {"pilot_snr_db": self.snr_db, "coherence_symbols": self.coherence_symbols}
         return {"pilot_frames": sounding.frames, "pilot_seed": seed} | {k: v for k, v in given.items() if v is not None}
 
-    def options(self, beamformer: nn.Module, noise: float | Tensor, seeds: Iterable[int] | None) -> dict[str, Any]:
+    def options(self, traits: Traits, noise: float | Tensor, seeds: Iterable[int] | None) -> dict[str, Any]:
         """The keywords for a beamformer's ``forward``, given one seed for each sample."""
         options: dict[str, Any] = {}
-        if (traits := Traits(beamformer)).sounding is None:
+        if traits.sounding is None:
             return options
-        if seeds is not None and traits.takes("generator"):
+        if seeds is not None and "generator" in traits.keywords:
             options["generator"] = [torch.Generator().manual_seed(int(seed)) for seed in seeds]
         if self.snr_db is not None:
-            if not traits.takes("pilot_power"):
-                raise ValueError(f"a pilot SNR is set, but {type(beamformer).__name__}.forward takes no pilot_power")
+            if "pilot_power" not in traits.keywords:
+                raise ValueError(f"a pilot SNR is set, but {traits.name}.forward takes no pilot_power")
             options["pilot_power"] = noise * db_to_linear(self.snr_db)
         return options
 
-    def data_share(self, beamformer: nn.Module, shape: Sequence[int]) -> float:
+    def data_share(self, traits: Traits, shape: Sequence[int]) -> float:
         """The share of the time that is left for data, on channels of this shape. It multiplies the rate."""
-        sounding = Traits(beamformer).sounding
+        sounding = traits.sounding
         if sounding is None or self.coherence_symbols is None:
             return 1.0
         return max(0.0, 1 - sounding.symbols(shape[-2]) / self.coherence_symbols)

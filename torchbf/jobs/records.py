@@ -13,7 +13,7 @@ from torchbf.frontend import Frontend
 from torchbf.io import Results
 from torchbf.jobs.sources import FileSource, Source
 from torchbf.jobs.splits import Selection
-from torchbf.traits import Traits
+from torchbf.traits import traits_of
 
 _CHANNELS = re.compile(
     r".*: (?P<variable>.+?) \([^()]*\) as '(?P<layout>[^']*)'(?P<conjugate>, conjugated)?"
@@ -26,11 +26,12 @@ _FRONTEND = (
 
 def rating_settings(source: Source, beamformer: nn.Module) -> dict[str, Any]:
     """The plain values that rating a design takes, beside the link budget and the file's arrays."""
-    whole, traits = source.source if isinstance(source, Selection) else source, Traits(beamformer)
+    whole, traits = source.source if isinstance(source, Selection) else source, traits_of(beamformer)
     return {
         "reading": whole.reading if isinstance(whole, FileSource) else {},
         "split": source.part if isinstance(source, Selection) else None,
         "power_constraint": traits.budget.name,
+        **({} if traits.digital_scheme is None else {"digital_scheme": traits.digital_scheme}),
         **{end: frontend and asdict(frontend) for end, frontend in traits.ends.items()},
         **({} if traits.sounding is None else {"pilot_symbols": traits.sounding.symbols(source.shape[-2])}),
     }

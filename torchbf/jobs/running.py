@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,12 +13,12 @@ from torch import Tensor, nn
 from torchbf.channels.multipath import Channel, dense
 from torchbf.design import Design
 from torchbf.kinds import KINDS, SINGLE_USER, LinkKind
-from torchbf.traits import Traits
+from torchbf.traits import Described, Traits, keywords_of, traits_of
 
 
 def declared_kind(beamformer: nn.Module) -> LinkKind | None:
     """The kind of link that a beamformer states."""
-    return None if (name := Traits(beamformer).kind) is None else KINDS[name]
+    return None if (name := traits_of(beamformer).kind) is None else KINDS[name]
 
 
 def kind_of(beamformer: nn.Module, design: Design, channel: Channel, data_kind: LinkKind | None = None) -> LinkKind:
@@ -119,7 +120,7 @@ def run_beamformer(
     """
     name = type(beamformer).__name__
     *arguments, weights = in_own_precision(beamformer, channel, power, noise, weights)
-    if weights is not None and Traits(beamformer).takes("weights"):
+    if weights is not None and "weights" in keywords_of(beamformer):
         options["weights"] = weights
     try:
         design = beamformer(*arguments, **options)
@@ -133,12 +134,15 @@ def run_beamformer(
     return design.map(lambda stage: stage.to(channel.dtype) if stage.is_complex() else stage)
 
 
-class Reference(nn.Module):
+class Reference(Described):
     """A kind's fully digital reference, as a beamformer."""
 
     def __init__(self, kind: LinkKind, num_streams: int, power_constraint: str = "subcarrier") -> None:
         super().__init__()
         self.link_kind, self.num_streams, self.power_constraint = kind.name, num_streams, power_constraint
+
+    def _traits(self) -> Traits:
+        return replace(super()._traits(), is_reference=True, is_digital=True)
 
     def forward(
         self, channel: Channel, power: float | Tensor = 1.0, noise: float | Tensor = 1.0, weights: Tensor | None = None

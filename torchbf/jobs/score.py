@@ -9,15 +9,16 @@ from operator import itemgetter
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchbf.budget import SLACK, TOTAL, any_budget
 from torchbf.design import DELAYS, Design
 from torchbf.frontend import Frontend
 from torchbf.jobs.solve import OBJECTIVE_ARRAYS, SUMMARY_ARRAYS, SolveJob
-from torchbf.jobs.trial import Trial, run_trial
+from torchbf.jobs.trial import Trial, trial_of
 from torchbf.jobs.weights import UserWeights
 from torchbf.networks.recipes import tensor_digest
+from torchbf.traits import Described, Traits
 
 _PRECODER_BYTES = 2**22
 _OF_THE_RATING = (*SUMMARY_ARRAYS, *OBJECTIVE_ARRAYS, "user_rates", "weights", "channel", "channel_indices")
@@ -45,11 +46,8 @@ class StoredWeights(UserWeights):
         return self.table[[*numbers]]
 
 
-class GivenDesign(nn.Module):
-    """A design in the place of the beamformer that made it, with the hardware and the constraint that it must keep."""
-
-    switches_off = False
-    """Whether elements may be off, as those of a codebook's beams may."""
+class GivenDesign(Described):
+    """A design in the place of the beamformer that made it, with what is known of that beamformer."""
 
     def __init__(
         self,
@@ -58,19 +56,24 @@ class GivenDesign(nn.Module):
         rx: Frontend | None,
         power_constraint: str,
         sounding: SpentPilots | None = None,
+        digital_scheme: str | None = None,
+        switches_off: bool = False,
     ) -> None:
         super().__init__()
-        self.sounding = sounding
+        self.sounding, self.digital_scheme, self._switches_off = sounding, digital_scheme, switches_off
         self._design, self.digest = design, tensor_digest(*design.stages().values())
         self.tx, self.rx, self.power_constraint = tx, rx, power_constraint
         self.has_delay_lines = bool(design.stages().keys() & DELAYS)
+
+    def _traits(self) -> Traits:
+        return replace(super()._traits(), switches_off=self._switches_off)
 
     def samples(self, start: int, stop: int) -> Design:
         """The design of these samples."""
         return self._design.map(lambda stage: stage[start:stop])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ScoreJob(SolveJob):
     """A solve whose ``beamformer`` is a :class:`GivenDesign`.
 
@@ -79,6 +82,7 @@ class ScoreJob(SolveJob):
         briefly_trained: What the design's file says of the weights that made it.
         stored: The other arrays of the design's file. The output keeps those that no rating changes.
         origin: The file's settings on where its saved channels came from, if those are the ones that are rated.
+        made_under: Its settings on what the design was made from.
     """
 
     beamformer: GivenDesign
@@ -86,22 +90,24 @@ class ScoreJob(SolveJob):
     briefly_trained: bool = False
     stored: Mapping[str, Tensor] = field(default_factory=dict)
     origin: Mapping[str, Any] = field(default_factory=dict)
+    made_under: Mapping[str, Any] = field(default_factory=dict)
 
     def given_arrays(self) -> dict[str, Tensor]:
         kept = {name: array for name, array in self.stored.items() if name not in _OF_THE_RATING}
         return kept | ({"channel_indices": self.stored["channel_indices"]} if self.origin else super().given_arrays())
 
     def identity(self) -> dict[str, Any]:
-        stored = {"weights": tensor_digest(self.weights.table)} if isinstance(self.weights, StoredWeights) else {}
+        weights = self.conditions.weights
+        stored = {"weights": tensor_digest(weights.table)} if isinstance(weights, StoredWeights) else {}
         return super().identity() | stored | {"design": self.beamformer.digest}
 
     def settings(self) -> dict[str, Any]:
-        return super().settings() | {"split": self.split, **self.origin}
+        return {**self.made_under} | super().settings() | {"split": self.split, **self.origin}
 
     def trial(self, start: int, stop: int) -> Trial:
-        samples = self.read_range(start, stop)
+        samples = self.read_range(start, stop).arranged_for(self.beamformer)
         design = self.beamformer.samples(start, stop).to(self.device, samples.channel.dtype)
-        return run_trial(self.beamformer, samples, lambda *_: design)
+        return trial_of(self.beamformer, samples, samples.with_digital_csi(self.beamformer, design))
 
 
 def _pieces(design: Design) -> list[Design]:

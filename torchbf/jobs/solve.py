@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import tempfile
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,60 +18,50 @@ from torchbf.io.variables import Array
 from torchbf.jobs.allowance import DEFAULT_MIB
 from torchbf.jobs.backend import works_of
 from torchbf.jobs.chunks import Task, chunk_size, finished_tasks
-from torchbf.jobs.objectives import Measured, check_conditions
-from torchbf.jobs.pilots import PilotSettings
+from torchbf.jobs.conditions import Conditions
+from torchbf.jobs.measured import Measured, check_conditions
 from torchbf.jobs.processes import ProcessGroup
 from torchbf.jobs.records import rating_settings
 from torchbf.jobs.resuming import guarding
-from torchbf.jobs.samples import Conditions, Samples
+from torchbf.jobs.samples import Samples
 from torchbf.jobs.sizing import Sizer
 from torchbf.jobs.sources import Source
-from torchbf.jobs.transfer import read_onto
 from torchbf.jobs.trial import Trial, run_trial
-from torchbf.jobs.weights import UserWeights
 from torchbf.kinds import SINGLE_USER, LinkKind
 from torchbf.networks.recipes import fingerprint, objective_digest
 from torchbf.networks.storage import is_briefly_trained
-from torchbf.traits import Traits
+from torchbf.traits import traits_of
 from torchbf.version import VERSION
 
 SUMMARY_ARRAYS = ("rate", "fully_digital_rate", "channel_gain")
 OBJECTIVE_ARRAYS = ("objective", "fully_digital_objective")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class SolveJob:
     """One beamformer on every channel of a source.
 
     Attributes:
         source: The channels.
         beamformer: Any beamformer.
-        power: Per subcarrier, linear.
-        noise: Linear.
+        conditions: The link budget and all else that holds for every sample.
         output: The results file; None keeps only the summary.
         memory: Bytes that a process may use for its chunk of channels; None is the device's default.
         device: Where to solve.
         kind: The kind of link, from ``running.settle_kind``.
-        weights: The users' priorities, by which the rates are added up; None is all equal.
-        seed: For random weights and for pilot noise.
         save_channels: Write the channels into the output too.
-        pilots: The pilot SNR and the coherence length, for a pilot-limited beamformer.
         measured: An objective to report beside the rate.
     """
 
     source: Source
     beamformer: nn.Module
-    power: float
-    noise: float
+    conditions: Conditions
     output: Path | None
     memory: float | None
     device: torch.device
     kind: LinkKind = SINGLE_USER
-    weights: UserWeights | None = None
-    seed: int = 0
     save_channels: bool = False
-    pilots: PilotSettings = field(default_factory=PilotSettings)
-    measured: Measured | None = field(default=None, kw_only=True)
+    measured: Measured | None = None
 
     def run(
         self, group: ProcessGroup, report: Callable[[float], None] = lambda _: None, restart: bool = False
@@ -87,7 +77,7 @@ class SolveJob:
             The ``SUMMARY_ARRAYS`` and any ``OBJECTIVE_ARRAYS`` on the leading process, and nothing on the others.
         """
         if self.measured is not None:
-            check_conditions(self.measured.objective, self.pilots, self.weights is not None)
+            check_conditions(self.measured.objective, self.conditions, self.conditions.weights is not None)
         if self.output is not None:
             directory = check_output(self.output).with_name(f"{self.output.name}.parts")
             with guarding(self.output, directory, group):
@@ -130,8 +120,10 @@ class SolveJob:
 
     def identity(self) -> dict[str, Any]:
         """Plain values that change whenever the results would."""
-        weights = {} if self.weights is None else {"weights": self.weights.fixed or self.seed}
-        found = {**self.source.identity(), **self._budget(), **weights, "beamformer": fingerprint(self.beamformer)}
+        conditions = self.conditions
+        weights = {} if conditions.weights is None else {"weights": conditions.weights.fixed or conditions.seed}
+        found = self.source.identity() | conditions.record(traits_of(self.beamformer)) | conditions.digests() | weights
+        found["beamformer"] = fingerprint(self.beamformer)
         if self.measured is not None:
             found["objective"] = [objective_digest(self.measured.objective), self.measured.effort]
         return found
@@ -144,15 +136,13 @@ class SolveJob:
             described |= {"objective": self.measured.source, "objective_effort": self.measured.effort}
         if self.briefly_trained:
             described["briefly_trained"] = True
-        return described | self._budget() | rating_settings(self.source, self.beamformer)
+        described |= self.conditions.record(traits_of(self.beamformer))
+        return described | rating_settings(self.source, self.beamformer)
 
     @property
     def briefly_trained(self) -> bool:
         """Whether the designs come from shipped weights that fall far short of their method."""
         return is_briefly_trained(self.beamformer)
-
-    def _budget(self) -> dict[str, Any]:
-        return {"power": self.power, "noise": self.noise, **self.pilots.record(self.beamformer, self.seed)}
 
     def _channel_column(self, chunk: int) -> Column:
         """The channels, read again a chunk at a time, so that they never lie among the unfinished work."""
@@ -160,16 +150,16 @@ class SolveJob:
 
         def chunks() -> Iterator[Array]:
             for start in range(0, total, chunk):
-                samples = self.read_range(start, min(start + chunk, total)).arranged_for(self.beamformer)
-                yield dense(samples.channel).numpy(force=True)
+                samples = Samples.read(
+                    Conditions(), self.source, start, min(start + chunk, total), self.device, self.kind
+                )
+                yield dense(samples.arranged_for(self.beamformer).channel).numpy(force=True)
 
         return Column(self.source.shape, torch.empty(0, dtype=self.source.dtype).numpy().dtype, chunks)
 
     def read_range(self, start: int, stop: int) -> Samples:
         """The samples from ``start`` up to ``stop``, on the job's device."""
-        given = (self.power, self.noise, self.kind, self.seed, self.weights, self.pilots)
-        conditions = Conditions(*given, fft_order=self.source.in_fft_order)
-        return conditions.samples(read_onto(self.source, start, stop, self.device), range(start, stop))
+        return Samples.read(self.conditions, self.source, start, stop, self.device, self.kind)
 
     def trial(self, start: int, stop: int) -> Trial:
         """The beamformer on the samples from ``start`` up to ``stop``."""
@@ -180,8 +170,8 @@ class SolveJob:
         """What the output holds for the samples from ``start`` up to ``stop``."""
         trial = self.trial(start, stop)
         channel, weights = dense(trial.samples.channel), trial.samples.weights
-        arrays = design_arrays(trial.design, *Traits(self.beamformer).ends.values())
-        if Traits(self.beamformer).codebooks:
+        arrays = design_arrays(trial.design, *trial.traits.ends.values())
+        if trial.traits.codebooks:
             arrays |= beam_indices(self.beamformer, trial.design)
         if trial.kind.num_users(channel.shape) is not None:
             arrays["user_rates"] = trial.user_rates

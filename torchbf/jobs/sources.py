@@ -20,6 +20,7 @@ from torchbf.checks import check_count
 from torchbf.io import ChannelReader, open_channels
 from torchbf.io.options import OPTIONS, ReadingOptions
 from torchbf.kinds import KINDS, LinkKind
+from torchbf.tensors import seeded_generator
 
 _BLOCK = 8
 _IDENTIFIED_OTHERWISE = ("layout", "variable", "users", "uplink", "multi_user")  # in a file's identity
@@ -31,12 +32,6 @@ _IMAGINARY_PARTS = (
     "if its imaginary parts lie along an axis, name that 'complex' in the layout. If they are another array, name both "
     "with --variable RE,IM. If they are another file, give both files, and as RE,IM the words in which the names differ"
 )
-
-
-def seeded_generator(*keys: int) -> torch.Generator:
-    """A generator for each tuple of non-negative integers, independent of every other tuple's."""
-    state = np.random.SeedSequence([len(keys), *keys]).generate_state(1, np.uint64)
-    return torch.Generator().manual_seed(int(state[0]))
 
 
 class Source(ABC):

@@ -13,8 +13,9 @@ from torch import Tensor, nn
 
 from torchbf.channels.multipath import dense
 from torchbf.checks import check_count
-from torchbf.jobs.sources import FileSource, ModelSource, Source, seeded_generator
+from torchbf.jobs.sources import FileSource, ModelSource, Source
 from torchbf.networks.recipes import tensor_digest, training_splits
+from torchbf.tensors import seeded_generator
 
 HELD_OUT_SAMPLES = 128
 """Training's default number of validation samples, and of test samples."""

@@ -6,7 +6,7 @@ import enum
 
 import torch
 
-from torchbf.jobs.sources import seeded_generator
+from torchbf.tensors import seeded_generator
 
 
 @enum.unique
@@ -22,6 +22,8 @@ class Stream(enum.IntEnum):
     WEIGHTS = 5
     WAITING_USERS = 6
     """The fading of a cell's other users, whom only a scheduler looks at."""
+    DIGITAL_CSI = 7
+    IMPAIRMENTS = 8
 
     def generator(self, seed: int, number: int, *keys: int) -> torch.Generator:
         """This stream for one numbered sample. Further ``keys``, such as a slot, give other streams."""

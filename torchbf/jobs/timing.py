@@ -21,11 +21,15 @@ Result = TypeVar("Result")
 
 def timed(function: Callable[[], Result], device: torch.device) -> tuple[Result, float]:
     """The function's result, and the seconds until the device finished its work."""
-    _finish(device)
-    start = time.perf_counter()
+    start = clock(device)
     result = function()
+    return result, clock(device) - start
+
+
+def clock(device: torch.device) -> float:
+    """The time in seconds, once the device has finished its work."""
     _finish(device)
-    return result, time.perf_counter() - start
+    return time.perf_counter()
 
 
 def median_seconds(function: Callable[[], object], device: torch.device, repeats: int) -> float:

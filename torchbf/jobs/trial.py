@@ -11,14 +11,17 @@ from torch import Tensor, nn
 
 from torchbf.ascent.goal import Goal
 from torchbf.budget import TOTAL
+from torchbf.channels.multipath import Channel
 from torchbf.checks import broadcast_positive
 from torchbf.design import DELAYS, Design
-from torchbf.jobs.objectives import check_conditions
+from torchbf.impairments import impaired_link
+from torchbf.jobs.measured import check_conditions
 from torchbf.jobs.running import Reference, kind_of
 from torchbf.jobs.samples import Samples
+from torchbf.jobs.streams import Stream
 from torchbf.kinds import LinkKind
 from torchbf.solvers import Maximize
-from torchbf.traits import Traits
+from torchbf.traits import Traits, traits_of
 
 
 @dataclass(frozen=True)
@@ -27,34 +30,59 @@ class Trial:
 
     Attributes:
         beamformer: Made the design.
+        traits: Its description.
         samples: With their subcarriers in the design's order.
-        design: For the flat batch.
+        design: For the flat batch, as it was meant.
         kind: The kind of link.
-        data_share: The share of the time that the pilots leave for data.
     """
 
     beamformer: nn.Module
+    traits: Traits
     samples: Samples
     design: Design
     kind: LinkKind
-    data_share: float
+
+    @functools.cached_property
+    def link(self) -> tuple[Channel, Design]:
+        """The channel and the design that are rated: the true ones, or with impairments their equivalents."""
+        samples, design = self.samples, replace(self.design, kind=self.kind.name)
+        if not (impairments := samples.conditions.impairments) or self.traits.is_reference:
+            return samples.channel, design
+        return impaired_link(impairments, self.kind, samples.channel, design, samples.noise, self._normals)
+
+    def _normals(self, *keys: int) -> Callable[[Tensor], Tensor]:
+        generators = functools.cache(functools.partial(self.samples.generators, Stream.IMPAIRMENTS, *keys))
+
+        def normal(like: Tensor) -> Tensor:
+            draws = [torch.randn(like.shape[1:], dtype=torch.float64, generator=g) for g in generators()]
+            return torch.stack(draws).to(like.device, like.dtype.to_real())
+
+        return normal
 
     @functools.cached_property
     def user_rates(self) -> Tensor:
         """``(batch, users)`` in bit/s/Hz on the true channels, less the time that the pilots take."""
-        rates = self.kind.user_rates(self.samples.channel, self.design, self.samples.noise)
-        return rates if self.data_share == 1 else rates * self.data_share
+        return self.net_of_pilots(self.kind.user_rates(*self.link, self.samples.noise))
 
     @property
     def rate(self) -> Tensor:
         """The :attr:`user_rates`, weighted and added up: ``(batch,)``."""
-        rates, weights = self.user_rates, self.samples.weights
+        return self.added_up(self.user_rates)
+
+    def net_of_pilots(self, rates: Tensor) -> Tensor:
+        """Rates in the share of the time that the pilots leave for data."""
+        share = self.samples.conditions.pilots.data_share(self.traits, self.samples.channel.shape)
+        return rates if share == 1 else rates * share
+
+    def added_up(self, rates: Tensor) -> Tensor:
+        """The weighted sum of ``(batch, users)``."""
+        weights = self.samples.weights
         return (rates if weights is None else rates * weights.to(rates)).sum(-1)
 
     def value(self, objective: Callable[..., Tensor]) -> Tensor:
         """An objective on the true channels, called as ``Maximize`` calls it: ``(batch,)``. Differentiable."""
         samples, batch, device = self.samples, self.design.batch_shape, self.samples.channel.device
-        check_conditions(objective, samples.pilots)
+        check_conditions(objective, samples.conditions)
         power = broadcast_positive("power", samples.power, batch, device)
         noise = broadcast_positive("noise", samples.noise, batch, device)
         weights = None
@@ -62,12 +90,12 @@ class Trial:
             weights = power.new_ones(*batch, users) if samples.weights is None else samples.weights.to(power)
         if isinstance(objective, nn.Module):
             objective.to(device)
-        goal = Goal(objective, samples.channel, power, noise, weights)
-        return goal.checked(replace(self.design, kind=self.kind.name), f"for {type(self.beamformer).__name__}")
+        channel, design = self.link
+        return Goal(objective, channel, power, noise, weights).checked(design, f"for {self.traits.name}")
 
     def reference_for(self, objective: Callable[..., Tensor], effort: float = 1.0) -> Maximize:
         """The :attr:`reference`, improved on an objective under the beamformer's own power constraint."""
-        return Maximize(objective, self.reference, effort=effort, power_constraint=Traits(self.beamformer).budget.name)
+        return Maximize(objective, self.reference, effort=effort, power_constraint=self.traits.budget.name)
 
     @property
     def reference(self) -> Reference:
@@ -76,11 +104,11 @@ class Trial:
         Where no closed form keeps to that, it has the total power, which still bounds the rate.
         """
         streams = self.kind.num_streams(self.design, self.samples.channel.shape)
-        budget = Traits(self.beamformer).budget
+        budget = self.traits.budget
         return Reference(self.kind, streams, (TOTAL if budget.is_searched else budget).name)
 
     def reference_rate(self) -> Tensor:
-        """The rate of the :attr:`reference`, which knows the true channels and needs no pilots."""
+        """The rate of the :attr:`reference`, which knows the true channels, and has ideal hardware."""
         samples = self.samples
         return self.reference.rate(samples.channel, samples.power, samples.noise, samples.weights)
 
@@ -89,31 +117,30 @@ class Trial:
         return torch.maximum(self.reference_rate(), self.rate)
 
 
-def run_trial(
-    beamformer: nn.Module,
-    samples: Samples,
-    make: Callable[[Samples, nn.Module], Design] = Samples.design,
-    *,
-    relaxed: bool = False,
-) -> Trial:
-    """Show a beamformer what it may know, and check its design.
+def run_trial(beamformer: nn.Module, samples: Samples, *, relaxed: bool = False) -> Trial:
+    """Have a beamformer make its design from what it may know, and then :func:`trial_of` that."""
+    samples = samples.arranged_for(beamformer)
+    return trial_of(beamformer, samples, samples.design(beamformer), relaxed=relaxed)
+
+
+def trial_of(beamformer: nn.Module, samples: Samples, design: Design, *, relaxed: bool = False) -> Trial:
+    """Check a design that is made already, so that it can be rated.
 
     Args:
-        beamformer: Any beamformer, on the samples' device.
-        samples: The channels and their conditions.
-        make: Gives the design. A caller may wrap ``Samples.design``, to time it, or give a stored design.
+        beamformer: Made the design.
+        samples: The channels and their conditions, ``arranged_for`` that beamformer.
+        design: For the flat batch.
         relaxed: Check only the power. While a network trains, its analog stage need not be one that can be set.
     """
-    samples = samples.arranged_for(beamformer)
-    design, shape = make(samples, beamformer), samples.channel.shape
+    traits = traits_of(beamformer)
     if samples.fft_order and design.stages().keys() & DELAYS:
         raise ValueError(
-            f"{type(beamformer).__name__} sets delay lines, which need the subcarriers in rising frequency, but taps "
+            f"{traits.name} sets delay lines, which need the subcarriers in rising frequency, but taps "
             "give the order of an FFT; read them with centered=True (--centered)"
         )
     kind = kind_of(beamformer, design, samples.channel, samples.kind)
     if relaxed:
-        Traits(beamformer).budget.check(type(beamformer).__name__, design, samples.power)
+        traits.budget.check(traits.name, design, samples.power)
     else:
-        kind.check_feasible(beamformer, design, shape, samples.power)
-    return Trial(beamformer, samples, design, kind, samples.pilots.data_share(beamformer, shape))
+        kind.check_feasible(beamformer, design, samples.channel.shape, samples.power)
+    return Trial(beamformer, traits, samples, design, kind)

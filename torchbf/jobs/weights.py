@@ -10,10 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from torchbf.checks import check_number
-from torchbf.jobs.sources import seeded_generator
 from torchbf.jobs.streams import Stream
 from torchbf.kinds import LinkKind
-from torchbf.traits import Traits
+from torchbf.tensors import seeded_generator
+from torchbf.traits import keywords_of
 
 
 @dataclass(frozen=True)
@@ -55,5 +55,5 @@ class UserWeights:
 
 def warn_if_unweighted(name: str, beamformer: nn.Module) -> None:
     """Say so if a beamformer is rated with weights that it is not given."""
-    if not Traits(beamformer).takes("weights"):
+    if "weights" not in keywords_of(beamformer):
         warnings.warn(f"{name} is scored with the users' weights, but its forward takes no weights", stacklevel=1)

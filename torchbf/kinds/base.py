@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -21,7 +21,7 @@ from torchbf.kinds.feasibility import check_hardware
 from torchbf.kinds.objectives import Objective
 from torchbf.kinds.schedule import Schedule
 from torchbf.tensors import widen
-from torchbf.traits import Traits
+from torchbf.traits import traits_of
 
 KINDS: dict[str, LinkKind] = {}
 """Every kind under its name, which is how channel models, designs and beamformers refer to it."""
@@ -41,6 +41,16 @@ class Terms:
     weights: Tensor | None = None
     power_constraint: str = "subcarrier"
     backend: str = "auto"
+
+
+class DigitalTerms(NamedTuple):
+    """What the digital stages are made for, in the order of a kind's ``complete`` and ``reference``."""
+
+    num_streams: int
+    power: float | Tensor
+    noise: float | Tensor
+    weights: Tensor | None = None
+    power_constraint: str = "subcarrier"
 
 
 class LinkKind(ABC):
@@ -111,12 +121,10 @@ class LinkKind(ABC):
         self, beamformer: nn.Module, design: Design, shape: Sequence[int], power: float | Tensor
     ) -> None:
         """Refuse a design that is not of this kind, is above the power, or that the hardware cannot set."""
+        traits = traits_of(beamformer)
         if not self.fits(design, shape):
             stages = ", ".join(f"{name} {tuple(stage.shape)}" for name, stage in design.stages().items())
-            raise ValueError(
-                f"{type(beamformer).__name__} gave {stages}, which is no {self} design for channels {tuple(shape)}"
-            )
-        traits = Traits(beamformer)
+            raise ValueError(f"{traits.name} gave {stages}, which is no {self} design for channels {tuple(shape)}")
         traits.budget.check(traits.name, design, power)
         check_hardware(traits, design)
 
@@ -150,9 +158,9 @@ class LinkKind(ABC):
     ) -> Design:
         """The design with the best digital stages behind these analog matrices and delays."""
         check_link(" ".join(self.axes), channel, analog, power, noise, weights, delays)
-        terms = num_streams, power, noise, weights, power_constraint
+        terms = DigitalTerms(num_streams, power, noise, weights, power_constraint)
         if delays[0] is None and delays[1] is None:
-            return self._behind_phases(channel, *analog, *terms)
+            return self._behind_phases(channel, *analog, terms)
         return self.between_chains(channel, analog, *terms, delays=delays)
 
     def mmse_combiner(self, channel: Channel, design: Design, noise: float | Tensor) -> Tensor:
@@ -172,7 +180,9 @@ class LinkKind(ABC):
         """:meth:`complete` for any hardware, by the :meth:`reference` of the small link between the RF chains."""
         return complete_behind_delays(channel, *analog, *delays, lambda reduced: self.reference(reduced, *terms))
 
-    def _behind_phases(self, channel: Channel, precoder: Tensor, combiner: Tensor | None, *terms: Any) -> Design:
+    def _behind_phases(
+        self, channel: Channel, precoder: Tensor, combiner: Tensor | None, terms: DigitalTerms
+    ) -> Design:
         """A kind may know a quicker way where there are no delays. It differs only in each stream's phase."""
         return self.between_chains(channel, (precoder, combiner), *terms)
 

@@ -33,7 +33,7 @@ def check_hardware(traits: Traits, design: Design) -> None:
 
 def _may_switch_off(traits: Traits, end: str) -> bool:
     """A codebook with zeros shows that the hardware can switch elements off. A stored design says so itself."""
-    return getattr(traits.beamformer, "switches_off", False) or switches_off(traits.codebooks.get(end))
+    return traits.switches_off or switches_off(traits.codebooks.get(end))
 
 
 def check_end(owner: str, design: Design, end: str, frontend: Frontend) -> None:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchbf import kernels
 from torchbf.budget import budget_of
-from torchbf.channels.multipath import Multipath, dense
+from torchbf.channels.multipath import Channel, Multipath, dense
 from torchbf.checks import check_shapes
 from torchbf.delay_lines import Band
 from torchbf.frontend import Frontend
@@ -24,6 +24,7 @@ from torchbf.kernels.problem import Turn
 from torchbf.kernels.thresholds import IMPROVEMENT
 from torchbf.kinds.base import KINDS, LinkKind, Terms
 from torchbf.kinds.objectives import Objective
+from torchbf.traits import Traits
 
 
 def beats(rate: Tensor, other: Tensor) -> Tensor:
@@ -39,6 +40,16 @@ class Candidate(NamedTuple):
     rate: Tensor
     precoder_delays: Tensor | None = None
     combiner_delays: Tensor | None = None
+
+    @property
+    def analog(self) -> tuple[Tensor, Tensor | None]:
+        """The precoder and the combiner."""
+        return self.precoder, self.combiner
+
+    @property
+    def delays(self) -> tuple[Tensor | None, Tensor | None]:
+        """Those of the precoder and of the combiner."""
+        return self.precoder_delays, self.combiner_delays
 
     def or_better(self, other: Candidate) -> Candidate:
         """For each sample, the candidate with the higher rate."""
@@ -122,8 +133,8 @@ class Link(Terms):
     def score(self, analog_precoder: Tensor, analog_combiner: Tensor | None) -> Candidate:
         """The pair with its rate."""
         if twin := self.compiled_turns(analog_precoder, analog_combiner):
-            standstill = Turn(False, Frontend(analog_precoder.shape[-1]), slice(None))
-            return Candidate(analog_precoder, analog_combiner, twin([standstill])[2])
+            only_rating = Turn(False, Frontend(analog_precoder.shape[-1]), slice(None))
+            return Candidate(analog_precoder, analog_combiner, Candidate(*twin([only_rating])).rate)
         return Candidate(analog_precoder, analog_combiner, self.transmitter(analog_combiner)(analog_precoder)[0])
 
     def compiled_turns(
@@ -149,3 +160,18 @@ class Link(Terms):
 
     def _spread_snr(self) -> Tensor:
         return self.kind.spread(self.snr)
+
+
+def link_of(
+    traits: Traits, channel: Channel, power: Tensor, noise: Tensor, weights: Tensor | None, backend: str
+) -> Link:
+    """The link that a solver searches on, outside the autograd graph."""
+    return Link(
+        channel.detach(),
+        (power / noise).detach(),
+        traits.num_streams or 1,
+        None if weights is None else weights.detach(),
+        traits.budget.name,
+        backend,
+        KINDS[str(traits.kind)],
+    )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from torch import Tensor
 
@@ -11,7 +11,7 @@ from torchbf import functional
 from torchbf.channels.multipath import Channel, dense
 from torchbf.design import Design
 from torchbf.functional.multi_user import weighted_rate
-from torchbf.kinds.base import LinkKind, Terms, row_gains
+from torchbf.kinds.base import DigitalTerms, LinkKind, Terms, row_gains
 from torchbf.kinds.objectives import SumRateObjective
 from torchbf.kinds.schedule import Schedule
 from torchbf.kinds.starts import Starter, user_set_starts
@@ -68,9 +68,13 @@ class MultiUser(LinkKind):
         )
         return Design(None, precoder, kind=self.name)
 
-    def _behind_phases(self, channel: Channel, precoder: Tensor, combiner: Tensor | None, *terms: Any) -> Design:
+    def _behind_phases(
+        self, channel: Channel, precoder: Tensor, combiner: Tensor | None, terms: DigitalTerms
+    ) -> Design:
         effective = functional.effective_channel(channel, precoder)
-        digital = functional.multi_user_precoder(effective, precoder, *terms[1:4], power_constraint=terms[4])
+        digital = functional.multi_user_precoder(
+            effective, precoder, terms.power, terms.noise, terms.weights, power_constraint=terms.power_constraint
+        )
         return Design(precoder, digital, kind=self.name)
 
     def ranking_rate(self, channel: Channel, design: Design, noise: Tensor, weights: Tensor | None) -> Tensor:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from torch import Tensor
 
 from torchbf import functional
 from torchbf.channels.multipath import Channel
 from torchbf.design import Design
-from torchbf.kinds.base import LinkKind, Terms
+from torchbf.kinds.base import DigitalTerms, LinkKind, Terms
 from torchbf.kinds.objectives import MimoObjective
 from torchbf.kinds.schedule import Schedule
 from torchbf.kinds.starts import Starter, scattered_starts, user_set_starts
@@ -61,8 +61,10 @@ class MultiUserMimo(LinkKind):
             channel, None, None, num_streams, power, noise, weights, power_constraint=power_constraint
         )
 
-    def _behind_phases(self, channel: Channel, precoder: Tensor, combiner: Tensor | None, *terms: Any) -> Design:
-        return functional.mimo_design(channel, precoder, combiner, *terms[:4], power_constraint=terms[4])
+    def _behind_phases(
+        self, channel: Channel, precoder: Tensor, combiner: Tensor | None, terms: DigitalTerms
+    ) -> Design:
+        return functional.mimo_design(channel, precoder, combiner, **terms._asdict())
 
     def stacked(self, channel: Tensor) -> Tensor:
         return channel

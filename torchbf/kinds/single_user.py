@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from torch import Tensor
 
 from torchbf import functional
 from torchbf.channels.multipath import Channel
 from torchbf.design import Design
-from torchbf.kinds.base import LinkKind, Terms
+from torchbf.kinds.base import DigitalTerms, LinkKind, Terms
 from torchbf.kinds.objectives import RateObjective
 from torchbf.kinds.schedule import Schedule
 from torchbf.kinds.starts import Starter
@@ -67,10 +67,17 @@ class SingleUser(LinkKind):
         """The capacity, which needs no singular vectors."""
         return functional.capacity(channel, num_streams, power, noise, power_constraint=power_constraint)
 
-    def _behind_phases(self, channel: Channel, precoder: Tensor, combiner: Tensor | None, *terms: Any) -> Design:
-        streams, power, noise, _, constraint = terms
+    def _behind_phases(
+        self, channel: Channel, precoder: Tensor, combiner: Tensor | None, terms: DigitalTerms
+    ) -> Design:
         return functional.complete_design(
-            channel, precoder, combiner, streams, power, noise, power_constraint=constraint
+            channel,
+            precoder,
+            combiner,
+            terms.num_streams,
+            terms.power,
+            terms.noise,
+            power_constraint=terms.power_constraint,
         )
 
     def objective(self, link: Terms, view: Tensor) -> RateObjective:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +15,7 @@ from torchbf.design import Design
 from torchbf.frontend import Frontend, check_frontend
 from torchbf.functional.switches import assign_switches
 from torchbf.kinds import MULTI_USER, MULTI_USER_MIMO, SINGLE_USER, LinkKind
-from torchbf.kinds.base import Pair
+from torchbf.kinds.base import DigitalTerms, Pair
 from torchbf.memory import check_array
 from torchbf.tensors import has_derivative, no_autocast, safe_rsqrt, squared_magnitude, uncompiled
 
@@ -173,6 +172,8 @@ class DigitalStage(nn.Module):
         tensor([True])
     """
 
+    digital_scheme = "water-filling"
+
     def __init__(self, num_streams: int) -> None:
         super().__init__()
         self.num_streams = check_count("num_streams", num_streams)
@@ -201,7 +202,7 @@ class DigitalStage(nn.Module):
             combiner_delays: Those of the receiver's.
         """
         analog, delays = (analog_precoder, analog_combiner), (precoder_delays, combiner_delays)
-        return _complete(SINGLE_USER, channel, analog, delays, self.num_streams, power, noise, None)
+        return _complete(SINGLE_USER, channel, analog, delays, DigitalTerms(self.num_streams, power, noise))
 
 
 class MultiUserDigitalStage(nn.Module):
@@ -251,7 +252,11 @@ class MultiUserDigitalStage(nn.Module):
             precoder_delays: Those of any delay lines, ``(..., lines, chains)``.
         """
         return _complete(
-            MULTI_USER, channel, (analog_precoder, None), (precoder_delays, None), 1, power, noise, weights
+            MULTI_USER,
+            channel,
+            (analog_precoder, None),
+            (precoder_delays, None),
+            DigitalTerms(1, power, noise, weights),
         )
 
 
@@ -265,7 +270,7 @@ class MultiUserMimoDigitalStage(nn.Module):
         num_streams: Data streams for each user.
     """
 
-    link_kind = "multi-user-mimo"
+    link_kind, digital_scheme = "multi-user-mimo", "wmmse"
 
     def __init__(self, num_streams: int) -> None:
         super().__init__()
@@ -297,19 +302,21 @@ class MultiUserMimoDigitalStage(nn.Module):
             combiner_delays: Those of the users', ``(..., users, lines, chains)``.
         """
         analog, delays = (analog_precoder, analog_combiner), (precoder_delays, combiner_delays)
-        return _complete(MULTI_USER_MIMO, channel, analog, delays, self.num_streams, power, noise, weights)
+        return _complete(
+            MULTI_USER_MIMO, channel, analog, delays, DigitalTerms(self.num_streams, power, noise, weights)
+        )
 
 
-def _complete(kind: LinkKind, channel: Channel, analog: Pair, delays: Pair, *terms: Any) -> Design:
+def _complete(kind: LinkKind, channel: Channel, analog: Pair, delays: Pair, terms: DigitalTerms) -> Design:
     """``kind.complete`` in the channel's precision. Complex delays are left for the design's own check."""
     precoder, combiner = (None if matrix is None else matrix.to(channel.dtype) for matrix in analog)
     at_tx, at_rx = (d if d is None or d.is_complex() else d.to(channel.dtype.to_real()) for d in delays)
     with torch.no_grad(), no_autocast(channel.device):
         design = kind.complete(channel, (precoder, combiner), *terms, delays=(at_tx, at_rx))
-    return _hold_power(design, terms[1]).made_for(terms[2], terms[1])
+    return hold_digital(design, terms.power).made_for(terms.noise, terms.power)
 
 
-def _hold_power(design: Design, power: float | Tensor) -> Design:
+def hold_digital(design: Design, power: float | Tensor, power_constraint: str = "subcarrier") -> Design:
     """Hold the digital stages constant, but let the gradient see that the precoder is scaled back to the power."""
     combiner = design.digital_combiner  # no_grad has not stopped a forward-mode derivative
     design = replace(
@@ -320,7 +327,8 @@ def _hold_power(design: Design, power: float | Tensor) -> Design:
     if not any(x is not None and has_derivative(x) for x in (design.analog_precoder, design.precoder_delays)):
         return design
     with no_autocast(design.digital_precoder.device):
-        return replace(design, digital_precoder=functional.scale_to_power(design, power).digital_precoder)
+        scaled = functional.scale_to_power(design, power, power_constraint)
+        return replace(design, digital_precoder=scaled.digital_precoder)
 
 
 @uncompiled

@@ -24,6 +24,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
+from torchbf.arguments import RECORD, constructor_arguments
+from torchbf.calls import Written, as_text
 from torchbf.frontend import Frontend
 from torchbf.functional.codebooks import DftCodebook
 from torchbf.version import VERSION
@@ -31,7 +33,6 @@ from torchbf.version import VERSION
 VALUES = (Frontend, DftCodebook)
 """The dataclasses that a model file can hold beside modules."""
 
-_RECORD = "_torchbf_arguments"
 _SPLITS = "_torchbf_splits"
 _DIGEST = "[0-9a-f]{32}"
 _OWN = "-own"  # ends a digest that covers a user's code, which early releases digested with its docstrings and loggers
@@ -43,29 +44,13 @@ def construct(class_type: type[Any], *args: Any, **kwargs: Any) -> Any:
     module = class_type(*args, **kwargs)
     # A codebook stands in for the file that it was read from, so that a saved model does not need that file.
     held = {name: getattr(module, name, None) for name in kwargs if name.endswith("codebook") and _is_ours(class_type)}
-    vars(module)[_RECORD] = kwargs | held
+    vars(module)[RECORD] = kwargs | held
     return module
-
-
-def constructor_arguments(value: Any) -> dict[str, Any]:
-    """The arguments of an object that :func:`construct` made, or that keeps each argument as an attribute.
-
-    Raises:
-        TypeError: If an argument cannot be found.
-    """
-    kind = type(value)
-    if (arguments := getattr(value, _RECORD, None)) is not None:
-        return dict(arguments)
-    parameters = inspect.signature(kind).parameters.values()
-    names = [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-    if missing := [name for name in names if not hasattr(value, name)]:
-        raise TypeError(f"{kind.__name__} keeps no attribute for its argument {missing[0]!r}")
-    return {name: getattr(value, name) for name in names}
 
 
 def states_its_arguments(module: nn.Module) -> bool:
     """Whether a module's recipe is sure to be right: it is ours, or :func:`construct` made it."""
-    return _RECORD in vars(module) or _is_ours(type(module))
+    return RECORD in vars(module) or _is_ours(type(module))
 
 
 def describe(module: Any) -> dict[str, Any]:
@@ -192,7 +177,7 @@ def _contents(value: Any, seen: dict[int, Any]) -> Any:
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
         return of(value.__code__, value.__defaults__, value.__kwdefaults__, cells, around)
     if isinstance(value, nn.Module):
-        own = {name: member for name, member in vars(value).items() if name not in (_RECORD, *vars(nn.Module()))}
+        own = {name: member for name, member in vars(value).items() if name not in (RECORD, *vars(nn.Module()))}
         if type(value).__module__ == "torchbf.objectives":  # what a later release adds to it was no choice of a user's
             chosen = dict(_chosen(value)[1])
             own = {name: member for name, member in own.items() if name in chosen or hasattr(type(value), name)}
@@ -299,6 +284,8 @@ def class_path(kind: type[Any]) -> str:
 def _plain(name: str, value: Any) -> Any:
     if kind := next((kind for kind in VALUES if isinstance(value, kind)), None):
         return {"class_path": class_path(kind), "init_args": dataclasses.asdict(value)}
+    if isinstance(value, Written) and (text := as_text(value)):
+        return text
     if isinstance(value, nn.Module):
         return describe(value)
     if type(value) in (list, tuple):

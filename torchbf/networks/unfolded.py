@@ -144,6 +144,8 @@ class MultiUserUnfoldedAscent(MultiUserBeamformer):
         subcarriers: The most subcarriers that the steps look at.
     """
 
+    digital_scheme = "wmmse"
+
     def __init__(self, tx: Frontend, steps: int = 8, subcarriers: int = 8) -> None:
         super().__init__()
         self.tx = check_frontend("tx", tx)

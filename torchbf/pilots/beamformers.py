@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Container
 from dataclasses import replace
 from typing import Any
 
@@ -38,6 +39,10 @@ class PilotBeamformer(HybridBeamformer):
     def __init__(self, sounding: Sounding, num_streams: int) -> None:
         super().__init__(num_streams, _check_sounding(sounding).frontend, sounding.rx)
         self.sounding, self.num_tx = sounding, sounding.antennas
+
+    @classmethod
+    def _routes(cls, keys: list[str], is_own: bool, given: Callable[[str], Any]) -> list[list[str]]:
+        return super()._routes(keys, is_own, given) + _in_sounding(keys, ("tx", "rx", "codebook", "rx_codebook"))
 
     def check_sizes(self, rx: int, tx: int) -> None:
         super().check_sizes(rx, tx)
@@ -108,6 +113,10 @@ class MultiUserPilotBeamformer(MultiUserBeamformer):
         self.tx, self.digital = sounding.frontend, check_choice("digital", digital, MULTI_USER_SCHEMES)
         self.sounding, self.num_tx = sounding, sounding.antennas
 
+    @classmethod
+    def _routes(cls, keys: list[str], is_own: bool, given: Callable[[str], Any]) -> list[list[str]]:
+        return super()._routes(keys, is_own, given) + _in_sounding(keys, ("tx", "codebook"))
+
     def check_sizes(self, rx: int, tx: int) -> None:
         self.sounding.check_sizes(rx, tx)
 
@@ -155,6 +164,11 @@ class MultiUserPilotBeamformer(MultiUserBeamformer):
         ``power`` and ``noise`` are float64 ``(batch,)``, and ``weights`` is float64 ``(batch, users)``.
         """
         raise NotImplementedError(f"{type(self).__name__} must define beams()")
+
+
+def _in_sounding(keys: list[str], held: Container[str]) -> list[list[str]]:
+    """The route of a swept front end or codebook into the sounding, which calls the transmitter's ``frontend``."""
+    return [["sounding", "frontend" if keys[0] == "tx" else keys[0], *keys[1:]]] if keys[0] in held else []
 
 
 def _check_sounding(sounding: Sounding) -> Sounding:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Tensor, nn
 
@@ -15,23 +15,24 @@ from torchbf.pilots.beamformers import MultiUserPilotBeamformer, PilotBeamformer
 from torchbf.pilots.sounding import Sounding
 from torchbf.solvers.maximize import Maximize
 from torchbf.solvers.multi_user import MultiUserDigital
-from torchbf.traits import Traits
+from torchbf.traits import traits_of
 
 
 class _SolversSettings:
     """The wrapper makes the digital stage anew, so it takes the solver's settings as its own."""
 
     solver: Any
+    _wrapped: ClassVar[tuple[str, ...]] = ("solver",)
 
     @property
     def power_constraint(self) -> str:
         """The solver's power constraint, which the digital stage keeps to."""
-        return "subcarrier" if self.solver is None else Traits(self.solver).budget.name
+        return "subcarrier" if self.solver is None else traits_of(self.solver).budget.name
 
     @property
     def beam_codebooks(self) -> dict[str, Any]:
         """The solver's codebooks, if it has any."""
-        return {} if self.solver is None else Traits(self.solver).codebooks
+        return {} if self.solver is None else dict(traits_of(self.solver).codebooks)
 
     @property
     def backend(self) -> str:
@@ -52,7 +53,7 @@ class EstimateAndSolve(_SolversSettings, PilotBeamformer):  # type: ignore[overr
 
     def __init__(self, sounding: Sounding, estimator: nn.Module, solver: nn.Module) -> None:
         _check_solver(solver, multi_user=False)
-        super().__init__(sounding, Traits(solver).num_streams or 1)
+        super().__init__(sounding, traits_of(solver).num_streams or 1)
         _check_hardware(solver, tx=self.tx, rx=self.rx)
         self.estimator, self.solver = estimator, solver
 
@@ -90,10 +91,7 @@ class MultiUserEstimateAndSolve(_SolversSettings, MultiUserPilotBeamformer):  # 
         self.estimator, self.solver = estimator, solver
 
     def _digital_settings(self) -> dict[str, Any]:
-        settings = super()._digital_settings()
-        if isinstance(self.solver, MultiUserDigital):
-            settings |= {"max_iterations": self.solver.max_iterations, "tolerance": self.solver.tolerance}
-        return settings
+        return super()._digital_settings() | ({} if self.solver is None else {**traits_of(self.solver).digital_options})
 
     def estimate_channel(self, measurements: Measurements) -> Tensor:
         """``(batch, subcarriers, users, tx)`` in the channel's unit. The beams are chosen on it without ``shrink``."""
@@ -111,7 +109,7 @@ def _check_solver(solver: nn.Module, multi_user: bool) -> None:
     name = type(solver).__name__
     if not isinstance(solver, nn.Module):
         raise TypeError(f"solver must be a beamformer, got {name}")
-    if (traits := Traits(solver)).kind == "multi-user-mimo":
+    if (traits := traits_of(solver)).kind == "multi-user-mimo":
         raise ValueError(f"pilots are for one user or for single-antenna users, and {name} is {traits.kind}")
     if any(isinstance(member, Maximize) for member in solver.modules()):
         raise ValueError("pilots replace the solver's digital stage, so they cannot keep to the objective of Maximize")

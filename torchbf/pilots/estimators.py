@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchbf.arguments import Adjustable
 from torchbf.channels.model import ChannelModel
 from torchbf.channels.multipath import check_channel, check_channel_finite, dense
 from torchbf.checks import check_choice, check_count
@@ -129,7 +130,7 @@ class LeastSquares(Estimator):
         return recovery.least_squares(snapshots, responses, _FAINT)
 
 
-class FittedEstimator(Estimator):
+class FittedEstimator(Estimator, Adjustable):
     """An estimator that is fitted to training channels when it is made, and keeps the result in its buffers.
 
     A saved model holds that result, and needs the channels no more.
@@ -156,6 +157,12 @@ class FittedEstimator(Estimator):
         """The arguments that fit it again, or None if it was loaded without its training channels."""
         channels = vars(self).get("_torchbf_channels")
         return None if channels is None else {**self._settings(), "channels": channels}
+
+    def _arguments(self) -> dict[str, Any] | None:
+        return self.arguments()
+
+    def _has_weights(self) -> bool:
+        return self.arguments() is None
 
     def has_seen(self, channels: Tensor) -> bool:
         """Whether any row of these channels is known to be a training channel's, however the users are grouped."""

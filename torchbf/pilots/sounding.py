@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchbf.arguments import Adjustable
 from torchbf.channels.multipath import Channel
 from torchbf.checks import broadcast_positive, check_choice, check_count
 from torchbf.frontend import Frontend, check_frontend
@@ -23,7 +25,7 @@ PATTERNS = ("random", "codebook")
 _PHASE_UNIT = 5.0  # radians in a stored unit, so that a learning rate that suits weights also moves the phases
 
 
-class Sounding(nn.Module):
+class Sounding(nn.Module, Adjustable):
     """Uplink pilots in time division, which the base station hears through another analog matrix in each frame.
 
     Frame ``l`` shows ``(H[k] + N[k, l]) @ matrices[l]``, where the entries of ``N`` are
@@ -162,6 +164,16 @@ class Sounding(nn.Module):
             heard = pilot_beams(rx_matrices).mH.unsqueeze(1) @ heard
         variance = broadcast_positive("noise", noise, channel.shape[:1], channel.device)
         return Measurements(add_pilot_noise(heard, matrices, variance, generator), matrices, variance, rx_matrices)
+
+    @classmethod
+    def _routes(cls, keys: list[str], is_own: bool, given: Callable[[str], Any]) -> list[list[str]]:
+        """A swept codebook passes over random pilots."""
+        has_beams = given("pattern") == "codebook" or any(given(name) is not None for name in ARGUMENTS.values())
+        return [keys] if is_own and (has_beams or keys[0] not in ARGUMENTS.values()) else []
+
+    def _has_weights(self) -> bool:
+        """Fixed phases follow from the arguments."""
+        return any(True for _ in self.parameters())
 
     def _analog(self, prefix: str, stored: Tensor, frontend: Frontend) -> Tensor:
         """An end's matrices. Elements that its codebook switches off stay off, also while the phases are learned."""

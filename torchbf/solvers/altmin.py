@@ -33,6 +33,7 @@ class AltMin(HybridBeamformer):
 
     workload = work.ALTERNATION
     sets_switches = sets_delays = False
+    digital_scheme = "equal-power"
 
     def __init__(
         self,

@@ -18,9 +18,8 @@ from torchbf.frontend import Frontend, check_frontend
 from torchbf.functional.codebooks import ARGUMENTS, Codebook, DftCodebook, beam_sets, chain_beams, chain_beams_like
 from torchbf.io.codebooks import as_codebook
 from torchbf.kernels import work
-from torchbf.kinds import KINDS
-from torchbf.kinds.link import Link
-from torchbf.traits import Traits
+from torchbf.kinds.link import link_of
+from torchbf.traits import ends_of, traits_of
 
 # The most choices that are all tried. Each costs a division, a small eigenproblem, or a run of WMMSE.
 _MOST_PAIRS, _MOST_FOR_ONE_USER, _MOST_FOR_SEVERAL = 2**16, 2**10, 2**9
@@ -33,7 +32,7 @@ class _Selection(nn.Module):
     rx_codebook: Codebook
 
     def _configure(self, codebooks: dict[str, object], sweeps: int, power_constraint: str, backend: str) -> None:
-        ends = Traits(self).ends
+        ends = ends_of(self)
         for end, given in codebooks.items():
             name, frontend = ARGUMENTS[end], ends[end]
             codebook = as_codebook(name, DftCodebook() if given is None else given, frontend)
@@ -49,7 +48,7 @@ class _Selection(nn.Module):
     @property
     def beam_codebooks(self) -> dict[str, Codebook]:
         """The codebook of each hybrid end, "tx" and "rx"."""
-        return {end: getattr(self, ARGUMENTS[end]) for end, hardware in Traits(self).ends.items() if hardware}
+        return {end: getattr(self, ARGUMENTS[end]) for end, hardware in ends_of(self).items() if hardware}
 
     def check_sizes(self, rx: int, tx: int) -> None:
         super().check_sizes(rx, tx)  # type: ignore[misc]
@@ -58,30 +57,27 @@ class _Selection(nn.Module):
 
     def _most_choices(self, several_users: bool) -> int:
         """Up to how many choices all are tried, after the greedy search."""
-        chains = [frontend.rf_chains for frontend in Traits(self).ends.values() if frontend is not None]
+        chains = [frontend.rf_chains for frontend in ends_of(self).values() if frontend is not None]
         if chains == [1] or (max(chains) > 1 and not self.sweeps):  # a lone chain has tried all its beams already
             return 0
         return _MOST_FOR_SEVERAL if several_users else _MOST_PAIRS if chains == [1, 1] else _MOST_FOR_ONE_USER
 
     def _select(self, channel: Channel, power: Tensor, noise: Tensor, weights: Tensor | None) -> Design:
-        traits, like = Traits(self), power.new_empty(0, dtype=channel.dtype)
-        kind, streams = KINDS[str(traits.kind)], traits.num_streams or 1
-        priorities = None if weights is None else weights.detach()
-        terms = streams, priorities, self.power_constraint, self.backend, kind
+        like = power.new_empty(0, dtype=channel.dtype)
         ends = {
             end: (ARGUMENTS[end], codebook, getattr(self, end), channel.shape[-1 - (end == "rx")])
             for end, codebook in self.beam_codebooks.items()
         }
         beams = {end: chain_beams_like(*own, like) for end, own in ends.items()}
-        link = Link(channel.detach(), (power / noise).detach(), *terms)
+        link = link_of(traits_of(self), channel, power, noise, weights, self.backend)
         analog = select_beams(link, beams["tx"], beams.get("rx"), self.sweeps)
         most = self._most_choices(weights is not None)
         sets = {end: beam_sets(*own, most) for end, own in ends.items()}
         receivers = math.prod(channel.shape[1:-3]) if "rx" in sets else 0
         if channel.shape[0] and 0 < len(sets["tx"]) * len(sets.get("rx", ())) ** receivers <= most:
-            tried = {end: (beams[end], own.to(channel.device)) for end, own in sets.items()}
+            tried = {end: (beams[end], beam_sets(*own, most, channel.device)) for end, own in ends.items()}
             analog = best_of_all(link, analog, tried["tx"], tried.get("rx"))
-        return kind.complete(channel, analog, streams, power, noise, weights, self.power_constraint)
+        return link.kind.complete(channel, analog, link.num_streams, power, noise, weights, self.power_constraint)
 
 
 class CodebookSelection(_Selection, HybridBeamformer):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from torch import Tensor
 
 from torchbf import functional, kernels
@@ -10,6 +12,7 @@ from torchbf.budget import budget_of
 from torchbf.channels.multipath import Channel
 from torchbf.checks import check_choice, check_count
 from torchbf.design import Design
+from torchbf.traits import Traits
 
 
 class FullyDigital(Beamformer):
@@ -44,6 +47,9 @@ class FullyDigital(Beamformer):
         self.num_streams = check_count("num_streams", num_streams)
         self.power_constraint = budget_of(power_constraint).name
         self.backend = check_choice("backend", backend, kernels.BACKENDS)
+
+    def _traits(self) -> Traits:
+        return replace(super()._traits(), is_digital=type(self).solve is FullyDigital.solve)
 
     def check_sizes(self, rx: int, tx: int) -> None:
         check_streams(self.num_streams, rx, tx)

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchbf.arguments import constructor_arguments
 from torchbf.ascent.goal import Goal, check_gain, names, objective_name
 from torchbf.ascent.refine import Refinement
 from torchbf.beamformer import _Checked
@@ -16,10 +17,11 @@ from torchbf.budget import any_budget
 from torchbf.channels.multipath import Channel, dense
 from torchbf.checks import broadcast_weights, check_number, is_checked, warn_caller
 from torchbf.design import Design
+from torchbf.frontend import Frontend
 from torchbf.io.codebooks import beam_indices
 from torchbf.kinds import KINDS, SINGLE_USER
 from torchbf.kinds.feasibility import check_hardware
-from torchbf.traits import Traits
+from torchbf.traits import Traits, keywords_of, traits_of
 
 
 class Maximize(_Checked):
@@ -57,6 +59,7 @@ class Maximize(_Checked):
     """
 
     digital_scheme = "searched"
+    _wrapped, _keeps_parts = ("base",), True
 
     def __init__(
         self,
@@ -69,7 +72,7 @@ class Maximize(_Checked):
         super().__init__()
         if not isinstance(base, nn.Module):
             raise TypeError(f"base must be a beamformer, such as MultiUserHybrid(Frontend(4)), got {base!r}")
-        if (traits := Traits(base)).sounding is not None:
+        if (traits := traits_of(base)).sounding is not None:
             raise ValueError(
                 f"Maximize evaluates its objective on the channel, which {traits.name} knows only from pilots"
             )
@@ -77,23 +80,35 @@ class Maximize(_Checked):
         self.has_budget_of_base = power_constraint is None
         self.effort = check_number("effort", effort, allow_zero=True)
         self.power_constraint = (traits.budget if power_constraint is None else any_budget(power_constraint)).name
-        self.tx, self.rx, self.num_streams, self.needs_paths = (
-            traits.tx,
-            traits.rx,
-            traits.num_streams,
-            traits.needs_paths,
-        )
-        self.link_kind, self.backend = traits.likely_kind, getattr(base, "backend", "auto")
+        self.tx, self.rx, self.num_streams = traits.tx, traits.rx, traits.num_streams
+        self.needs_paths, self.link_kind = traits.needs_paths, traits.likely_kind
+        self.backend = getattr(base, "backend", "auto")
         multi_user = self.link_kind and self.link_kind != SINGLE_USER.name
         vars(self).update(multi_user=multi_user, sample_axes=len(KINDS[self.link_kind or SINGLE_USER.name].axes))
+
+    def _traits(self) -> Traits:
+        return replace(
+            traits_of(self.base),
+            name=type(self).__name__,
+            keywords=keywords_of(self),
+            kind=self.link_kind,
+            budget=any_budget(self.power_constraint),
+            digital_scheme=self.digital_scheme,
+            digital_options={},
+            refine_digital=self._refine_digital,
+        )
+
+    def _arguments(self) -> dict[str, Any]:
+        """A power constraint that was left to the base follows the base when that changes."""
+        return constructor_arguments(self) | ({"power_constraint": None} if self.has_budget_of_base else {})
 
     @property
     def beam_codebooks(self) -> dict[str, Any]:
         """The codebooks of ``base``, if it has any."""
-        return Traits(self.base).codebooks
+        return dict(traits_of(self.base).codebooks)
 
     def check_sizes(self, rx: int, tx: int) -> None:
-        Traits(self.base).check_sizes(rx, tx)
+        traits_of(self.base).check_sizes(rx, tx)
 
     def forward(
         self,
@@ -129,15 +144,14 @@ class Maximize(_Checked):
         self, channel: Channel, power: Tensor, noise: Tensor, weights: Tensor | None = None, warm: Design | None = None
     ) -> Design:
         """The design for a checked, flat batch."""
-        traits = Traits(self.base)
+        traits = traits_of(self.base)
 
         def base(priorities: Tensor | None = weights) -> Design:
-            options = {"weights": priorities} if priorities is not None and traits.takes("weights") else {}
+            options = {"weights": priorities} if priorities is not None and "weights" in traits.keywords else {}
             return self.base(channel, power, noise, **options)
 
         starts = [base(), *([] if warm is None else [warm])]
         starts += getattr(self.objective, "starts", lambda *_: ())(base, dense(channel), power, noise, weights)
-        name = self.link_kind or starts[0].kind
         for start in starts[1:]:
             if (given := _shapes(start)) != (own := _shapes(starts[0])):
                 raise ValueError(f"a start has {given}, but {traits.name} gives {own}")
@@ -147,14 +161,30 @@ class Maximize(_Checked):
                     beam_indices(self, start)  # refuses other beams
         if not len(channel):
             return starts[0]
+        ends = {"precoder": self.tx, "combiner": self.rx}
+        return self._refine(starts, Goal(self.objective, channel, power, noise, weights), ends, bool(traits.codebooks))
+
+    def _refine_digital(self, design: Design, channel: Tensor, power: Tensor, noise: Tensor, weights: Any) -> Design:
+        """The search with the analog stages held. The delays of hardware that it is not told of stay too."""
+        goal = Goal(self.objective, channel, power, noise, weights)
+        with self._solving(channel):
+            return self._refine([design], goal, {"precoder": None, "combiner": None}, keeps_phases=True)
+
+    def _refine(self, starts: list[Design], goal: Goal, ends: dict[str, Frontend | None], keeps_phases: bool) -> Design:
+        name = self.link_kind or starts[0].kind
         # Lightning validates in inference mode, whose tensors autograd cannot save.
         with torch.inference_mode(False), torch.no_grad():
-            terms: list[Any] = [x if x is None else x.detach().clone() for x in (dense(channel), power, noise, weights)]
-            starts = [replace(start.to(channel.dtype).map(torch.clone), kind=name) for start in starts]
-            ends, kind = {"precoder": self.tx, "combiner": self.rx}, KINDS[name or SINGLE_USER.name]
-            budget = any_budget(self.power_constraint)
-            limits = traits.has_quantised_phases, bool(traits.codebooks), getattr(self.objective, "full_power", False)
-            return Refinement(Goal(self.objective, *terms), kind, ends, budget, self.effort, *limits).run(starts)
+            search = Refinement(
+                goal.cloned(),
+                KINDS[name or SINGLE_USER.name],
+                ends,
+                any_budget(self.power_constraint),
+                self.effort,
+                may_be_quantised=traits_of(self.base).has_quantised_phases,
+                keeps_phases=keeps_phases,
+                full_power=getattr(self.objective, "full_power", False),
+            )
+            return search.run([replace(start.to(goal.channel.dtype).map(torch.clone), kind=name) for start in starts])
 
     def extra_repr(self) -> str:
         function = "" if isinstance(self.objective, nn.Module) else f"objective={objective_name(self.objective)}, "

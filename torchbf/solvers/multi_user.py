@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from torch import Tensor
 
 from torchbf import functional, kernels
@@ -13,6 +15,7 @@ from torchbf.design import Design
 from torchbf.frontend import Frontend, check_frontend
 from torchbf.functional.multi_user import MULTI_USER_SCHEMES
 from torchbf.kernels import work
+from torchbf.traits import Traits
 
 
 class MultiUserDigital(MultiUserBeamformer):
@@ -43,6 +46,10 @@ class MultiUserDigital(MultiUserBeamformer):
         self.tolerance = check_number("tolerance", tolerance, allow_zero=True)
         self.power_constraint = budget_of(power_constraint).name
         self.backend = check_choice("backend", backend, kernels.BACKENDS)
+
+    def _traits(self) -> Traits:
+        limits = {"max_iterations": self.max_iterations, "tolerance": self.tolerance}
+        return replace(super()._traits(), digital_options=limits, is_digital=type(self).solve is MultiUserDigital.solve)
 
     def solve(self, channel: Channel, power: Tensor, noise: Tensor, weights: Tensor) -> Design:
         return self.behind(None, channel, power, noise, weights)

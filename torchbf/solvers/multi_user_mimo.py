@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from torch import Tensor
 
 from torchbf import functional, kernels
@@ -13,6 +15,7 @@ from torchbf.design import Design
 from torchbf.frontend import Frontend
 from torchbf.functional.mimo.block_diagonal import dft_combiners, equal_gain_precoder
 from torchbf.kernels import work
+from torchbf.traits import Traits
 
 
 class MultiUserMimoDigital(MultiUserMimoBeamformer):
@@ -45,6 +48,9 @@ class MultiUserMimoDigital(MultiUserMimoBeamformer):
         self.power_constraint = budget_of(power_constraint).name
         self.backend = check_choice("backend", backend, kernels.BACKENDS)
 
+    def _traits(self) -> Traits:
+        return replace(super()._traits(), is_digital=type(self).solve is MultiUserMimoDigital.solve)
+
     def solve(self, channel: Channel, power: Tensor, noise: Tensor, weights: Tensor) -> Design:
         return functional.mimo_design(
             channel,
@@ -76,6 +82,8 @@ class BlockDiagonalization(MultiUserMimoBeamformer):
         rx: Each user's hardware; None is fully digital.
         power_constraint: "subcarrier", or "total" to bound only the mean power over subcarriers.
     """
+
+    digital_scheme = "bd"
 
     def __init__(
         self,

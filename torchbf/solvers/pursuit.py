@@ -31,6 +31,7 @@ class OrthogonalMatchingPursuit(HybridBeamformer):
     """
 
     sets_switches = sets_delays = False
+    digital_scheme = "equal-power"
 
     tx_dictionary: Tensor | None
     rx_dictionary: Tensor | None

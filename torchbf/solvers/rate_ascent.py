@@ -21,15 +21,14 @@ from torchbf.functional.products import combined_channel
 from torchbf.functional.subspace_rate import subspace_rate
 from torchbf.hardware import Ends
 from torchbf.kernels import work
-from torchbf.kinds import KINDS
-from torchbf.kinds.link import Candidate, Link
+from torchbf.kinds.link import Candidate, Link, link_of
 from torchbf.kinds.starts import exact_beams
 from torchbf.solvers.coordinate_descent import CoordinateDescent
 from torchbf.solvers.eigen_phase import EigenPhase
 from torchbf.solvers.multi_user import MultiUserHybrid
 from torchbf.solvers.multi_user_mimo import BlockDiagonalization
 from torchbf.tensors import widen
-from torchbf.traits import Traits
+from torchbf.traits import ends_of, traits_of
 
 
 class _Ascent(nn.Module):
@@ -44,9 +43,7 @@ class _Ascent(nn.Module):
         raise NotImplementedError
 
     def _climb(self, channel: Channel, power: Tensor, noise: Tensor, weights: Any, warm: Candidate | None) -> Design:
-        traits, priorities = Traits(self), None if weights is None else weights.detach()
-        terms = traits.num_streams or 1, priorities, self.power_constraint, self.backend
-        link = Link(channel.detach(), (power / noise).detach(), *terms, KINDS[str(traits.kind)])
+        link = link_of(traits_of(self), channel, power, noise, weights, self.backend)
         starts = functools.partial(self._starts, link, channel, power, noise)
         return ascent.solve(link, self._ends(), starts, channel, power, noise, self.effort, warm)
 
@@ -54,7 +51,7 @@ class _Ascent(nn.Module):
         return None if start is None else warm_candidate(start, self._ends(), channel, sample_axes)
 
     def _ends(self) -> Ends:
-        return Ends(**Traits(self).ends)  # type: ignore[arg-type]
+        return Ends(**ends_of(self))  # type: ignore[arg-type]
 
 
 class RateAscent(_Ascent, HybridBeamformer):

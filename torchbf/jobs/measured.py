@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from torch import Tensor, nn
 
 from torchbf.ascent.goal import names, objective_name
-from torchbf.jobs.pilots import PilotSettings
-from torchbf.objectives import MinRate, ProportionalFairness, SumRate
+from torchbf.jobs.conditions import Conditions
+from torchbf.objectives import Impaired, MinRate, ProportionalFairness, SumRate
 
 SHIPPED: dict[str, type[nn.Module]] = {
     "sum-rate": SumRate,
@@ -35,12 +35,17 @@ class Measured:
     effort: float = 1.0
 
 
-def check_conditions(objective: Callable[..., Tensor], pilots: PilotSettings, weighted: bool = False) -> None:
+def check_conditions(objective: Callable[..., Tensor], conditions: Conditions, weighted: bool = False) -> None:
     """Refuse what no objective can honour, and warn if the users have weights that this one does not take."""
-    if pilots.coherence_symbols is not None:
+    if conditions.pilots.coherence_symbols is not None:
         raise ValueError(
             "coherence_symbols takes the pilots' time off a rate, and an objective has no rule for that; "
             "leave out one of them"
+        )
+    if conditions.impairments and isinstance(objective, Impaired):
+        raise ValueError(
+            "impairments act on every objective that is measured, so they would act twice on Impaired; "
+            "measure the objective inside it, such as SumRate()"
         )
     if weighted and not names(objective, "weights"):
         warnings.warn(

@@ -44,6 +44,7 @@ nav:
       - architectures.md
       - pilots.md
       - objectives.md
+      - robustness.md
   - Channels:
       - channels.md
       - ray-tracing.md

@@ -6,7 +6,7 @@ import sys
 
 from torchbf import ascent, functional, hardware
 from torchbf.functional import gradients
-from torchbf.kinds import link, objectives, starts
+from torchbf.kinds import analog_rates, link, starts
 
 for _name in ("Link", "RateObjective", "ascend", "ascent_step", "climb", "tabu_search"):
     setattr(functional, _name, getattr(ascent, _name))
@@ -16,7 +16,7 @@ for _path, _module in {
     "functional.ascent": ascent,
     "functional.ascent.gradient": gradients,
     "functional.ascent.link": link,
-    "functional.ascent.objective": objectives,
+    "functional.ascent.objective": analog_rates,
     "functional.ascent.starts": starts,
     "functional.ascent.steps": hardware.steps,
     "power": hardware.consumption,

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from torchbf.benchmarks import diagnosis
-from torchbf.benchmarks.specimens import Sizes, specimens
+from torchbf.benchmarks.kernel_calls import Sizes, kernel_calls
 from torchbf.cli import main
 from torchbf.kernels import cpu, trials
 from torchbf.kernels.guard import OutOfRange
@@ -37,7 +37,7 @@ def test_every_kernel_of_the_cpu_is_checked_and_agrees(capsys):
 def test_every_kernel_of_the_gpu_is_launched(monkeypatch):
     pytest.importorskip("triton")
     gpu = importlib.import_module("torchbf.kernels.gpu")
-    found = [one for one in specimens(Sizes(6, 3, 2, 3, samples=2), torch.device("meta")) if one.name in gpu.__all__]
+    found = [one for one in kernel_calls(Sizes(6, 3, 2, 3, samples=2), torch.device("meta")) if one.name in gpu.__all__]
     assert {one.name for one in found} == set(gpu.__all__) == set(trials.COMPARISONS)
     launches = []
     monkeypatch.setattr(gpu.launch, "run", lambda *launch: launches.append(launch))

@@ -30,8 +30,8 @@ def reached(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv(kernels.VARIABLE)
     monkeypatch.setattr(kernels, "_cpu_kernels", Noting)
-    monkeypatch.setattr(book, "is_settled", lambda _: book.is_warm)
-    for name in ("settle", "charge", "spent"):
+    monkeypatch.setattr(book, "is_compiled", lambda _: book.is_warm)
+    for name in ("note_compiled", "add_time", "spent"):
         monkeypatch.setattr(book, name, lambda *_: 0.0)
     book.is_warm = False
     monkeypatch.setattr(ledger, "shared_ledger", lambda: book)

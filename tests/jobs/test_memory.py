@@ -1,4 +1,4 @@
-"""Jobs keep to their memory budget, whatever the beamformer needs."""
+"""Jobs keep to their memory limit, whatever the beamformer needs."""
 
 import contextlib
 import sys
@@ -11,7 +11,7 @@ import torch
 import torchbf
 from torchbf.cli import main
 from torchbf.jobs import footprint, transfer
-from torchbf.jobs.allowance import DEFAULT_MIB, Allowance, budget_bytes
+from torchbf.jobs.allowance import DEFAULT_MIB, Allowance, limit_bytes
 from torchbf.jobs.chunks import Task, finished_tasks
 from torchbf.jobs.conditions import Conditions
 from torchbf.jobs.footprint import Footprint, Meter
@@ -221,7 +221,7 @@ def test_processes_share_a_gpu_and_the_host(gpu, monkeypatch):
 
 
 def test_the_default_is_told_from_the_same_number_given(monkeypatch):
-    assert budget_bytes("memory", DEFAULT_MIB) is None
+    assert limit_bytes("memory", DEFAULT_MIB) is None
     given = []
     for module in ("torchbf.jobs.solve", "torchbf.experiments.compare"):
         monkeypatch.setattr(f"{module}.Sizer", lambda memory, device: given.append(memory) or Sizer(memory, device))

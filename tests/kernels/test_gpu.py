@@ -11,9 +11,9 @@ import torch
 from tests.helpers import gaussian
 from torchbf import Frontend, functional, kernels
 from torchbf.benchmarks.bench import in_fresh_process
-from torchbf.benchmarks.specimens import Sizes, specimens
+from torchbf.benchmarks.kernel_calls import Sizes, kernel_calls
 from torchbf.functional import linalg
-from torchbf.kernels import agreement, trials
+from torchbf.kernels import agreement, self_test
 from torchbf.kernels.thresholds import RANK_TOLERANCE, WMMSE_ITERATIONS
 
 pytest.importorskip("triton")
@@ -191,13 +191,13 @@ def refused():
     """The twins that fail the guard's comparison, or are left out of it."""
     from torchbf.kernels import gpu
 
-    references = {one.name: one.reference for one in specimens(Sizes(4, 4, 1, samples=1), torch.device("cpu"))}
+    references = {one.name: one.reference for one in kernel_calls(Sizes(4, 4, 1, samples=1), torch.device("cpu"))}
     failures, left_out = [], set(gpu.__all__)
     with quick_interpreter(), kernels.default_backend("torch"):
         for name, *arguments in single_precision_calls():
             left_out.discard(name)
             results = getattr(gpu, name)(*arguments)
-            found = agreement.compare(trials.COMPARISONS[name], references[name], tuple(arguments), results)
+            found = agreement.compare(self_test.COMPARISONS[name], references[name], tuple(arguments), results)
             if not (found.holds and found.error < 1e-3):
                 failures.append(name)
     return [*failures, *left_out]

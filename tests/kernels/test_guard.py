@@ -10,7 +10,7 @@ import torch
 from tests.helpers import gaussian
 from torchbf import CoordinateDescent, Frontend, functional, kernels
 from torchbf.functional.linalg import _eigh, _inverse_cholesky
-from torchbf.kernels import trials
+from torchbf.kernels import self_test
 from torchbf.kernels.guard import Guard, OutOfRange, declare
 
 
@@ -21,7 +21,7 @@ def guard(twin, checked=True):
         declare(matrix.shape[-1])
         return twin(matrix)
 
-    check = functools.partial(trials.check, "inverse_cholesky", _inverse_cholesky)
+    check = functools.partial(self_test.check, "inverse_cholesky", _inverse_cholesky)
     return Guard("inverse_cholesky", lambda: launch, _inverse_cholesky, check if checked else None)
 
 
@@ -123,7 +123,7 @@ def test_the_check_runs_each_binary_that_a_solve_launches(monkeypatch):
 
     def check(name, twin, arguments, results):
         checked.add(launched[-1])
-        twin(*trials.random_like(name, arguments))
+        twin(*self_test.random_like(name, arguments))
         retried.add(launched[-1])
 
     @functools.cache

@@ -35,7 +35,7 @@ class Probe(torchbf.Beamformer):
     def solve(self, channel, power, noise):
         first = path(self.twin, channel)
         self.clock.now += self.seconds
-        ledger.shared_ledger().charge("Probe-complex128", self.seconds * self.clock.meddles)
+        ledger.shared_ledger().add_time("Probe-complex128", self.seconds * self.clock.meddles)
         self.paths = {first, path(self.twin, channel)}
         return torchbf.Design(None, channel.mH)
 
@@ -98,14 +98,14 @@ def test_work_moves_to_kernels_that_other_work_has_compiled(clock):
     assert [stranger(clock, twin="wmmse").takes(SMALL) for _ in range(2)] == ["torch", "torch"]
 
 
-def test_work_under_autograd_and_interrupted_work_settle_nothing(clock):
+def test_work_under_autograd_and_interrupted_work_mark_nothing_as_compiled(clock):
     Probe(clock, 99.0)(LARGE.clone().requires_grad_())
     with pytest.raises(TypeError):
         Probe(clock, None)(LARGE)
     assert Probe(clock).takes(SMALL) == "torch"
 
 
-def test_a_twin_outside_any_call_is_charged_by_estimate(clock):
+def test_a_twin_outside_any_call_is_counted_by_estimate(clock):
     medium = SMALL.expand(40_000, 2, 2, 2)
     assert [path(tensor=medium) for _ in range(4)] == ["torch", "torch", "numba", "numba"]
 
@@ -135,7 +135,7 @@ def test_a_warm_up_holds_for_all_work_and_a_damaged_ledger_for_none(clock, tmp_p
     file.write_bytes(b"\xff\x00")
     clock.new_process()
     assert Probe(clock).takes(SMALL) == "torch"
-    ledger.Ledger().settle(ledger.EVERYTHING)
+    ledger.Ledger().note_compiled(ledger.EVERYTHING)
     clock.new_process()
     assert Probe(clock).takes(SMALL) == path("wmmse") == "numba"
 
@@ -244,7 +244,7 @@ def test_a_slow_call_on_plain_torch_names_the_kernels_once_and_the_advice_brings
         Solver(clock, 0.9)(SMALL)
     assert hints(caplog) == 0
     assert [Solver(clock, 1.1).takes(SMALL) for _ in range(2)] == ["torch"] * 2 and hints(caplog) == 1
-    ledger.Ledger().settle(ledger.EVERYTHING)  # as the warm-up does
+    ledger.Ledger().note_compiled(ledger.EVERYTHING)  # as the warm-up does
     clock.new_process()
     assert Solver(clock).takes(SMALL) == "numba"
 

@@ -69,11 +69,11 @@ def test_a_helper_compiles_into_the_cache(monkeypatch, tmp_path):
     assert reported == [kernel] and len([*tmp_path.rglob("combined_kernel*.kernel")]) == 1
 
 
-def test_the_command_compiles_every_example_and_settles_all_work(monkeypatch, tmp_path, capsys):
+def test_the_command_compiles_every_example_and_notes_that(monkeypatch, tmp_path, capsys):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(ledger, "shared_ledger", ledger.Ledger)
     called = watch(monkeypatch, run=False)
-    assert not ledger.Ledger().is_settled("anything")
+    assert not ledger.Ledger().is_compiled("anything")
     command("warmup", "--processes", 1)
-    assert len(called) > 20 and ledger.Ledger().is_settled("anything")
+    assert len(called) > 20 and ledger.Ledger().is_compiled("anything")
     assert str(tmp_path) in capsys.readouterr().out

@@ -178,7 +178,7 @@ def test_block_diagonalisation_says_when_it_cannot_exist():
 
 @pytest.mark.parametrize("constraint", CONSTRAINTS)
 def test_gradients_at_both_ends_equal_autograds_at_convergence(constraint, monkeypatch):
-    monkeypatch.setattr("torchbf.kinds.objectives.MIMO_ITERATIONS", 600)
+    monkeypatch.setattr("torchbf.kinds.analog_rates.MIMO_ITERATIONS", 600)
     channel, v, w = gaussian(1, 3, 2, 4, 7), gaussian(1, 7, 6, seed=1).sgn(), gaussian(1, 3, 4, 2, seed=2).sgn()
     link = Link(channel, torch.ones(1).double(), 1, WEIGHTS[None], constraint, "auto", MULTI_USER_MIMO)
     for objective, analog in ((link.transmitter(w), v), (link.receiver(v), w)):

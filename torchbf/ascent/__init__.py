@@ -3,7 +3,7 @@
 from torchbf.ascent.driver import solve
 from torchbf.ascent.search import ascend
 from torchbf.hardware.steps import ascent_step, climb, tabu_search
+from torchbf.kinds.analog_rates import RateObjective
 from torchbf.kinds.link import Link
-from torchbf.kinds.objectives import RateObjective
 
 __all__ = ["Link", "RateObjective", "ascend", "ascent_step", "climb", "solve", "tabu_search"]

@@ -23,7 +23,7 @@ from torchbf.jobs.sources import ModelSource
 from torchbf.networks import pretrained
 
 _ENDS = 2, Frontend(4), Frontend(4)
-_SOLVE_BUDGET = 2**29  # the default of `torchbf solve`
+_SOLVE_MEMORY = 2**29  # the default of `torchbf solve`
 
 
 def measure(samples: dict[str, int], threads: int) -> tuple[str, dict[str, tuple[float, float]]]:
@@ -78,7 +78,7 @@ def _solve(count: int) -> tuple[float, float]:
     if "conditions" in inspect.signature(SolveJob).parameters:
         link = {"conditions": importlib.import_module("torchbf.jobs.conditions").Conditions()}
     output, device = Path(f"design{count}.npz"), torch.device("cpu")
-    job = SolveJob(source=source, beamformer=solver, output=output, memory=_SOLVE_BUDGET, device=device, **link)
+    job = SolveJob(source=source, beamformer=solver, output=output, memory=_SOLVE_MEMORY, device=device, **link)
     seconds, summary = _least(functools.partial(job.run, ProcessGroup()), 1)
     return seconds, float(summary["rate"].mean())
 

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import torch
 
 from torchbf import kernels
-from torchbf.benchmarks.specimens import Sizes, Specimen, specimens
+from torchbf.benchmarks.kernel_calls import KernelCall, Sizes, kernel_calls
 from torchbf.jobs.timing import describe_machine, median_seconds
 from torchbf.kernels.agreement import compare
 from torchbf.kernels.guard import OutOfRange, Twin, first_line
@@ -83,18 +83,18 @@ def examine(sizes: Sizes, device: torch.device) -> Iterator[Finding]:
     except Exception as error:  # a broken installation raises more than ImportError
         yield Finding("all", f"**cannot be loaded**: {first_line(error)}", False)
         return
-    for specimen in specimens(sizes, device):
-        if specimen.name in twins.__all__:
-            yield _examine(getattr(twins, specimen.name), specimen, device)
+    for call in kernel_calls(sizes, device):
+        if call.name in twins.__all__:
+            yield _examine(getattr(twins, call.name), call, device)
 
 
-def _examine(twin: Twin, specimen: Specimen, device: torch.device) -> Finding:
-    name, arguments = ", ".join(filter(None, (specimen.name, specimen.setting))), specimen.arguments
+def _examine(twin: Twin, call: KernelCall, device: torch.device) -> Finding:
+    name, arguments = ", ".join(filter(None, (call.name, call.setting))), call.arguments
     try:
         with torch.no_grad(), kernels.default_backend("torch"):
-            error, holds = compare(specimen.comparison, specimen.reference, arguments, twin(*arguments))
+            error, holds = compare(call.comparison, call.reference, arguments, twin(*arguments))
             own = median_seconds(lambda: twin(*arguments), device, _REPEATS)
-            plain = median_seconds(lambda: specimen.reference(*arguments), device, _REPEATS)
+            plain = median_seconds(lambda: call.reference(*arguments), device, _REPEATS)
     except OutOfRange:
         return Finding(name, "beyond its range, so torch is used", True)
     except Exception as failure:  # compilers, linkers and drivers each raise their own

@@ -23,7 +23,7 @@ from torchbf.jobs.solve import SolveJob
 from torchbf.jobs.sources import ChannelFile, FileSource
 from torchbf.jobs.timing import timed
 
-_STREAMING_BUDGET = 2**28
+_STREAMING_MEMORY = 2**28
 _BLOCK = 64
 
 
@@ -111,7 +111,7 @@ def measure_stream(path: str, device_name: str, repeats: int) -> tuple[float, fl
         beamformer=paper_solver(),
         conditions=Conditions(),
         output=output,
-        memory=_STREAMING_BUDGET,
+        memory=_STREAMING_MEMORY,
         device=device,
     )
     job.solve_range(0, 1)

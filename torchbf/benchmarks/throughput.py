@@ -19,7 +19,7 @@ from torchbf.jobs.sources import ModelSource
 from torchbf.jobs.timing import median_seconds
 from torchbf.networks import DigitalStage
 
-_SOLVE_BUDGET = 2**29  # the default of `torchbf solve`
+_SOLVE_MEMORY = 2**29  # the default of `torchbf solve`
 
 
 def throughput(bench: Bench) -> Iterator[Row]:
@@ -54,7 +54,7 @@ def throughput(bench: Bench) -> Iterator[Row]:
             beamformer=paper_solver(),
             conditions=Conditions(),
             output=Path(scratch) / "design.npz",
-            memory=_SOLVE_BUDGET,
+            memory=_SOLVE_MEMORY,
             device=bench.device,
         )
         name, run = f"`torchbf solve` of {source.shape[0]:,} drawn channels", functools.partial(job.run, ProcessGroup())

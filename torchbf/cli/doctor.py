@@ -9,7 +9,7 @@ import torch
 
 from torchbf.benchmarks.bench import show_time
 from torchbf.benchmarks.diagnosis import Finding, describe_setup, examine
-from torchbf.benchmarks.specimens import Sizes
+from torchbf.benchmarks.kernel_calls import Sizes
 from torchbf.checks import check_at_most, check_count
 from torchbf.cli.shared import add_command
 from torchbf.frontend import Frontend

@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from torchbf.budget import BUDGETS
-from torchbf.cli import conditions, links, objectives, reading, solvers
+from torchbf.cli import conditions, links, maximizing, reading, solvers
 from torchbf.cli.shared import add_command, add_job_options, memory_bytes, progress_bar
 from torchbf.cli.stored import Settings
 from torchbf.design import Design
@@ -45,7 +45,7 @@ def register(commands: Any) -> None:
     add_job_options(parser)
     reading.add_options(parser)
     links.add_options(parser, "0, or that of a design from solve")
-    objectives.add_options(parser, "measure")
+    maximizing.add_options(parser, "measure")
     group = conditions.add_options(parser)
     group.add_argument("--digital", choices=SCHEMES, help="the scheme for --digital-csi (default: that of its file)")
     group.add_argument("--seed", type=int, help="of --digital-csi and --impairments (default: that of its file, or 0)")

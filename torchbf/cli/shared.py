@@ -10,7 +10,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn
 
-from torchbf.jobs.allowance import DEFAULT_MIB, budget_bytes
+from torchbf.jobs.allowance import DEFAULT_MIB, limit_bytes
 
 
 def add_command(
@@ -32,7 +32,7 @@ def add_job_options(parser: argparse.ArgumentParser) -> None:
         type=float,
         default=DEFAULT_MIB,
         metavar="MIB",
-        help="budget for a chunk's work (default 512; on a GPU, most of its free memory)",
+        help="limit for a chunk's work (default 512; on a GPU, most of its free memory)",
     )
     parser.add_argument("--restart", action="store_true", help="discard unfinished work instead of resuming it")
     parser.add_argument(
@@ -44,8 +44,8 @@ def add_job_options(parser: argparse.ArgumentParser) -> None:
 
 
 def memory_bytes(options: argparse.Namespace) -> float | None:
-    """The budget of ``--memory``; None is the device's default."""
-    return budget_bytes("--memory", options.memory)
+    """The limit of ``--memory``; None is the device's default."""
+    return limit_bytes("--memory", options.memory)
 
 
 @contextlib.contextmanager

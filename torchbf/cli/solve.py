@@ -14,7 +14,7 @@ import torch
 from torchbf.channels import Cell, ClusteredChannel
 from torchbf.channels.multipath import dense
 from torchbf.checks import check_count
-from torchbf.cli import codebooks, conditions, links, objectives, pilots, reading, solvers
+from torchbf.cli import codebooks, conditions, links, maximizing, pilots, reading, solvers
 from torchbf.cli.shared import add_command, add_job_options, memory_bytes, progress_bar
 from torchbf.io.results import check_output
 from torchbf.jobs.conditions import Conditions
@@ -47,7 +47,7 @@ def register(commands: Any) -> None:
     reading.add_options(parser)
     links.add_options(parser, "0; 94 in a drawn cell")
     solvers.add_options(parser)
-    objectives.add_options(parser, "maximise").add_argument(
+    maximizing.add_options(parser, "maximise").add_argument(
         "--measure-only", action="store_true", default=None, help="report it for the solver's own design"
     )
     pilots.add_options(parser)
@@ -69,7 +69,7 @@ def run(options: argparse.Namespace) -> None:
             reading.check_apart(reading.channel_file(options), options.output)
     elif options.save_channels:
         raise ValueError("--save-channels needs --output")
-    measured = objectives.measured(options.objective, options.objective_effort)
+    measured = maximizing.measured(options.objective, options.objective_effort)
     network = None if options.model is None else solvers.open_network(options)
     asked = MULTI_USER if options.multi_user or options.users is not None else None
     expected = asked or (None if network is None else KINDS.get(traits_of(network).likely_kind or ""))
@@ -101,7 +101,7 @@ def run(options: argparse.Namespace) -> None:
         check_beamformer_fits(beamformer, source.shape, source.dtype)
     first = (lambda: source.read(0, 1)) if traits.needs_paths else lambda: dense(source.read(0, 1))
     kind = settle_kind(beamformer, data_kind, first, power, noise)
-    beamformer = objectives.maximizing(options, beamformer, measured, job_conditions.impairments)
+    beamformer = maximizing.wrapped(options, beamformer, measured, job_conditions.impairments)
     beamformer = pilots.limited(options, beamformer, source, kind)
     if kind.num_users(source.shape) == 1 and options.users is None:
         warnings.warn("each sample has one user; --users N groups them", stacklevel=1)

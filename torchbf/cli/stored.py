@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchbf.checks import check_count
-from torchbf.cli import conditions, links, objectives, reading, solvers
+from torchbf.cli import conditions, links, maximizing, reading, solvers
 from torchbf.design import Design
 from torchbf.frontend import Frontend
 from torchbf.io import PRESETS
@@ -209,7 +209,7 @@ class Settings:
             source = None
         if source is None:
             solvers.reject(self._options, ["objective_effort"], "a run without --objective")
-        return objectives.measured(source, self.choose("objective_effort"))
+        return maximizing.measured(source, self.choose("objective_effort"))
 
     def frontend(self, design: Design, end: str) -> Frontend | None:
         """The hardware of "tx" or "rx". Without any, each phase shifter may be set to any phase, or be absent."""

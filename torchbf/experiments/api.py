@@ -30,7 +30,7 @@ from torchbf.experiments.sweeps import LABELS, as_mapping, swept_form
 from torchbf.impairments import Impairment
 from torchbf.io.files import PathLike
 from torchbf.io.options import OPTIONS
-from torchbf.jobs.allowance import DEFAULT_MIB, budget_bytes
+from torchbf.jobs.allowance import DEFAULT_MIB, limit_bytes
 from torchbf.jobs.conditions import CALLED
 from torchbf.jobs.processes import choose_device
 from torchbf.jobs.running import device_of, evaluating
@@ -74,7 +74,7 @@ def compare(
         highlight: The name of the method that is to stand out in the plot.
         output: A directory in which to save the result. An interrupted comparison resumes from it.
         device: Where to solve; None is where the channels or the networks are.
-        memory: The budget for a chunk of channels, in MiB. On a GPU the default is most of its free memory.
+        memory: The limit for a chunk of channels, in MiB. On a GPU the default is most of its free memory.
         restart: Discard the unfinished work in ``output``.
         **settings: The keys of a config, such as ``samples``, ``seed``, ``snr_db``, ``metric``, ``versus``,
             ``split``, ``panels``, ``cdf`` and ``complexity``; and for a file the options of ``load_channels``, such as
@@ -124,9 +124,9 @@ def compare(
                 places.append(place)
                 stack.callback(module.to, place)
         chosen = device or next((place for place in places if place.type != "cpu"), "cpu")
-        comparison, budget = parse_comparison(config), budget_bytes("memory", memory)
+        comparison, limit = parse_comparison(config), limit_bytes("memory", memory)
         directory = None if output is None else Path(output)
-        result = run_comparison(comparison, directory, choose_device(str(chosen)), budget, restart=restart)
+        result = run_comparison(comparison, directory, choose_device(str(chosen)), limit, restart=restart)
     assert result is not None
     if comparison.points[0].settings.complexity is not None:
         result.complexity()  # now, while the networks have the weights that were compared

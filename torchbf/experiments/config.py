@@ -90,7 +90,10 @@ def parse_comparison(config: Mapping[str, Any], quick: bool = False) -> Comparis
 def _sweep_of(config: Mapping[str, Any], panel: str, changes: Mapping[str, Any]) -> Sweep | None:
     """The config's sweep, with whatever the panel changes in it."""
     own = {path: value for path, value in changes.items() if str(path).split(".")[0] == "sweep"}
-    sweep, _ = build(Sweep | None, overridden({"sweep": config.get("sweep")}, own)["sweep"], "sweep")
+    given = overridden({"sweep": config.get("sweep")}, own)["sweep"]
+    sweep, _ = build(Sweep | None, given, "sweep")
+    if sweep is not None and not sweep.parameter:  # they are only names, so "true" stays a word
+        sweep = dataclasses.replace(sweep, values=[*given["values"]])
     if sweep is not None and not (sweep.values and (sweep.parameter or _chooses_by_value(config))):
         raise ValueError("sweep needs a parameter and at least one value")
     if clash := changes.keys() & swept_paths(sweep):

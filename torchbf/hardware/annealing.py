@@ -19,7 +19,7 @@ from torchbf.functional.linalg import leading_eigenpairs, orthonormal_basis
 from torchbf.functional.phases import unit_phase
 from torchbf.functional.switches import assign_switches
 from torchbf.hardware.steps import keep_better
-from torchbf.kinds.objectives import Objective
+from torchbf.kinds.analog_rates import Objective
 from torchbf.tensors import safe_rsqrt, wide_real, widen
 
 _SUBARRAY_GAIN = 0.5  # about the share of a fully connected beam's power that subarrays keep

@@ -12,8 +12,8 @@ from torchbf.frontend import Frontend, Wiring
 from torchbf.functional.covariance import transmit_covariance
 from torchbf.functional.descent import coordinate_descent
 from torchbf.hardware.steps import climb, tabu_search
+from torchbf.kinds.analog_rates import Objective
 from torchbf.kinds.link import Link
-from torchbf.kinds.objectives import Objective
 from torchbf.kinds.schedule import Schedule
 from torchbf.kinds.starts import QUICK_SWEEPS, Starter
 

@@ -15,8 +15,8 @@ from torchbf.frontend import WIRINGS, Frontend, Wiring
 from torchbf.hardware.base import AnalogStage
 from torchbf.hardware.delay_pursuit import pursue_delays
 from torchbf.hardware.delayed_rate import DelayedObjective, climb_delays
+from torchbf.kinds.analog_rates import Objective
 from torchbf.kinds.link import Link
-from torchbf.kinds.objectives import Objective
 from torchbf.kinds.schedule import Schedule
 from torchbf.kinds.starts import equalize_users
 

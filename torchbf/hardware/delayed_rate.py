@@ -18,7 +18,7 @@ from torchbf.delay_lines import Band, bound_delays, shortest_delays
 from torchbf.frontend import Frontend
 from torchbf.functional.linalg import identity_like, inverse_cholesky
 from torchbf.hardware.steps import climb
-from torchbf.kinds.objectives import Objective
+from torchbf.kinds.analog_rates import Objective
 from torchbf.tensors import constant, widen
 
 _RIDGE = 1e-5  # of a column's energy: it keeps coinciding columns apart, and is well above single precision's error

@@ -14,8 +14,8 @@ from torchbf.frontend import Frontend, shared_mask
 from torchbf.functional.phases import phase_alphabet, phase_codes, project_analog, unit_phase
 from torchbf.kernels.problem import Problem, check_problem
 from torchbf.kernels.thresholds import COLUMN_FLOOR
+from torchbf.kinds.analog_rates import Objective, unflatten
 from torchbf.kinds.link import beats
-from torchbf.kinds.objectives import Objective, unflatten
 from torchbf.tensors import safe_rsqrt, squared_magnitude, widen
 
 

@@ -15,7 +15,7 @@ from torchbf.functional.switches import assign_switches
 from torchbf.hardware.annealing import reswitch, switches_from_beams
 from torchbf.hardware.base import AnalogStage
 from torchbf.hardware.wiring import Subarrays
-from torchbf.kinds.objectives import Objective
+from torchbf.kinds.analog_rates import Objective
 from torchbf.kinds.schedule import Schedule
 
 

@@ -21,11 +21,11 @@ class _Unset(int):
 
 
 DEFAULT_MIB: float = _Unset(512)
-"""The default budget. On a GPU it stands for what is free there."""
+"""The default limit. On a GPU it stands for what is free there."""
 
 
-def budget_bytes(name: str, mebibytes: float) -> float | None:
-    """A user's budget in bytes, or None if it was left at its default."""
+def limit_bytes(name: str, mebibytes: float) -> float | None:
+    """A user's limit in bytes, or None if it was left at its default."""
     return None if isinstance(mebibytes, _Unset) else check_number(name, mebibytes) * 2**20
 
 
@@ -38,7 +38,7 @@ class Allowance:
 
     @classmethod
     def of(cls, memory: float | None, device: torch.device) -> Allowance:
-        """A given budget holds for each of the two. Without one, a GPU is filled and the host's share is bounded."""
+        """A given limit holds for each of the two. Without one, a GPU is filled and the host's share is bounded."""
         if device.type != "cuda":
             return cls(DEFAULT_MIB * 2**20 if memory is None else memory)
         if memory is not None:

@@ -18,10 +18,10 @@ Result = TypeVar("Result")
 
 _UNSEEN = 2**20  # bytes that a measurement of the host may miss
 _NOISE = 2**22  # bytes that the host may gain for other reasons than the work
-_NEAR = 4  # a chunk may fill the budget only if one of at least a quarter of its size was measured
-_FAR_SHARE = 0.6  # of the budget, otherwise
-_RISKED = 1.4  # times the budget, at worst, to find out whether the need grows with the samples
-_TOLERATED = 1.15  # times the budget, before a chunk is made smaller
+_NEAR = 4  # a chunk may fill the limit only if one of at least a quarter of its size was measured
+_FAR_SHARE = 0.6  # of the limit, otherwise
+_RISKED = 1.4  # times the limit, at worst, to find out whether the need grows with the samples
+_TOLERATED = 1.15  # times the limit, before a chunk is made smaller
 
 
 class Sizer:
@@ -107,10 +107,10 @@ class Sizer:
         if self._warned or not (on_host or footprint.device > allowed.device):
             return
         self._warned = True
-        need, budget = (host, allowed.host) if on_host else (footprint.device, allowed.device)
+        need, limit = (host, allowed.host) if on_host else (footprint.device, allowed.device)
         warnings.warn(
-            f"one sample alone needs about {need / 2**20:,.0f} MiB, which is more than the memory budget of "
-            f"{budget / 2**20:g} MiB; the job goes on with one sample at a time",
+            f"one sample alone needs about {need / 2**20:,.0f} MiB, which is more than the memory limit of "
+            f"{limit / 2**20:g} MiB; the job goes on with one sample at a time",
             stacklevel=1,
         )
 

@@ -19,7 +19,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torchbf.checks import check_choice
-from torchbf.kernels import policy, trials
+from torchbf.kernels import policy, self_test
 from torchbf.kernels.examples import TWINS
 from torchbf.kernels.guard import Guard
 from torchbf.kernels.requirement import SwitchedOff, may_compile, require_numba
@@ -142,10 +142,10 @@ def takes_backend(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        is_settled = kwargs.get("backend", "auto") == "auto" and (
+        is_compiled = kwargs.get("backend", "auto") == "auto" and (
             torch.compiler.is_compiling() or (_has_path() and not _is_watched())
         )
-        return (function if is_settled else chosen)(*args, **kwargs)
+        return (function if is_compiled else chosen)(*args, **kwargs)
 
     return cast(Function, call)
 
@@ -226,7 +226,7 @@ def _guarded(name: str, reference: Callable[..., Any], device: torch.device, dty
 
     def check(twin: Callable[..., Any], arguments: tuple[Any, ...], results: Any) -> None:
         with default_backend("torch"):
-            trials.check(name, reference, twin, arguments, results)
+            self_test.check(name, reference, twin, arguments, results)
 
     checked = backend == "auto" and device.type == "cuda"
     return Guard(name, lambda: _gpu_twin(name), fall_back, check if checked else None)

@@ -20,66 +20,66 @@ import torch
 from torchbf.kernels import places
 
 EVERYTHING = "everything"
-"""The account that, once settled, settles all others."""
+"""The key that says that all kernels have been compiled."""
 
 _SAVE_EVERY = 0.25  # seconds of work
 
 
 class Ledger:
-    """This process's view of the accounts. One that is not settled is read again whenever it is saved."""
+    """This process's view, by each work's key. One that is not compiled is read again whenever it is saved."""
 
     def __init__(self) -> None:
         self._folder = f"ledger-{_installation()}"
-        self._settled: dict[str, bool] = {}
+        self._compiled: dict[str, bool] = {}
         self._saved: dict[str, float] = {}
         self._unsaved: dict[str, float] = {}
 
-    def is_settled(self, account: str) -> bool:
+    def is_compiled(self, key: str) -> bool:
         """Whether its kernels have been compiled."""
-        if (known := self._settled.get(account)) is None:
-            known = self._settled[account] = any(
-                places.read(self._file(name, "settled")) is not None for name in (EVERYTHING, account)
+        if (known := self._compiled.get(key)) is None:
+            known = self._compiled[key] = any(
+                places.read(self._file(name, "settled")) is not None for name in (EVERYTHING, key)
             )
         return known
 
-    def settle(self, account: str) -> None:
+    def note_compiled(self, key: str) -> None:
         """Note that its kernels have been compiled."""
-        if not self.is_settled(account):
-            places.write(self._file(account, "settled"), b"")
-            self._settled = {name: True for name, known in [*self._settled.items()] if known} | {account: True}
+        if not self.is_compiled(key):
+            places.write(self._file(key, "settled"), b"")
+            self._compiled = {name: True for name, known in [*self._compiled.items()] if known} | {key: True}
 
-    def spent(self, account: str) -> float:
+    def spent(self, key: str) -> float:
         """The seconds that all processes have spent on it with plain torch operations."""
-        if account not in self._saved:
-            self._saved[account] = self._read_seconds(account)
-        return self._saved[account] + self._unsaved.get(account, 0.0)
+        if key not in self._saved:
+            self._saved[key] = self._read_seconds(key)
+        return self._saved[key] + self._unsaved.get(key, 0.0)
 
-    def charge(self, account: str, seconds: float) -> None:
+    def add_time(self, key: str, seconds: float) -> None:
         """Add to what is :meth:`spent`."""
-        unsaved = self._unsaved[account] = self._unsaved.get(account, 0.0) + seconds
+        unsaved = self._unsaved[key] = self._unsaved.get(key, 0.0) + seconds
         if unsaved >= _SAVE_EVERY:
-            self._save(account)
+            self._save(key)
 
     def save(self) -> None:
-        """Write down all charges."""
-        for account in [*self._unsaved]:
-            self._save(account)
+        """Write down all times."""
+        for key in [*self._unsaved]:
+            self._save(key)
 
-    def _save(self, account: str) -> None:
-        total = max(self._read_seconds(account), self._saved.get(account, 0.0)) + self._unsaved.pop(account, 0.0)
-        self._saved[account] = total
-        places.write(self._file(account, "seconds"), repr(total).encode())
-        if not self._settled.get(account):
-            self._settled.pop(account, None)
+    def _save(self, key: str) -> None:
+        total = max(self._read_seconds(key), self._saved.get(key, 0.0)) + self._unsaved.pop(key, 0.0)
+        self._saved[key] = total
+        places.write(self._file(key, "seconds"), repr(total).encode())
+        if not self._compiled.get(key):
+            self._compiled.pop(key, None)
 
-    def _read_seconds(self, account: str) -> float:
+    def _read_seconds(self, key: str) -> float:
         try:
-            return max(0.0, float(places.read(self._file(account, "seconds")) or 0))
+            return max(0.0, float(places.read(self._file(key, "seconds")) or 0))
         except ValueError:
             return 0.0
 
-    def _file(self, account: str, suffix: str) -> str:
-        return f"{self._folder}/{quote(account, safe='')}.{suffix}"
+    def _file(self, key: str, suffix: str) -> str:
+        return f"{self._folder}/{quote(key, safe='')}.{suffix}"
 
 
 @functools.cache

@@ -14,26 +14,26 @@ import torch
 from torch import Tensor
 
 from torchbf.kernels import helpers, hint, ledger
-from torchbf.kernels.work import FUNCTION, Work, account
+from torchbf.kernels.work import FUNCTION, Work, work_key
 
-_LEAST_CHARGE = 2e-4  # seconds, for the overhead of a function's tensor operations
+_LEAST_SECONDS = 2e-4  # seconds, for the overhead of a function's tensor operations
 
 
 def choose(works: Sequence[Work]) -> str:
     """The path for works that run together: "numba" or "torch"."""
     book = ledger.shared_ledger()
-    waiting = [work for work in works if not book.is_settled(work.account)]
-    cost = sum(map(book.spent, {work.account for work in waiting})) + sum(work.seconds for work in waiting)
+    waiting = [work for work in works if not book.is_compiled(work.key)]
+    cost = sum(map(book.spent, {work.key for work in waiting})) + sum(work.seconds for work in waiting)
     return "numba" if cost >= max((work.workload.price for work in waiting), default=0.0) else "torch"
 
 
 def choose_alone(twin: str, tensor: Tensor) -> str:
-    """The path for a twin that is asked for outside any call. Its time cannot be seen, so the estimate is charged."""
+    """The path for a twin that is asked for outside any call. Its time cannot be seen, so the estimate is counted."""
     work = Work(_twin_name(twin), tensor.dtype, tensor.shape, FUNCTION)
     if (path := choose([work])) == "numba":
-        ledger.shared_ledger().settle(work.account)
+        ledger.shared_ledger().note_compiled(work.key)
     else:
-        ledger.shared_ledger().charge(work.account, work.seconds + _LEAST_CHARGE)
+        ledger.shared_ledger().add_time(work.key, work.seconds + _LEAST_SECONDS)
     return path
 
 
@@ -42,7 +42,7 @@ class Run:
 
     def __init__(self, works: Sequence[Work], path: str) -> None:
         self._ledger, self._path, self._compiled = ledger.shared_ledger(), path, path == "numba"
-        self._waiting = [work for work in works if not self._ledger.is_settled(work.account)]
+        self._waiting = [work for work in works if not self._ledger.is_compiled(work.key)]
         self._twins: set[tuple[str, torch.dtype]] = set()
         self._helpers = contextlib.ExitStack()
         self._started = time.perf_counter()
@@ -85,16 +85,16 @@ class Run:
         self._helpers.close()
         if not self._twins:
             return
-        accounts = {work.account for work in self._waiting}
+        keys = {work.key for work in self._waiting}
         if finished and (self._compiled or all(self._has(*twin) for twin in self._twins)):
-            for name in accounts | {account(_twin_name(twin), dtype) for twin, dtype in self._twins}:
-                self._ledger.settle(name)
+            for name in keys | {work_key(_twin_name(twin), dtype) for twin, dtype in self._twins}:
+                self._ledger.note_compiled(name)
         elif not self._compiled:
-            for name in accounts:
-                self._ledger.charge(name, (time.perf_counter() - self._started) / len(accounts))
+            for name in keys:
+                self._ledger.add_time(name, (time.perf_counter() - self._started) / len(keys))
 
     def _has(self, twin: str, dtype: torch.dtype) -> bool:
-        return self._ledger.is_settled(account(_twin_name(twin), dtype))
+        return self._ledger.is_compiled(work_key(_twin_name(twin), dtype))
 
 
 def _twin_name(twin: str) -> str:

@@ -51,9 +51,9 @@ class Work(NamedTuple):
     workload: Workload = BEAMFORMER
 
     @property
-    def account(self) -> str:
+    def key(self) -> str:
         """Its name in the ledger."""
-        return account(self.name, self.dtype)
+        return work_key(self.name, self.dtype)
 
     @property
     def seconds(self) -> float:
@@ -62,6 +62,6 @@ class Work(NamedTuple):
         return self.workload.cost * (_SECONDS_FOR_A_MATRIX * matrices + _SECONDS_FOR_AN_ENTRY * entries)
 
 
-def account(name: str, dtype: torch.dtype) -> str:
+def work_key(name: str, dtype: torch.dtype) -> str:
     """The ledger's name for something in one precision."""
     return f"{name}-{str(dtype).removeprefix('torch.')}"

@@ -17,8 +17,8 @@ from torchbf.design import Design, reminds_of_noise
 from torchbf.functional.delay_phase import behind_combiner, complete_behind_delays
 from torchbf.functional.digital import mmse_combiner
 from torchbf.functional.products import apply_digital
+from torchbf.kinds.analog_rates import Objective
 from torchbf.kinds.feasibility import check_hardware
-from torchbf.kinds.objectives import Objective
 from torchbf.kinds.schedule import Schedule
 from torchbf.tensors import widen
 from torchbf.traits import traits_of

@@ -22,8 +22,8 @@ from torchbf.functional.gradients import receiver_view, transmitter_view
 from torchbf.functional.linalg import identity_like
 from torchbf.kernels.problem import Turn
 from torchbf.kernels.thresholds import IMPROVEMENT
+from torchbf.kinds.analog_rates import Objective
 from torchbf.kinds.base import KINDS, LinkKind, Terms
-from torchbf.kinds.objectives import Objective
 from torchbf.traits import Traits
 
 

@@ -11,8 +11,8 @@ from torchbf import functional
 from torchbf.channels.multipath import Channel, dense
 from torchbf.design import Design
 from torchbf.functional.multi_user import weighted_rate
+from torchbf.kinds.analog_rates import SumRateObjective
 from torchbf.kinds.base import DigitalTerms, LinkKind, Terms, row_gains
-from torchbf.kinds.objectives import SumRateObjective
 from torchbf.kinds.schedule import Schedule
 from torchbf.kinds.starts import Starter, user_set_starts
 from torchbf.tensors import widen

@@ -11,8 +11,8 @@ from torch import Tensor
 from torchbf import functional
 from torchbf.channels.multipath import Channel
 from torchbf.design import Design
+from torchbf.kinds.analog_rates import MimoObjective
 from torchbf.kinds.base import DigitalTerms, LinkKind, Terms
-from torchbf.kinds.objectives import MimoObjective
 from torchbf.kinds.schedule import Schedule
 from torchbf.kinds.starts import Starter, scattered_starts, user_set_starts
 

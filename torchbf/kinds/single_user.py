@@ -10,8 +10,8 @@ from torch import Tensor
 from torchbf import functional
 from torchbf.channels.multipath import Channel
 from torchbf.design import Design
+from torchbf.kinds.analog_rates import RateObjective
 from torchbf.kinds.base import DigitalTerms, LinkKind, Terms
-from torchbf.kinds.objectives import RateObjective
 from torchbf.kinds.schedule import Schedule
 from torchbf.kinds.starts import Starter
 

@@ -26,6 +26,7 @@ PRETRAINED = (
     "unfolded-partial",
     "graph-full",
     "unfolded-multi-user",
+    "unfolded-multi-user-4",
     "mannet",
     "mdgnn",
     "mdgnn-wmmse",
@@ -130,8 +131,8 @@ def pretrained(name: str) -> nn.Module:
 
     Args:
         name: For one user with 2 streams and 4 chains at each end, "unfolded-full", "unfolded-partial", "graph-full"
-            or "mannet". For several users and 8 chains, "unfolded-multi-user", "mdgnn" or "mdgnn-wmmse". For several
-            users who are known only from pilots, "pilots-2" or "pilots-4".
+            or "mannet". For several users and 8 chains, "unfolded-multi-user", "mdgnn" or "mdgnn-wmmse", and with 4
+            chains "unfolded-multi-user-4". For several users who are known only from pilots, "pilots-2" or "pilots-4".
 
     Examples:
         >>> import torch, torchbf

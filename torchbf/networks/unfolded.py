@@ -15,8 +15,8 @@ from torchbf.functional.linalg import eigvalsh
 from torchbf.hardware import Ends, stage_of
 from torchbf.hardware.steps import ascent_step, compiled_steps
 from torchbf.kinds import MULTI_USER, SINGLE_USER
+from torchbf.kinds.analog_rates import Objective
 from torchbf.kinds.link import Candidate, Link
-from torchbf.kinds.objectives import Objective
 from torchbf.kinds.starts import attenuated, equalize_users, strongest_beams
 from torchbf.networks.layers import AnalogOutput, Dense, DigitalStage, MultiUserDigitalStage
 

@@ -43,7 +43,7 @@ def compile_everything(processes: int, report: Callable[[float], None] = lambda 
         _compile(*kernel)
     if places.has_failed():
         raise OSError(f"the kernels could not all be kept in {places.directories()[-1]}")
-    ledger.shared_ledger().settle(ledger.EVERYTHING)
+    ledger.shared_ledger().note_compiled(ledger.EVERYTHING)
 
 
 def serve() -> None:

@@ -119,11 +119,11 @@ def nearest_setting(re: tl.tensor, im: tl.tensor, alphabet: tl.tensor, bits: tl.
         best_re, best_im = tl.load(alphabet), tl.load(alphabet + 1)
         for bit in tl.static_range(bits):
             step = 1 << (bits - 1 - bit)
-            trial = (code + tl.where(im * best_re - re * best_im > 0, step, -step)) & ((1 << bits) - 1)
-            trial_re, trial_im = tl.load(alphabet + 2 * trial), tl.load(alphabet + 2 * trial + 1)
-            nearer = re * trial_re + im * trial_im > re * best_re + im * best_im
-            code = tl.where(nearer, trial, code)
-            best_re, best_im = tl.where(nearer, trial_re, best_re), tl.where(nearer, trial_im, best_im)
+            other = (code + tl.where(im * best_re - re * best_im > 0, step, -step)) & ((1 << bits) - 1)
+            other_re, other_im = tl.load(alphabet + 2 * other), tl.load(alphabet + 2 * other + 1)
+            nearer = re * other_re + im * other_im > re * best_re + im * best_im
+            code = tl.where(nearer, other, code)
+            best_re, best_im = tl.where(nearer, other_re, best_re), tl.where(nearer, other_im, best_im)
     return best_re, best_im
 
 

@@ -1,4 +1,4 @@
-"""The guard's trial passes right kernels on awkward input, and stops wrong ones.
+"""The guard's self-test passes right kernels on awkward input, and stops wrong ones.
 
 The Numba twins stand in for Triton's: they take the same arguments, and round differently from torch.
 """
@@ -9,15 +9,15 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from tests.helpers import gaussian
 from torchbf import Frontend, kernels
-from torchbf.benchmarks.specimens import Sizes, specimens
-from torchbf.kernels import agreement, cpu, trials
+from torchbf.benchmarks.kernel_calls import Sizes, kernel_calls
+from torchbf.kernels import agreement, cpu, self_test
 
-SPECIMENS = {one.name: one for one in specimens(Sizes(8, 4, 2, 3, 2, 3, samples=2), torch.device("cpu"))}
+CALLS = {one.name: one for one in kernel_calls(Sizes(8, 4, 2, 3, 2, 3, samples=2), torch.device("cpu"))}
 
 
 def check(name, twin, *arguments):
     with kernels.default_backend("torch"):
-        trials.check(name, SPECIMENS[name].reference, twin, arguments, twin(*arguments))
+        self_test.check(name, CALLS[name].reference, twin, arguments, twin(*arguments))
 
 
 def awkward(kind):
@@ -46,7 +46,7 @@ def test_awkward_input_raises_no_alarm(kind):
 
 
 def test_only_a_long_search_may_end_a_little_lower():
-    _, reference, (problem, start, frontend, *_), how, _ = SPECIMENS["climb"]
+    _, reference, (problem, start, frontend, *_), how, _ = CALLS["climb"]
 
     def stopping_early_passes(step, long_search):
         results = reference(problem, start, frontend, (), 0.5)
@@ -59,9 +59,9 @@ def test_only_a_long_search_may_end_a_little_lower():
 
 
 @pytest.mark.mostly_slow
-@pytest.mark.parametrize("name", trials.COMPARISONS)
+@pytest.mark.parametrize("name", self_test.COMPARISONS)
 def test_an_error_in_any_result_is_caught(name):
-    _, reference, arguments, _, _ = SPECIMENS[name]
+    _, reference, arguments, _, _ = CALLS[name]
     check(name, reference, *arguments)
     for place in range(len(tree_flatten(reference(*arguments))[0])):
 
@@ -82,6 +82,6 @@ def test_an_error_in_any_result_is_caught(name):
     ],
 )
 def test_a_search_that_is_honest_but_wrong_is_caught_even_on_blocked_channels(name, twin):
-    (view, *problem), *rest = SPECIMENS[name].arguments
+    (view, *problem), *rest = CALLS[name].arguments
     with pytest.raises(ArithmeticError, match="disagrees"):
         check(name, twin, (view * 0, *problem), *rest)

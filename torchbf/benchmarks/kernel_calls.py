@@ -17,12 +17,12 @@ from torchbf.functional import altmin, descent, gradients, linalg, multi_user
 from torchbf.functional.mimo.wmmse import at_unit_power, mimo_wmmse
 from torchbf.functional.subspace_rate import subspace_rate
 from torchbf.hardware import steps
-from torchbf.kernels import trials
+from torchbf.kernels import self_test
 from torchbf.kernels.agreement import Arguments, Comparison, Part
 from torchbf.kernels.problem import MimoProblem, Problem, Turn
 from torchbf.kernels.thresholds import RANK_TOLERANCE, WMMSE_ITERATIONS
+from torchbf.kinds.analog_rates import MIMO_ITERATIONS, MimoObjective, unflatten
 from torchbf.kinds.link import Link
-from torchbf.kinds.objectives import MIMO_ITERATIONS, MimoObjective, unflatten
 from torchbf.memory import check_array
 from torchbf.tensors import widen
 
@@ -49,7 +49,7 @@ class Sizes:
         check_array("the users' overlap", (*band, self.users, self.users), "subcarriers, users, users", 32)
 
 
-class Specimen(NamedTuple):
+class KernelCall(NamedTuple):
     """The twin ``name``, and what it is given. ``setting`` tells several calls of one twin apart."""
 
     name: str
@@ -59,21 +59,21 @@ class Specimen(NamedTuple):
     setting: str = ""
 
 
-def specimens(sizes: Sizes, device: torch.device) -> Iterator[Specimen]:
+def kernel_calls(sizes: Sizes, device: torch.device) -> Iterator[KernelCall]:
     """Seeded, well-conditioned calls of the twins of both the CPU and the GPU. Searches take a few steps only."""
-    yield from _with_trials(sizes, device)
+    yield from _with_self_tests(sizes, device)
     yield from _of_the_cpu(sizes, device)
 
 
-def _with_trials(sizes: Sizes, device: torch.device) -> Iterator[Specimen]:
-    """The twins that a GPU has, with the random input of the guard's own trial."""
+def _with_self_tests(sizes: Sizes, device: torch.device) -> Iterator[KernelCall]:
+    """The twins that a GPU has, with the random input of the guard's own self-test."""
 
     def shaped(*shape: int, dtype: torch.dtype = sizes.dtype) -> Tensor:
         return torch.empty(shape, dtype=dtype, device=device)
 
-    def specimen(name: str, reference: Callable[..., Any], *like: Any, setting: str = "") -> Specimen:
-        arguments = trials.random_like(name, like, sizes.samples)
-        return Specimen(name, reference, arguments, trials.COMPARISONS[name], setting)
+    def call(name: str, reference: Callable[..., Any], *like: Any, setting: str = "") -> KernelCall:
+        arguments = self_test.random_like(name, like, sizes.samples)
+        return KernelCall(name, reference, arguments, self_test.COMPARISONS[name], setting)
 
     band, antennas, chains, streams, users = sizes.subcarriers, sizes.antennas, sizes.chains, sizes.streams, sizes.users
     view, downlink, analog = shaped(band, chains, antennas), shaped(band, users, antennas), shaped(antennas, chains)
@@ -82,37 +82,35 @@ def _with_trials(sizes: Sizes, device: torch.device) -> Iterator[Specimen]:
     rank = min(antennas, sizes.rx_antennas)
     small, modes = (shaped(size, size, dtype=torch.complex128) for size in (chains, rank))
 
-    yield specimen("coordinate_descent", descent._descend, shaped(antennas, antennas), frontend)
-    yield specimen("orthonormal_basis", linalg._orthonormal_basis, analog, level, RANK_TOLERANCE)
-    yield specimen("eigh", linalg._eigh, small, setting="chains")
-    yield specimen("eigh", linalg._eigh, shaped(antennas, antennas, dtype=torch.complex128), setting="antennas")
-    yield specimen("leading_eigenvalues", linalg._leading_eigenvalues, modes, streams)
-    yield specimen("inverse_cholesky", linalg._inverse_cholesky, small)
-    yield specimen("rate_gradient", gradients._rate_gradient, view, analog, streams, False)
-    yield specimen("rate_gradient_backward", gradients._rate_gradient_backward, view, analog, level, analog, streams)
-    yield specimen(
-        "sum_rate_gradient", gradients._sum_rate_gradient, downlink, analog, weights, WMMSE_ITERATIONS, False
-    )
+    yield call("coordinate_descent", descent._descend, shaped(antennas, antennas), frontend)
+    yield call("orthonormal_basis", linalg._orthonormal_basis, analog, level, RANK_TOLERANCE)
+    yield call("eigh", linalg._eigh, small, setting="chains")
+    yield call("eigh", linalg._eigh, shaped(antennas, antennas, dtype=torch.complex128), setting="antennas")
+    yield call("leading_eigenvalues", linalg._leading_eigenvalues, modes, streams)
+    yield call("inverse_cholesky", linalg._inverse_cholesky, small)
+    yield call("rate_gradient", gradients._rate_gradient, view, analog, streams, False)
+    yield call("rate_gradient_backward", gradients._rate_gradient_backward, view, analog, level, analog, streams)
+    yield call("sum_rate_gradient", gradients._sum_rate_gradient, downlink, analog, weights, WMMSE_ITERATIONS, False)
     gram = shaped(band, users, users, dtype=torch.complex128)
-    yield specimen("best_wmmse_mixing", multi_user.best_wmmse_mixing, gram, weights, False)
+    yield call("best_wmmse_mixing", multi_user.best_wmmse_mixing, gram, weights, False)
     problems = {
         "one user": (view, None, streams, 0, False),
         "several users": (downlink, weights, 0, WMMSE_ITERATIONS, False),
     }
     for setting, problem in problems.items():
-        yield specimen("climb", steps._climb_flat, problem, analog, Frontend(chains), setting=setting)
-        yield specimen("tabu_search", steps._tabu_search_flat, problem, analog, quantised, 0, 1, setting=setting)
+        yield call("climb", steps._climb_flat, problem, analog, Frontend(chains), setting=setting)
+        yield call("tabu_search", steps._tabu_search_flat, problem, analog, quantised, 0, 1, setting=setting)
 
 
-def _of_the_cpu(sizes: Sizes, device: torch.device) -> Iterator[Specimen]:
+def _of_the_cpu(sizes: Sizes, device: torch.device) -> Iterator[KernelCall]:
     """The twins that only the CPU has."""
     generator = torch.Generator().manual_seed(0)
 
     def draw(*shape: int) -> Tensor:
         return torch.randn(sizes.samples, *shape, dtype=sizes.dtype, device="cpu", generator=generator).to(device)
 
-    def specimen(name: str, reference: Callable[..., Any], axes: tuple[int, ...], *arguments: Any) -> Specimen:
-        return Specimen(name, reference, arguments, Comparison(axes))
+    def call(name: str, reference: Callable[..., Any], axes: tuple[int, ...], *arguments: Any) -> KernelCall:
+        return KernelCall(name, reference, arguments, Comparison(axes))
 
     band, tx, rx = sizes.subcarriers, sizes.antennas, sizes.rx_antennas
     chains, streams, users = sizes.chains, sizes.streams, sizes.users
@@ -120,36 +118,38 @@ def _of_the_cpu(sizes: Sizes, device: torch.device) -> Iterator[Specimen]:
     level, weights = 1 + widen(draw().abs()), 1 + widen(draw(users).abs())
     effective, received = draw(band, rx, chains), draw(band, rx, streams)
 
-    yield specimen("covariance", _covariance, (3, 0), channel, level.to(sizes.dtype.to_real()), False)
-    yield specimen("effective_channel", functional.effective_channel, (3, 2), channel, precoder)
-    yield specimen("combined_channel", functional.combined_channel, (3, 2), channel, combiner)
-    yield specimen("apply_digital", functional.apply_digital, (3, 3), channel, draw(band, tx, streams))
-    yield specimen("digital_precoder", _digital, (3, 2, 0, 0), effective, precoder, streams, level, level, False)
-    yield specimen("mmse_combiner", functional.mmse_combiner, (3, 2, 0), received, combiner, level)
-    yield specimen("mode_gains", functional.mode_gains, (3,), channel, streams)
-    yield Specimen("singular_triplets", _triplets, (channel, streams), Comparison((3,), _leading_part))
-    rows, pairs = draw(tx, tx), Comparison((2,), trials.eigenspaces, hermitian=True)
-    yield Specimen("leading_eigenpairs", _eigenpairs, (rows @ rows.mH, chains), pairs)
+    yield call("covariance", _covariance, (3, 0), channel, level.to(sizes.dtype.to_real()), False)
+    yield call("effective_channel", functional.effective_channel, (3, 2), channel, precoder)
+    yield call("combined_channel", functional.combined_channel, (3, 2), channel, combiner)
+    yield call("apply_digital", functional.apply_digital, (3, 3), channel, draw(band, tx, streams))
+    yield call("digital_precoder", _digital, (3, 2, 0, 0), effective, precoder, streams, level, level, False)
+    yield call("mmse_combiner", functional.mmse_combiner, (3, 2, 0), received, combiner, level)
+    yield call("mode_gains", functional.mode_gains, (3,), channel, streams)
+    yield KernelCall("singular_triplets", _triplets, (channel, streams), Comparison((3,), _leading_part))
+    rows, pairs = draw(tx, tx), Comparison((2,), self_test.eigenspaces, hermitian=True)
+    yield KernelCall("leading_eigenpairs", _eigenpairs, (rows @ rows.mH, chains), pairs)
     arguments: Arguments = (widen(received), widen(draw(band, rx, streams)), True)
-    yield Specimen("subcarrier_rates", _rates_and_gradients, arguments, Comparison((3, 3), _joined))
+    yield KernelCall("subcarrier_rates", _rates_and_gradients, arguments, Comparison((3, 3), _joined))
     target = functional.singular_vectors(channel, streams, backend="torch")[1]
-    yield specimen("extract_phases", _extracted, (3, 2), target, widen(precoder), Frontend(chains), 3, 1e-5)
+    yield call("extract_phases", _extracted, (3, 2), target, widen(precoder), Frontend(chains), 3, 1e-5)
     downlink = draw(band, users, chains)
-    yield specimen("wmmse", _wmmse, (3, 2, 0, 0, 1), downlink, precoder, level, level, weights, False, 2, 1e-5)
+    yield call("wmmse", _wmmse, (3, 2, 0, 0, 1), downlink, precoder, level, level, weights, False, 2, 1e-5)
     white = widen(draw(band, users, streams, chains))
     start = at_unit_power(widen(draw(band, chains, users * streams)), budget_of(False))
-    yield specimen("mimo_wmmse", _mimo_wmmse, (4, 3, 1), white, start, weights, False, 2, 1e-5)
+    yield call("mimo_wmmse", _mimo_wmmse, (4, 3, 1), white, start, weights, False, 2, 1e-5)
     problem = MimoProblem(draw(band, users * streams, tx), weights, streams, MIMO_ITERATIONS, False, False)
-    yield Specimen("mimo_gradient", _mimo_gradient, (problem, precoder), Comparison((3, 1, 2), trials.rate_and_slope))
+    yield KernelCall(
+        "mimo_gradient", _mimo_gradient, (problem, precoder), Comparison((3, 1, 2), self_test.rate_and_slope)
+    )
     view, sizes_and_momenta = draw(band, chains, tx), (draw(2).abs() / 4, draw(2).abs() / 4)
     arguments = (view, None, streams, 0, False), precoder, Frontend(chains), *sizes_and_momenta
-    yield specimen("take_steps", _stepped, (3, 1, 2, 1, 1), *arguments)
+    yield call("take_steps", _stepped, (3, 1, 2, 1, 1), *arguments)
     turns = [
         Turn(False, Frontend(chains), slice(None, None, 2), (0.2, 0.1), 0.5),
         Turn(True, Frontend(combiner.shape[-1]), slice(None), (0.2, 0.1), 0.5),
     ]
     arguments = channel, precoder, combiner, level, streams, False, turns
-    yield Specimen("take_turns", _turned, arguments, Comparison((3, 2, 2, 0), _final_rate))
+    yield KernelCall("take_turns", _turned, arguments, Comparison((3, 2, 2, 0), _final_rate))
 
 
 def _stepped(problem: Problem, analog: Tensor, frontend: Frontend, sizes: Tensor, momenta: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ from torchbf.jobs.running import settle_kind
 from torchbf.jobs.solve import SolveJob
 from torchbf.jobs.sources import ModelSource
 
-_BUDGET_MIB = 64
+_LIMIT_MIB = 64
 
 Job = Callable[[int, torch.device], object]
 
@@ -37,7 +37,7 @@ def _solving(beamformer: nn.Module, model: ChannelModel, noise: float = 1.0) -> 
                 beamformer=beamformer,
                 conditions=Conditions(noise=noise),
                 output=output,
-                memory=_BUDGET_MIB * 2**20,
+                memory=_LIMIT_MIB * 2**20,
                 device=device,
                 kind=kind,
             )
@@ -48,7 +48,7 @@ def _solving(beamformer: nn.Module, model: ChannelModel, noise: float = 1.0) -> 
 
 def _comparing(beamformer: nn.Module, model: ChannelModel, **settings: Any) -> Job:
     return lambda samples, device: torchbf.compare(
-        {"method": beamformer}, model, samples=samples, device=device, memory=_BUDGET_MIB, **settings
+        {"method": beamformer}, model, samples=samples, device=device, memory=_LIMIT_MIB, **settings
     )
 
 
@@ -75,12 +75,12 @@ _SHAPES: dict[str, tuple[int, Callable[[], Job]]] = {
 }
 
 
-def within_budget(bench: Bench) -> Iterator[Row]:
+def within_limit(bench: Bench) -> Iterator[Row]:
     """What a job takes at its peak, from drawing the channels to its result, once its code is loaded."""
     for name, (samples, _) in [*_SHAPES.items()][: 1 if bench.quick else None]:
         peak = in_fresh_process(measure_job, name, bench.count(samples), str(bench.device)) / 2**20
-        detail = f"{peak:,.0f} ÷ {_BUDGET_MIB} MiB, {bench.count(samples):,} samples"
-        yield Row(f"peak memory ÷ budget: {name}", peak / _BUDGET_MIB, detail, at_most=1.5)
+        detail = f"{peak:,.0f} ÷ {_LIMIT_MIB} MiB, {bench.count(samples):,} samples"
+        yield Row(f"peak memory ÷ limit: {name}", peak / _LIMIT_MIB, detail, at_most=1.5)
 
 
 def measure_job(name: str, samples: int, device_name: str) -> float:

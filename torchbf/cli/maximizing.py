@@ -42,7 +42,7 @@ def measured(source: str | None, effort: float | None) -> Measured | None:
     return Measured(build_objective(given, "--objective")[0], source, _effort(effort))
 
 
-def maximizing(
+def wrapped(
     options: argparse.Namespace, base: nn.Module, chosen: Measured | None, impairments: Sequence[Any]
 ) -> nn.Module:
     """``base`` inside the search that the options ask for, or ``base`` itself if they ask for none."""

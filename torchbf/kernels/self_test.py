@@ -1,4 +1,4 @@
-"""The trial that each binary of a GPU twin must pass: what its results determine, and on which inputs."""
+"""The self-test that each binary of a GPU twin must pass: what its results determine, and on which inputs."""
 
 from __future__ import annotations
 

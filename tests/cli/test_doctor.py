@@ -9,7 +9,7 @@ import torch
 from torchbf.benchmarks import diagnosis
 from torchbf.benchmarks.kernel_calls import Sizes, kernel_calls
 from torchbf.cli import main
-from torchbf.kernels import cpu, trials
+from torchbf.kernels import cpu, self_test
 from torchbf.kernels.guard import OutOfRange
 
 SMALL = shlex.split("doctor --antennas 6 --rx-antennas 3 --subcarriers 2 --chains 3 --users 2 --samples 2")
@@ -38,7 +38,7 @@ def test_every_kernel_of_the_gpu_is_launched(monkeypatch):
     pytest.importorskip("triton")
     gpu = importlib.import_module("torchbf.kernels.gpu")
     found = [one for one in kernel_calls(Sizes(6, 3, 2, 3, samples=2), torch.device("meta")) if one.name in gpu.__all__]
-    assert {one.name for one in found} == set(gpu.__all__) == set(trials.COMPARISONS)
+    assert {one.name for one in found} == set(gpu.__all__) == set(self_test.COMPARISONS)
     launches = []
     monkeypatch.setattr(gpu.launch, "run", lambda *launch: launches.append(launch))
     for one in found:

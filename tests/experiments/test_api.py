@@ -231,7 +231,8 @@ def test_tensorboard_draws_the_true_pattern_of_the_middle_subcarrier_despite_squ
 
 
 @pytest.mark.parametrize(
-    "paths", ["tx.rf_chains", tuple(f"methods.0.init_args.{part}.tx.rf_chains" for part in ("sounding", "solver"))]
+    "paths",
+    ["tx.rf_chains", tuple(f"methods.0.init_args.{part}.rf_chains" for part in ("sounding.frontend", "solver.tx"))],
 )
 def test_a_sweep_of_the_chains_reaches_the_sounding_and_the_solver(paths):
     sounding = torchbf.Sounding(2, Frontend(2), 8)

@@ -75,7 +75,7 @@ def test_the_chunks_follow_what_a_users_module_takes(job, ones):
 @on_linux
 def test_a_sample_above_the_budget_is_announced_once():
     module = Hungry(40 * MIB)
-    with pytest.warns(UserWarning, match=r"one sample alone needs about \d\d MiB.* budget of 8 MiB") as caught:
+    with pytest.warns(UserWarning, match=r"one sample alone needs about \d\d MiB.* limit of 8 MiB") as caught:
         solve(module, 3, 8)
     assert len(caught) == 1 and module.batches == [1, 1, 1]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import dataclasses
 import functools
 import json
@@ -91,7 +92,7 @@ def _sweep_of(config: Mapping[str, Any], panel: str, changes: Mapping[str, Any])
     """The config's sweep, with whatever the panel changes in it."""
     own = {path: value for path, value in changes.items() if str(path).split(".")[0] == "sweep"}
     given = overridden({"sweep": config.get("sweep")}, own)["sweep"]
-    sweep, _ = build(Sweep | None, given, "sweep")
+    sweep, _ = build(Sweep | None, copy.deepcopy(given), "sweep")
     if sweep is not None and not sweep.parameter:  # they are only names, so "true" stays a word
         sweep = dataclasses.replace(sweep, values=[*given["values"]])
     if sweep is not None and not (sweep.values and (sweep.parameter or _chooses_by_value(config))):

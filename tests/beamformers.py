@@ -65,6 +65,10 @@ BEAMFORMERS = {
     "mdgnn": lambda: networks.MDGNN(FULL, layers=2, width=16).eval(),
     "mdgnn-4d": lambda: networks.MDGNN(COARSE_PARTIAL, dimensions=4, layers=1, width=8).eval(),
     "perceptron": lambda: networks.Perceptron(2, FULL, PARTIAL, num_tx=10, num_rx=4, width=16),
+    "convolutional": lambda: networks.ConvolutionalNetwork(2, PARTIAL, ONE_BIT, num_tx=10, num_rx=4, width=4, hidden=8),
+    "bfnn": lambda: networks.BFNN(10, 4, Frontend(2)).eval(),
+    "unfolded-wmmse": lambda: networks.UnfoldedWmmse(2, 2),
+    "unfolded-wmmse-delays": lambda: networks.UnfoldedWmmse(1, 2, torchbf.MultiUserRateAscent(DELAYED, effort=0)),
     **PILOT_LIMITED,
 }
 

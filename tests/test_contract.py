@@ -87,7 +87,7 @@ def device(request):
 
 
 # These compile the most kernels, or run without any.
-SLOW = ("mimo", "block-diagonalization", "-torch", "switches-delays", "ascent-delays", "codebook-")
+SLOW = ("mimo", "block-diagonalization", "-torch", "switches-delays", "ascent-delays", "wmmse-delays", "codebook-")
 CASES = [pytest.param(name, marks=[pytest.mark.slow] * any(part in name for part in SLOW)) for name in BEAMFORMERS]
 
 

@@ -22,12 +22,13 @@ from torchbf.checks import check_count, check_number
 from torchbf.design import Design
 from torchbf.functional.distortion import whitened_link
 from torchbf.kinds import LinkKind
-from torchbf.tensors import no_autocast, safe_rsqrt
+from torchbf.tensors import no_autocast, safe_rsqrt, squared_magnitude
 
 __all__ = ["Adc", "Dac", "GainError", "Impairment", "PhaseError"]
 
 Normal: TypeAlias = Callable[[Tensor], Tensor]
 
+_HOOKS = ("design", "transmit_chain", "receive_chain")
 _DISTORTION = (0.3634, 0.1175, 0.03454, 0.009497, 0.002499)  # of the best quantiser of a Gaussian, from 1 bit on
 
 
@@ -48,7 +49,7 @@ class Impairment:
         return design
 
     def transmit_chain(self, power: Tensor) -> tuple[float | Tensor, float | Tensor]:
-        """Each chain's amplitude gain and the power of the noise that it adds, given the power that enters it."""
+        """Each chain's real or complex gain and the power of the noise that it adds, given the power that enters it."""
         return 1.0, 0.0
 
     def receive_chain(self, power: Tensor) -> tuple[float | Tensor, float | Tensor]:
@@ -175,6 +176,8 @@ def as_impairments(given: Any) -> tuple[Any, ...]:
                 "impairments must be instances such as impairments.Dac(3), or functions (design, normal), "
                 f"got {entry!r}"
             )
+        if isinstance(entry, Impairment) and not any(_overrides(entry, hook) for hook in _HOOKS):
+            raise TypeError(f"{type(entry).__name__} would change nothing, as it has none of {', '.join(_HOOKS)}")
     for kind in (Dac, Adc):
         if sum(isinstance(entry, kind) for entry in found) > 1:
             raise ValueError(f"impairments has {kind.__name__} twice, but a chain has one pair of converters")
@@ -214,7 +217,7 @@ def impaired_link(
             if not isinstance(design, Design):
                 raise TypeError(f"the impairment {name} must return a torchbf.Design, got {type(design).__name__}")
         design = replace(design, kind=kind.name)
-        ends = [_chains(entries, hook) for hook in ("transmit_chain", "receive_chain")]
+        ends = [_chains(entries, hook) for hook in _HOOKS[1:]]
         if not any(ends):
             return channel, design
         transmit, receive = (functools.partial(_in_turn, hooks) for hooks in ends)
@@ -223,12 +226,22 @@ def impaired_link(
 
 
 def _chains(entries: Sequence[Impairment], hook: str) -> list[Callable[[Tensor], Any]]:
-    return [getattr(entry, hook) for entry in entries if getattr(type(entry), hook) is not getattr(Impairment, hook)]
+    return [getattr(entry, hook) for entry in entries if _overrides(entry, hook)]
+
+
+def _overrides(entry: Impairment, hook: str) -> bool:
+    return getattr(type(entry), hook) is not getattr(Impairment, hook)
+
+
+def distorts_what_is_sent(impairments: Sequence[Any]) -> bool:
+    """Whether the transmit chains add noise, which the antennas radiate beside a design's streams."""
+    return any(isinstance(entry, Impairment) and _overrides(entry, "transmit_chain") for entry in impairments)
 
 
 def _in_turn(hooks: Sequence[Callable[[Tensor], Any]], power: Tensor) -> tuple[Tensor, Tensor]:
     gain, added = torch.ones_like(power), torch.zeros_like(power)
     for hook in hooks:
-        factor, more = hook(power * gain.square() + added)
-        gain, added = gain * factor, added * factor**2 + more
+        if not isinstance(made := hook(power * squared_magnitude(gain) + added), tuple | list) or len(made) != 2:
+            raise TypeError(f"{hook.__qualname__} must return a gain and a noise power, got {type(made).__name__}")
+        gain, added = gain * made[0], added * abs(made[0]) ** 2 + made[1]
     return gain, added

@@ -27,7 +27,7 @@ from torchbf.channels.multipath import Channel, dense
 from torchbf.checks import check_count, check_finite, check_number
 from torchbf.conversion import as_tensor
 from torchbf.design import Design, remind, reminds_of_noise
-from torchbf.impairments import Impairment, as_impairments, impaired_link
+from torchbf.impairments import Impairment, as_impairments, distorts_what_is_sent, impaired_link
 from torchbf.kinds import KINDS, MULTI_USER, SINGLE_USER, LinkKind
 from torchbf.tensors import per_sample, seeded_generator, squared_magnitude, widen
 
@@ -231,7 +231,7 @@ class Impaired(nn.Module):
 
     def __init__(
         self,
-        impairments: Sequence[Impairment | Callable[..., Any] | str] | str,
+        impairments: Sequence[str | Impairment | Callable[..., Any]] | str,
         objective: nn.Module | Callable[..., Any] | None = None,
         draws: int = 16,
         seed: int = 0,
@@ -239,6 +239,7 @@ class Impaired(nn.Module):
         super().__init__()
         self.impairments = [*as_impairments(impairments)]
         self.objective = SumRate() if objective is None else check_objective(objective)
+        check_rated(self.objective, self.impairments)
         self.draws, self.seed = check_count("draws", draws), check_count("seed", seed, minimum=0)
         self.label = f"{objective_name(self.objective)}, impaired"
         self.full_power = getattr(self.objective, "full_power", False)
@@ -284,6 +285,15 @@ class Impaired(nn.Module):
             if not is_random:
                 break
         return torch.stack(values).mean(0)
+
+
+def check_rated(objective: Callable[..., Tensor], impairments: Sequence[Any]) -> None:
+    """Refuse an objective that looks at what is radiated, where a design does not show all of that."""
+    if isinstance(objective, SensingError | SensingTradeoff) and distorts_what_is_sent(impairments):
+        raise ValueError(
+            f"{type(objective).__name__} would miss the distortion that the transmit chains radiate; "
+            "leave Dac and other impairments of those chains out"
+        )
 
 
 def radar_covariance(antennas: int, directions_deg: Sequence[float], width_deg: float = 0.0) -> Tensor:

@@ -95,6 +95,11 @@ def ends_of(beamformer: nn.Module) -> dict[str, Frontend | None]:
     return {end: value if isinstance(value, Frontend) else None for end, value in stated.items()}
 
 
+def held_frontends(beamformer: nn.Module) -> list[Frontend]:
+    """All hardware that a module or its layers hold."""
+    return [value for part in beamformer.modules() for value in vars(part).values() if isinstance(value, Frontend)]
+
+
 def keywords_of(beamformer: nn.Module) -> frozenset[str]:
     """The arguments of a module's ``forward``."""
     forward = beamformer.forward

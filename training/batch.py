@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -13,13 +13,21 @@ from torch.utils._pytree import tree_map_only
 
 from torchbf.channels.estimation import add_estimation_error
 from torchbf.channels.multipath import Channel, Multipath, dense
+from torchbf.design import Design
 from torchbf.jobs.conditions import Conditions
+from torchbf.jobs.extras import NUMBER
 from torchbf.jobs.pilots import PilotSettings
 from torchbf.jobs.samples import Samples
 from torchbf.kinds import KINDS
 from torchbf.traits import traits_of
 
-_HOLD_TENSORS = ("_truth", "_estimate", "_error", "_digital_estimate", "power", "paths", "weights")
+_HOLD_TENSORS = ["_truth", "_estimate", "_error", "_digital_estimate", "_numbers", "_label", "_beams"]
+_HOLD_TENSORS += ["power", "paths", "weights", "extras"]
+
+
+@functools.lru_cache(8)
+def _with_pilots(snr_db: float | None, coherence_symbols: int | None) -> Conditions:
+    return Conditions(pilots=PilotSettings(snr_db, coherence_symbols))
 
 
 class Batch:
@@ -41,6 +49,7 @@ class Batch:
         weights: The users' priorities, ``(batch, users)``; None is all equal.
         coherence_symbols: The symbols for which a channel holds, some of which pilots take; None is endless.
         fft_order: The subcarriers are in the order of an FFT of taps, and not in that of rising frequency.
+        extras: Side information by name, each with the batch's axis first.
     """
 
     __slots__ = ("__dict__", "paths", "power")
@@ -60,12 +69,33 @@ class Batch:
         weights: Tensor | None = None,
         coherence_symbols: int | None = None,
         fft_order: bool = False,
+        extras: Mapping[str, Tensor] | None = None,
     ) -> None:
         self._truth, self._estimate, self._error = channel, estimate, error
         self.power, self.paths, self.kind, self.weights = power, paths, kind, weights
         self.pilot_seeds, self.fft_order = pilot_seeds, fft_order
-        self._conditions = Conditions(pilots=PilotSettings(pilot_snr_db, coherence_symbols))
+        self._conditions = _with_pilots(pilot_snr_db, coherence_symbols)
+        self.extras = dict(extras or {})
         self._digital_estimate: Tensor | None = None
+        self._numbers: Tensor | None = None
+        self._label: Design | None = None
+        self._beams: Mapping[str, Tensor] = {}
+        self._teach: Callable[[], tuple[Design, Mapping[str, Tensor]]] | None = None
+
+    @property
+    def label(self) -> Design | None:
+        """The stored labels, at this power and noise 1. Without any, a loss finds its teacher's design here."""
+        return self._label if self._teach is None else self._teach()[0]
+
+    @property
+    def beams(self) -> Tensor | None:
+        """If the label's transmit beams come from a codebook, their indices from 0: int64 ``(batch, chains)``."""
+        return (self._beams if self._teach is None else self._teach()[1]).get("analog_precoder_beams")
+
+    @property
+    def rx_beams(self) -> Tensor | None:
+        """The same for the receiver, with any axis of users before the chains."""
+        return (self._beams if self._teach is None else self._teach()[1]).get("analog_combiner_beams")
 
     @property
     def pilot_snr_db(self) -> float | None:
@@ -77,12 +107,12 @@ class Batch:
         """The symbols for which a channel holds; None is endless."""
         return self._conditions.pilots.coherence_symbols
 
-    @cached_property
+    @functools.cached_property
     def channel(self) -> Tensor:
         """The truth as a tensor."""
         return dense(self._truth)
 
-    @cached_property
+    @functools.cached_property
     def estimate(self) -> Tensor:
         """What is known of it: with perfect knowledge, the very same tensor."""
         if self._estimate is not None:
@@ -102,6 +132,7 @@ class Batch:
             estimate_paths=self._estimate if isinstance(self._estimate, Multipath) else None,
             digital_estimate=self._digital_estimate,
             weights=self.weights,
+            extras=self.extras | ({} if self._numbers is None else {NUMBER: self._numbers}),
             seeds=lambda: self.pilot_seeds,
             fft_order=self.fft_order,
         )
@@ -111,7 +142,7 @@ class Batch:
         return self.samples.arranged_for(beamformer).known_to(traits_of(beamformer))
 
     def options_for(self, beamformer: nn.Module) -> dict[str, Any]:
-        """The further keywords of a beamformer's ``forward``: for a pilot-limited one, its noise and pilot power."""
+        """The further keywords of a ``forward``: the extras that it names, and its pilots' noise and power."""
         return self.samples.options_for(traits_of(beamformer))
 
     def ordered_as(self, samples: Samples) -> Batch:
@@ -122,6 +153,8 @@ class Batch:
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> Batch:
         """The batch on a device. Lightning calls this before each step."""
+        if torch.device(device).type == "cpu" == self.power.device.type == self._truth.device.type:
+            return self
         return self._map(lambda tensor: tensor.to(device, non_blocking=non_blocking))
 
     def pin_memory(self) -> Batch:

@@ -32,7 +32,8 @@ _CHANGES = {
     "objective": "another objective, or its code or values have changed since",
     "teacher": "another teacher, or its code, weights or codebook have changed since",
     "channels": "other channels than the file now holds",
-    "conditions": "another csi, digital_csi or impairments, or their code has changed since",
+    "conditions": "another csi, digital_csi, impairments or extras, or their code or values have changed since",
+    "labels": "other labels",
 }
 
 
@@ -135,7 +136,7 @@ def check_digests(checkpoint: dict[str, Any], digests: dict[str, str | None], bi
                 stacklevel=1,
             )
             return
-    stored = {"conditions": None} | stored  # early releases had none
+    stored = {"conditions": None, "labels": None} | stored  # early releases had none
     for name in (name for name in digests if name in stored and stored[name] != digests[name]):
         change = f"the checkpoint was trained with {_CHANGES[name]}"
         if name in binding:

@@ -2,206 +2,24 @@
 
 from __future__ import annotations
 
-import contextlib
-import json
 import sys
-import warnings
-from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import Any
-
-import torch
-from lightning.pytorch import Trainer
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, SaveConfigCallback
-from lightning.pytorch.loggers import TensorBoardLogger
-from torch import nn
+from collections.abc import Sequence
 
 from torchbf.cli.errors import command_context
-from torchbf.experiments.shipped import find_config
-from torchbf.io.config import FORMAT_VERSION, limits_in_jsonargparse, read_config
-from torchbf.io.files import write_text
-from torchbf.io.locks import sole_run
-from torchbf.jobs.processes import check_accelerator, choose_device
-from torchbf.networks import load_model, save_model
-from torchbf.networks.recipes import construct
 
-from .boards import log_hyperparameters
-from .checkpoints import (
-    SETTINGS_KEY,
-    LastCheckpoint,
-    SafeCheckpoints,
-    best_checkpoint,
-    best_of,
-    check_checkpoint,
-    ranking_callbacks,
-)
-from .data import ChannelData
-from .module import BeamformingModule
-from .usage import Parser, config_under_model, short_help, under_model
-
-_TRAINER_DEFAULTS = {
-    "default_root_dir": "runs/default",
-    "max_epochs": 10,
-    "gradient_clip_val": 1.0,
-    "num_sanity_val_steps": 0,
-    "log_every_n_steps": 5,
-    "enable_model_summary": False,
-}
-
-
-class _SaveSettings(SaveConfigCallback):
-    """Writes the resolved config, and shows it as hyperparameters."""
-
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **{**kwargs, "save_to_log_dir": False})
-
-    def save_config(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
-        if stage != "fit":
-            return
-        text = f"format_version: {FORMAT_VERSION}\n{self.parser.dump(self.config)}"
-        write_text(Path(trainer.default_root_dir) / "config.yaml", text)
-        for logger in trainer.loggers:
-            if isinstance(logger, TensorBoardLogger):
-                log_hyperparameters(logger, _settings(self.parser, self.config))
-
-    def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint[SETTINGS_KEY] = _settings(self.parser, self.config)
-
-
-def _settings(parser: Any, config: Any) -> dict[str, Any]:
-    """What defines a run, as plain values under dotted names."""
-    plain = json.loads(parser.dump(config, format="json", skip_unset=False))
-    return dict(_flatten({"model": plain["model"], "data": plain["data"], "max_epochs": config.trainer.max_epochs}))
-
-
-def _flatten(settings: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in settings.items():
-        if isinstance(value, dict):
-            yield from _flatten(value, prefix if key == "init_args" else f"{prefix}{key}.")
-        else:
-            yield prefix + key, value if isinstance(value, int | float | str) else str(value)
-
-
-def _hide_version(bar: Any) -> None:
-    """Lightning would show the last letters of the log's directory as a version number."""
-    shown = bar.get_metrics
-    bar.get_metrics = lambda *args: {name: value for name, value in shown(*args).items() if name != "v_num"}
-
-
-class TrainingCLI(LightningCLI):
-    """A LightningCLI in which a run lives in one directory, ``trainer.default_root_dir``."""
-
-    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_argument("--device", type=str | None, help="cpu, cuda or cuda:N; short for the trainer's options")
-
-    def before_instantiate_classes(self) -> None:
-        config = self.config[self.config.subcommand]
-        fitting = self.config.subcommand == "fit"
-        self.parser.add_instantiator(construct, nn.Module)
-        if config.device is not None:
-            device = choose_device(config.device)
-            config.trainer.accelerator = device.type
-            if ":" in config.device and device.type != "cpu":
-                config.trainer.devices = [device.index]
-        last = Path(config.trainer.default_root_dir) / "last.ckpt"
-        if config.ckpt_path == "best" or (config.ckpt_path is None and not fitting):
-            if (best := best_checkpoint(last.parent)) is not None:
-                config.ckpt_path = str(best)
-                print(f"Taking the best epoch, {best}")
-            elif config.ckpt_path == "best":
-                metric = "rate" if config.model.objective is None else "objective"
-                raise FileNotFoundError(
-                    f"{last.parent} has no best checkpoint; train with a ModelCheckpoint that has "
-                    f"monitor: val/{metric} and mode: max, or use --ckpt_path last"
-                )
-        if config.ckpt_path == "last" and fitting and not last.exists():
-            warnings.warn(f"{last} does not exist, so training starts anew", stacklevel=1)
-            config.ckpt_path = None
-        elif config.ckpt_path == "last" or (config.ckpt_path is None and not fitting):
-            config.ckpt_path = str(last)
-        elif config.ckpt_path is None and last.exists():
-            raise FileExistsError(
-                f"{last} exists; resume with --ckpt_path last, or choose another --trainer.default_root_dir"
-            )
-        if config.ckpt_path is not None:
-            check_checkpoint(config.ckpt_path, _settings(self._parser(self.config.subcommand), config), fitting)
-
-    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
-        settings = self._get(self.config_init, "trainer")
-        root = settings["default_root_dir"]
-        check_accelerator(settings["accelerator"])
-        if settings["accelerator"] == "auto":  # Lightning's own choice on a Mac would be mps
-            kwargs["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
-        if settings["logger"] in (None, True):
-            kwargs["logger"] = TensorBoardLogger(root, name="", version="student", default_hp_metric=False)
-        trainer = super().instantiate_trainer(**{**kwargs, "callbacks": self._callbacks(settings)})
-        if "logger" in kwargs and (bar := trainer.progress_bar_callback) is not None:
-            _hide_version(bar)
-        trainer.strategy.checkpoint_io = SafeCheckpoints()
-        self._ranking = ranking_callbacks(trainer.checkpoint_callbacks)
-        return trainer
-
-    def fit(self, **kwargs: Any) -> None:
-        """Train, unless another run is training in the same directory."""
-        root = Path(self.trainer.default_root_dir)
-        with sole_run(root / ".lock", root) if self.trainer.is_global_zero else contextlib.nullcontext():
-            self.trainer.fit(**kwargs)
-
-    def after_fit(self) -> None:
-        if self.trainer.is_global_zero:
-            path = Path(self.trainer.default_root_dir) / "model.pt"
-            best = best_of([callback.state_dict() for callback in self._ranking], path.parent)
-            save_model(path, self.model.network if best is None else load_model(best, self.model.network))
-            print(f"Saved {path}" + ("" if best is None else f" from the best epoch, {best}"))
-            if any(isinstance(logger, TensorBoardLogger) for logger in self.trainer.loggers):
-                print(f"To compare: tensorboard --logdir {path.parent}")
-
-    def _parse_ckpt_path(self) -> None:
-        """The config alone describes the run; a checkpoint never overrides it."""
-
-    @staticmethod
-    def _callbacks(settings: Any) -> list[Any]:
-        given = settings["callbacks"] or []
-        callbacks = [*given] if isinstance(given, list) else [given]
-        if settings["enable_checkpointing"] is not False:
-            callbacks.append(LastCheckpoint(settings["default_root_dir"]))
-        return callbacks
-
-
-def _inline_configs(arguments: Sequence[str]) -> list[str]:
-    """Read each ``--config`` here, so that shipped names and files from any editor work."""
-    words = [part for word in arguments for part in (word.split("=", 1) if word.startswith("--config=") else [word])]
-    follows_flag = [False, *(word in ("--config", "-c") for word in words)]
-    return [
-        json.dumps(config_under_model(read_config(find_config(word, "train")))) if inline else under_model(word)
-        for word, inline in zip(words, follows_flag, strict=False)
-    ]
+from . import studies
+from .runs import TrainingCLI, quietly
+from .usage import short_help
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Run ``torchbf-train fit --config NAME_OR_FILE``, or ``validate`` or ``test``."""
+    """Run ``torchbf-train fit --config NAME_OR_FILE``, or ``validate``, ``test`` or ``study``."""
     words = [*(sys.argv[1:] if arguments is None else arguments)]
-    if not words or {"-h", "--help"} & {*words}:
+    if not words or {"-h", "--help"} & {*words} or (words[0] == "study" and "--help-all" in words):
         print(short_help())
         raise SystemExit(0 if words else 2)
-    words = ["--help" if word == "--help-all" else word for word in words]
-    with command_context("torchbf-train"), limits_in_jsonargparse():
-        for noise in (
-            "args parameter is intended",
-            "does not have many workers",
-            "exists and is not empty",
-            "LeafSpec",
-            "smaller than the logging interval",
-        ):
-            warnings.filterwarnings("ignore", f".*{noise}")
-        TrainingCLI(
-            BeamformingModule,
-            ChannelData,
-            save_config_callback=_SaveSettings,
-            trainer_defaults=_TRAINER_DEFAULTS,
-            seed_everything_default=0,
-            parser_class=Parser,
-            parser_kwargs={"prog": "torchbf-train"},
-            args=_inline_configs(words),
-            auto_configure_optimizers=False,
-        )
+    with command_context("torchbf-train"), quietly():
+        if words[0] == "study":
+            studies.main(words[1:])
+        else:
+            TrainingCLI(["--help" if word == "--help-all" else word for word in words])

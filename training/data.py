@@ -7,43 +7,56 @@ import itertools
 import math
 import pickle
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Literal
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
-from torch import Tensor
 from torch.nn.modules.batchnorm import _BatchNorm
-from torch.utils.data import DataLoader, Dataset, DistributedSampler
+from torch.utils.data import DataLoader, DistributedSampler
 
-from torchbf.channels import Channel, ChannelModel, Multipath
+from torchbf.channels import Channel, ChannelModel
 from torchbf.channels.multipath import dense
 from torchbf.checks import check_count, check_level
-from torchbf.csi import Noisy
+from torchbf.conversion import as_tensor
+from torchbf.design import Design
+from torchbf.experiments.callables import build_condition
 from torchbf.experiments.parsing import check_keys
 from torchbf.impairments import Impairment
+from torchbf.io.files import PathLike
+from torchbf.io.folders import is_one_file
+from torchbf.io.results import saved_channel_reading
 from torchbf.io.text import printable
 from torchbf.jobs.chunks import chunk_size
-from torchbf.jobs.conditions import Conditions
+from torchbf.jobs.conditions import CALLED, Conditions
 from torchbf.jobs.estimates import EstimateFile, open_estimates
+from torchbf.jobs.extras import open_extras
+from torchbf.jobs.held import Held
 from torchbf.jobs.knowledge import check_source, with_error
+from torchbf.jobs.labels import LabelFile, Labels
 from torchbf.jobs.levels import report_levels
-from torchbf.jobs.pilots import PilotSettings, noise_seeds
+from torchbf.jobs.pilots import PilotSettings
 from torchbf.jobs.processes import check_accelerator
-from torchbf.jobs.samples import Samples
 from torchbf.jobs.sources import ChannelFile, FileSource, ModelSource, Source
 from torchbf.jobs.splits import HELD_OUT_SAMPLES, split_record, split_samples
-from torchbf.jobs.streams import Stream
+from torchbf.jobs.tensor_source import TensorSource
 from torchbf.jobs.weights import UserWeights
 from torchbf.kinds import MULTI_USER, SINGLE_USER
-from torchbf.tensors import seeded_generator
 from torchbf.units import db_to_linear
 
 from .batch import Batch
+from .samples import NumberedSamples
 
 _TRAIN, _VALIDATION, _TEST = range(3)
 _INSPECTED_BYTES = 2**29
+
+if TYPE_CHECKING:
+    _Channels: TypeAlias = ChannelModel | Channel | np.ndarray
+    _Estimates: TypeAlias = EstimateFile | Channel | np.ndarray
+    _Labels: TypeAlias = LabelFile | PathLike | Design
+else:  # what a config can give
+    _Channels, _Estimates, _Labels = ChannelModel, EstimateFile, LabelFile | str
 
 
 class ChannelData(LightningDataModule):
@@ -53,8 +66,8 @@ class ChannelData(LightningDataModule):
     workers take different numbers, so their streams are distinct, and a resumed run sees what an unbroken one would.
 
     Args:
-        model: Draw the channels from this model.
-        file: Or read them from this file, split at random.
+        model: Draw the channels from this model. A tensor or an array in its place is split as a file is.
+        file: Or read them from this file, split at random. It is held in memory if it takes under a quarter of that.
         snr_db: Power over noise; with two values, drawn uniformly between them.
         csi_error_db: The error of the estimate, relative to the channel; it is short for ``csi=Noisy(x)``.
         batch_size: For each process.
@@ -72,11 +85,17 @@ class ChannelData(LightningDataModule):
         csi: Makes the channel that the beamformers design on; see ``torchbf.csi``. None is perfect knowledge.
         digital_csi: Has their digital stages made again, from what it shows of the channel behind the analog ones.
         impairments: They act when a design is rated, and gradients pass through them; see ``torchbf.impairments``.
+        labels: One design for each stored channel, to learn from: a path, a ``LabelFile`` or a ``Design``. A file
+            from ``solve --save-channels`` brings its own channels.
+        extras: Side information by name, with a row for each sample: a tensor, an array or ``{path, variable}``.
+            A module whose ``forward`` names one gets it as a keyword, and a loss finds all in ``batch.extras``.
+        training_seed: Decides the training samples' order and draws instead of ``seed``, so that runs can differ
+            in those and still share their held-out samples.
     """
 
     def __init__(
         self,
-        model: ChannelModel | None = None,
+        model: _Channels | None = None,
         file: ChannelFile | None = None,
         snr_db: float | tuple[float, float] = 0.0,
         csi_error_db: float | None = None,
@@ -87,35 +106,44 @@ class ChannelData(LightningDataModule):
         num_workers: int = 0,
         seed: int = 0,
         pilot_snr_db: float | None = None,
-        estimates: EstimateFile | None = None,
+        estimates: _Estimates | None = None,
         weights: list[float] | Literal["random"] | None = None,
         coherence_symbols: int | None = None,
-        csi: Callable[..., Any] | str | None = None,
-        digital_csi: Callable[..., Any] | str | None = None,
-        impairments: list[Impairment | Callable[..., Any] | str] | str | None = None,
+        csi: str | Callable[..., Any] | None = None,
+        digital_csi: str | Callable[..., Any] | None = None,
+        impairments: list[str | Impairment | Callable[..., Any]] | str | None = None,
+        labels: _Labels | None = None,
+        extras: dict[str, Any] | None = None,
+        training_seed: int | None = None,
     ) -> None:
         super().__init__()
         file, estimates = _as_record(ChannelFile, file, "file"), _as_record(EstimateFile, estimates, "estimates")
-        if (model is None) == (file is None):
-            raise ValueError("data needs either a model or a file, and not both")
+        stored = labels if isinstance(labels, Design) else _as_record(LabelFile, labels, "labels")
+        self.model, self.source = _open(model, file, stored)
         low, high = snr_db if isinstance(snr_db, Sequence) else (snr_db, snr_db)
         if check_level("snr_db", low) > check_level("snr_db", high):
             raise ValueError(f"snr_db must be a number or [low, high], got {snr_db}")
-        self.model, self.source = model, None if file is None else FileSource(file)
-        self.snr_range, self.csi_error_db, self.fresh = (low, high), csi_error_db, fresh and file is None
+        self.snr_range, self.csi_error_db, self.fresh = (low, high), csi_error_db, fresh and self.source is None
         self.batch_size, self.seed = check_count("batch_size", batch_size), check_count("seed", seed, minimum=0)
         self.num_workers = check_count("num_workers", num_workers, minimum=0)
-        self.pilot_snr_db, self._outline = pilot_snr_db, self.source or ModelSource(model, 1)  # type: ignore[arg-type]
+        self.pilot_snr_db, self._outline = pilot_snr_db, self.source or ModelSource(self.model, 1)
         kind, shape = self._outline.kind or MULTI_USER, self._outline.shape
+        self.training_seed = seed if training_seed is None else check_count("training_seed", training_seed, minimum=0)
+        self._labels = None if stored is None else _open_labels(stored, self.source, self.snr_range)
+        priorities = None if weights is None else UserWeights.checked(weights, kind, shape)
+        given = {"csi": csi, "digital_csi": digital_csi, "impairments": impairments}
+        called = {name: build_condition(name, value, name)[0] for name, value in given.items()}
         self._conditions = Conditions(
             seed=seed,
-            weights=None if weights is None else UserWeights.checked(weights, kind, shape),
+            weights=priorities if self._labels is None else self._labels.weights_for(priorities),
             pilots=PilotSettings(pilot_snr_db, coherence_symbols),
-            csi=with_error(csi, csi_error_db),
             estimates=None if estimates is None else open_estimates(estimates, self.source),
-            digital_csi=digital_csi,  # type: ignore[arg-type]
-            impairments=impairments,  # type: ignore[arg-type]
+            extras=open_extras(extras, self._outline),
+            **called | {"csi": with_error(called["csi"], csi_error_db)},
         )
+        self._given: dict[str, Any] = {"estimates": estimates, "extras": extras, "weights": weights}
+        self._given |= {"pilot_snr_db": pilot_snr_db, "coherence_symbols": coherence_symbols}
+        self._held = [None if source is None else Held(source) for source in (self.source, self._conditions.estimates)]
         check_source(self._conditions.csi, self._conditions.digital_csi, self._outline)
         if self.num_workers:
             _check_sendable(self._conditions)
@@ -126,22 +154,37 @@ class ChannelData(LightningDataModule):
             if total < 3:
                 raise ValueError(f"{self.source} has {total} samples, too few for training, validation and testing")
             kind = self.source.kind or SINGLE_USER
-            first = self.source.read(0, min(total, chunk_size(self.source, _INSPECTED_BYTES)))
+            first = dense(self.source.read(0, min(total, chunk_size(self.source, _INSPECTED_BYTES)))).cpu()
             print(printable(f"{self.source}\n{kind.describe(self.source.shape)}. In the first {len(first):,}:"))
             report_levels(kind.channel_gain(first).numpy(), [db_to_linear(low), db_to_linear(high)])
+            for note in [] if self._labels is None else self._labels.notes:
+                print(printable(f"Labels: {note}"))
             self.numbers = [*split_samples(total, held_out, seed).values()]
 
     def split_record(self) -> dict[str, Any] | None:
         """For a file, what lets a comparison find the held-out samples again."""
         return None if self.source is None else split_record(self.source, self.held_out_samples, self.seed)
 
-    def _digests(self) -> dict[str, str]:
-        """For a checkpoint. ``csi_error_db`` is among a run's plain settings, and is left out."""
-        return {
-            name: text
-            for name, text in self._conditions.digests().items()
-            if name != "csi" or self.csi_error_db is None
+    def _for_comparison(self) -> tuple[Any, dict[str, Any]]:
+        """The channels and the settings with which ``compare`` scores on samples that were not trained on."""
+        conditions, source = self._conditions, self.source
+        settings = {name: getattr(conditions, name) or None for name in CALLED} | self._given | {"seed": self.seed}
+        if source is None:
+            return self.model, settings
+        split = {"part": "test", "seed": self.seed, "held_out_samples": self.held_out_samples}
+        return source.file if isinstance(source, FileSource) else source.read(0, source.shape[0]), settings | {
+            "split": split
         }
+
+    def _digests(self) -> dict[str, str | None]:
+        """For a checkpoint. ``csi_error_db`` is among a run's plain settings, and is left out."""
+        digests, record = self._conditions.digests(), self.split_record()
+        conditions = {name: text for name, text in digests.items() if name != "csi" or self.csi_error_db is None}
+        found = {
+            "conditions": repr(conditions) if conditions else None,
+            "labels": getattr(self._labels, "digest", None),
+        }
+        return found | ({} if record is None else {"channels": record["digest"]})
 
     def setup(self, stage: str) -> None:
         """Refuse a device or a precision that cannot hold the channels."""
@@ -179,8 +222,20 @@ class ChannelData(LightningDataModule):
     def _loader(self, sampler: _Batches) -> DataLoader[Batch]:
         trainer = self.trainer
         dtype = torch.complex128 if trainer is not None and trainer.precision == "64-true" else None
+        (channels, estimates), is_training = self._held, sampler.split == _TRAIN
+        processes = (self.num_workers + 1) * (1 if trainer is None else trainer.num_devices)
+        samples = NumberedSamples(
+            channels=channels or self.model,
+            estimates=estimates,
+            labels=self._labels,
+            conditions=replace(self._conditions, seed=self.training_seed if is_training else self.seed),
+            snr_range=self.snr_range,
+            split=sampler.split,
+            dtype=dtype,
+            copies=is_training * processes * (1 if estimates is None else 2),
+        )
         return DataLoader(
-            _Samples(self.model, self.source, self._conditions, self.snr_range, sampler.split, dtype),
+            samples,
             batch_size=None,
             sampler=sampler,
             num_workers=self.num_workers,
@@ -196,6 +251,33 @@ def _as_record(kind: Any, value: Any, name: str) -> Any:
     keys = value if isinstance(value, Mapping) else {"path": value}
     check_keys(keys, [field.name for field in dataclasses.fields(kind)], name)
     return kind(**keys)
+
+
+def _open(model: Any, file: ChannelFile | None, labels: LabelFile | Design | None) -> tuple[Any, Source | None]:
+    """The channel model, or else the stored channels. Those in a file from ``solve`` need no layout."""
+    if model is None and file is None and isinstance(labels, LabelFile):
+        if saved_channel_reading(labels.path) is None:
+            raise ValueError(f"{labels.path} holds no channels; give their file too, or solve with --save-channels")
+        file = ChannelFile(labels.path)
+    if (model is None) == (file is None):
+        raise ValueError("data needs either a model or a file, and not both")
+    if file is None:
+        return (None, TensorSource(as_tensor(model))) if isinstance(model, Channel | np.ndarray) else (model, None)
+    if file.layout is None and file.variable in (None, "channel") and is_one_file(file.path):
+        saved = saved_channel_reading(file.paths[0]) or {}
+        file = replace(file, **{name: value for name, value in saved.items() if value})
+    return None, FileSource(file)
+
+
+def _open_labels(labels: LabelFile | Design, source: Source | None, snr_range: tuple[float, float]) -> Labels:
+    if source is None:
+        raise ValueError(
+            "labels belong to stored channels, and a model draws others; leave out the model, and solve with "
+            "--save-channels"
+        )
+    if snr_range[0] < snr_range[1]:
+        raise ValueError(f"labels hold at one SNR, and snr_db is the range {[*snr_range]}; give theirs")
+    return Labels(labels, source, snr_range[0])
 
 
 def _check_sendable(conditions: Conditions) -> None:
@@ -215,7 +297,7 @@ class _Batches(DistributedSampler[Any]):
 
     def __init__(self, data: ChannelData, split: int, rank: int = 0, size: int = 1) -> None:
         self.numbers, self.split, self.batch_size, self.fresh = data.numbers[split], split, data.batch_size, data.fresh
-        super().__init__(self.numbers, size, rank, shuffle=split == _TRAIN, seed=data.seed, drop_last=True)  # type: ignore[arg-type]
+        super().__init__(self.numbers, size, rank, shuffle=split == _TRAIN, seed=data.training_seed, drop_last=True)  # type: ignore[arg-type]
         # Batch normalisation cannot train on one sample, so a last one that is alone joins the batch before it.
         layers = [] if data.trainer is None or split != _TRAIN else data.trainer.lightning_module.modules()
         alone = self.num_samples > 1 and self.num_samples % self.batch_size == 1
@@ -229,62 +311,3 @@ class _Batches(DistributedSampler[Any]):
         mine = [self.numbers[position] + offset for position in super().__iter__()]
         for start, stop in itertools.pairwise([*range(0, len(self) * self.batch_size, self.batch_size), len(mine)]):
             yield mine[start:stop]
-
-
-@dataclass
-class _Samples(Dataset[Batch]):
-    """Batches by their samples' numbers. Without a ``dtype``, a file keeps its own and a model has complex64."""
-
-    model: ChannelModel | None
-    source: FileSource | None
-    conditions: Conditions
-    snr_range: tuple[float, float]
-    split: int
-    dtype: torch.dtype | None
-
-    def __getitem__(self, numbers: list[int]) -> Batch:
-        conditions, seed = self.conditions, self.conditions.seed
-        generators = [seeded_generator(seed, self.split, number, Stream.TRAINING) for number in numbers]
-        truth: Channel
-        if self.source is not None:
-            truth = self._read(self.source, numbers)
-            kind = None if self.source.kind is None else self.source.kind.name
-        else:
-            assert self.model is not None
-            dtype, kind = self.dtype or torch.complex64, self.model.link_kind
-            truth = Multipath.cat([self.model.sample_paths(1, generator, dtype=dtype) for generator in generators])
-        low, high = self.snr_range
-        position = torch.stack([torch.rand((), dtype=torch.float32, generator=generator) for generator in generators])
-        power, paths = db_to_linear(low + (high - low) * position), truth if isinstance(truth, Multipath) else None
-        seeds = tuple(noise_seeds(seed, numbers, self.split, Stream.TRAINING))
-        weights, error = None, None
-        if conditions.weights is not None:
-            weights = conditions.weights.of(numbers, seed, self.split, Stream.TRAINING).to(power)
-        estimate = None if conditions.estimates is None else self._read(conditions.estimates, numbers)
-        if type(conditions.csi) is Noisy:  # its draws travel, and are added on the device
-            draws = [torch.randn(truth.shape[1:], dtype=truth.dtype, generator=generator) for generator in generators]
-            error, conditions = (torch.stack(draws), conditions.csi.error_db), replace(conditions, csi=None)
-        samples = Samples(
-            channel=truth,
-            power=power,
-            conditions=replace(conditions, keep_paths=True),
-            paths=paths,
-            estimate=estimate,
-            seeds=lambda: seeds,
-        ).estimated(generators)
-        batch = Batch(
-            truth,
-            samples.estimate,
-            power,
-            paths if error is None and samples.estimate is None else None,
-            kind,
-            error=error,
-            pilot_seeds=seeds,
-            weights=weights,
-            fft_order=self.source is not None and self.source.in_fft_order,
-        )
-        rest = replace(conditions, csi=None, estimates=None)
-        return batch._with(_conditions=rest, _digital_estimate=samples.digital_estimate)
-
-    def _read(self, source: Source, numbers: list[int]) -> Tensor:
-        return torch.cat([dense(source.read(number, number + 1)) for number in numbers]).to("cpu", self.dtype)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import inspect
+import functools
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Literal
 
 import torch
@@ -16,16 +17,15 @@ from torchbf.ascent.goal import check_gain, objective_name
 from torchbf.checks import check_choice, check_count, check_number, unchecked
 from torchbf.design import Design
 from torchbf.functional import design_distance
-from torchbf.jobs.conditions import Conditions
+from torchbf.io.codebooks import beam_indices
 from torchbf.jobs.measured import check_conditions
-from torchbf.jobs.running import declared_kind, in_own_precision, settle_kind, try_beamformer
-from torchbf.jobs.samples import Samples
+from torchbf.jobs.running import declared_kind, evaluating, settle_kind, try_beamformer
 from torchbf.jobs.trial import Trial, run_trial, trial_of
 from torchbf.jobs.weights import warn_if_unweighted
 from torchbf.kinds import KINDS, SINGLE_USER, LinkKind
 from torchbf.networks.recipes import add_training_split, fingerprint, objective_digest
 from torchbf.networks.storage import model_record, open_model
-from torchbf.traits import keywords_of, traits_of
+from torchbf.traits import traits_of
 
 from .backend import OneBackend
 from .batch import Batch
@@ -34,6 +34,7 @@ from .data import ChannelData
 from .labels import CachedTeacher
 from .needs import check_run_fits
 from .optimizers import chosen_schedule, cosine_schedule
+from .own_losses import check_own_loss, with_own_loss
 from .report import ComparisonReport, loggable
 
 _LOSSES = ("rate", "distillation", "mix", "network")
@@ -49,13 +50,14 @@ class BeamformingModule(LightningModule):
 
     Args:
         network: Any module with ``forward(channel, power, noise) -> Design``.
-        teacher: Any beamformer. It is needed for distillation, and is shown beside the network in any case.
+        teacher: Any beamformer. Distillation learns from it unless the data has labels. It is shown beside the network.
         baselines: Further beamformers to show, by name.
         loss: "rate" is the negative mean rate. "distillation" is the distance between the spans of the network's
             and the teacher's analog matrices. "mix" fades from that to the rate. "network" is the network's own:
             its ``forward_with_loss(channel, power, noise)`` returns the design and each sample's loss.
             It gets ``weights``, and from pilots ``generator`` and ``pilot_power``, if it names them.
             A function or module of your own is called as ``loss(design, batch)``, and its result is averaged.
+            The batch has the ``label``, its ``beams`` and the ``extras``.
         mix_steps: The steps over which "mix" fades.
         label_cache: A directory for the teacher's designs; None solves every batch anew.
         learning_rate: Adam's, at the start.
@@ -107,9 +109,8 @@ class BeamformingModule(LightningModule):
         self.learning_rate = check_number("learning_rate", learning_rate)
         self.optimizer, self.lr_scheduler = optimizer, lr_scheduler
         self.lr_interval = check_choice("lr_interval", lr_interval, ("epoch", "step"))
-        taught = loss in _TAUGHT
-        if teacher is None and (taught or label_cache is not None):
-            raise ValueError(f"{f'loss={loss!r}' if taught else 'label_cache'} needs a teacher")
+        if teacher is None and label_cache is not None:
+            raise ValueError("label_cache needs a teacher")
         if teacher is not None and label_cache is not None and traits_of(teacher).sounding is not None:
             raise ValueError("label_cache cannot keep a pilot-limited teacher's designs, which depend on its noise")
         if loss == "network" and not hasattr(network, "forward_with_loss"):
@@ -126,6 +127,7 @@ class BeamformingModule(LightningModule):
             self._digests["teacher"] = fingerprint(teacher).partition("-")[0]
         cached = teacher is not None and label_cache is not None
         self._unchecked_losses: list[Tensor] = []
+        self._validates_loss = True
         self._labeller: list[Any] = [CachedTeacher(self.references["teacher"], str(label_cache)) if cached else teacher]
 
     def forward(self, *args: Any, **kwargs: Any) -> Design:
@@ -160,31 +162,70 @@ class BeamformingModule(LightningModule):
         if not isinstance(data, ChannelData):
             return
         check_run_fits(data, [self.network, *self.references.values()], stage)
+        self._fit_to(data, stage)
+
+    def _bound(self, data: ChannelData) -> nn.Module:
+        """The fully digital beamformer with the network's streams and power constraint, for any objective."""
+        with torch.no_grad(), evaluating(self.network):
+            trial = run_trial(self.network, data.examples(1).to(self.device).samples)
+        digital = (
+            trial.reference if self.objective is None else trial.reference_for(self.objective, self.reference_effort)
+        )
+        return digital.eval()
+
+    def _fit_to(self, data: ChannelData, stage: str) -> None:
+        """Settle the kind of link, and check everything against the data."""
         conditions, one = data._conditions, data.examples(1)
         for beamformer in (self.network, *self.references.values()):
             conditions.check(beamformer, data._outline)
 
         def settle(beamformer: nn.Module) -> LinkKind:
-            return settle_kind(beamformer, KINDS.get(one.kind or ""), lambda: one.known_to(beamformer), one.power)
+            example = functools.partial(one.known_to, beamformer)
+            return settle_kind(beamformer, KINDS.get(one.kind or ""), example, one.power, extras=one.extras)
+
+        def tried() -> Design:
+            return try_beamformer(self.network, lambda: one.known_to(self.network), one.power, extras=one.extras)
 
         self.kind = settle(self.network)
         self.multi_user = self.kind is not SINGLE_USER
         for name, reference in self.references.items():
             self._require_same_kind(name, settle(reference))
         if any(map(nn.parameter.is_lazy, self.network.parameters())):  # they need their shapes before the optimiser
-            try_beamformer(self.network, lambda: one.known_to(self.network), one.power)
+            tried()
+        if data._labels is not None:
+            self._check_labels(data, tried())
+        elif stage == "fit":
+            self._require_teacher()
         beamformers = {"the network": self.network, **self.references}
-        conditions.require_use(beamformers.values())
+        # A loss of the user's may be all that reads the extras.
+        (replace(conditions, extras={}) if callable(self.loss) else conditions).require_use(beamformers.values())
         if self.objective is not None:
             check_conditions(self.objective, conditions, one.weights is not None)
         if one.weights is not None:
             self._check_weighted(beamformers)
         if stage == "fit" and self.loss == "network":
-            _check_own_loss(self.network, conditions, one.weights is not None)
-        self._digests["conditions"] = repr(digests) if (digests := data._digests()) else None
+            check_own_loss(self.network, conditions, one.weights is not None)
+        self._digests |= data._digests()
         if stage == "fit" and (record := data.split_record()) is not None:
             add_training_split(self.network, record)
-            self._digests["channels"] = record["digest"]
+
+    def _shown(self) -> dict[str, nn.Module]:
+        """The teacher, the baselines, and any labels, which stand beside the network."""
+        labels = getattr(getattr(self.trainer, "datamodule", None), "_labels", None)
+        return self.references if labels is None else {"labels": labels, **self.references}
+
+    def _check_labels(self, data: ChannelData, example: Design) -> None:
+        assert data._labels is not None and self.kind is not None
+        if isinstance(self._labeller[0], CachedTeacher):
+            raise ValueError("the data has labels, so the teacher makes none for label_cache; leave out one of them")
+        if "labels" in self.references:
+            raise ValueError("the baseline name 'labels' is reserved for those of the data")
+        data._labels.check_student(self.network, example, self.kind)
+        data._labels.check_channels(data._conditions.estimates)
+
+    def _require_teacher(self) -> None:
+        if self.loss in _TAUGHT and "teacher" not in self.references:
+            raise ValueError(f"loss={self.loss!r} needs a teacher, or labels in the data")
 
     def distillation_weight(self) -> float:
         """The share of distillation in the loss at this step."""
@@ -192,34 +233,68 @@ class BeamformingModule(LightningModule):
         return 1.0 if self.loss == "distillation" else fading if self.loss == "mix" else 0.0
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
+        logged = self._losses(batch)
+        self._unchecked_losses.append(logged["loss"].detach())
+        self.log_dict({f"train/{name}": value for name, value in logged.items()}, batch_size=len(batch.power))
+        return logged["loss"]
+
+    def _losses(self, batch: Batch) -> dict[str, Tensor]:
+        """The mean "loss", and the "rate", the "objective" and the "distillation" of which it may be made."""
         trial, rate, own_loss = self._training_trial(batch)
         weight = self.distillation_weight()
-        gain, logged = rate, {"train/rate": rate}
+        gain, logged = rate, {"rate": rate}
         if self.objective is not None:
             with unchecked():  # the loss is checked with the gradients, in one wait for the device
-                gain = logged["train/objective"] = trial.value(self.objective).mean()
-            if own_loss is None and weight < 1 and not gain.requires_grad:
+                gain = logged["objective"] = trial.value(self.objective).mean()
+            if self.training and own_loss is None and weight < 1 and not gain.requires_grad:
                 raise ValueError(f"the objective {objective_name(self.objective)} has no gradient by the design")
         loss = -(1 - weight) * gain if own_loss is None else own_loss.mean()
         if weight > 0:
-            teacher = self.references["teacher"]
-            with torch.no_grad():
-                label = batch.samples.arranged_for(teacher).design(teacher, self._labeller[0])
-            logged["train/distillation"] = design_distance(trial.design, label).mean()
+            if (label := self._labelled(batch).label) is None:
+                raise ValueError(f"loss={self.loss!r} needs a teacher, or labels in the data")
+            distance = logged["distillation"] = design_distance(trial.design, label).mean()
             # Scaled by the rate, the two terms are in one unit: a missed share of the span costs about that share.
-            loss = loss + weight * (gain.detach().abs() if self.loss == "mix" else 1.0) * logged["train/distillation"]
-        self._unchecked_losses.append(loss.detach())
-        self.log_dict({**logged, "train/loss": loss}, batch_size=len(batch.power))
-        return loss
+            loss = loss + weight * gain.detach().abs() * distance if self.loss == "mix" else distance
+        return logged | {"loss": loss}
+
+    def _labelled(self, batch: Batch) -> Batch:
+        """A batch without stored labels gets the teacher's, which are solved only if they are read."""
+        if batch.label is not None or (teacher := self.references.get("teacher")) is None:
+            return batch
+
+        @functools.cache
+        @torch.no_grad()
+        def teach() -> tuple[Design, dict[str, Tensor]]:
+            label = batch.samples.arranged_for(teacher).design(teacher.to(self.device), self._labeller[0])
+            return label, beam_indices(teacher, label) if callable(self.loss) and traits_of(teacher).codebooks else {}
+
+        return batch._with(_teach=teach)
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
         *_, gain = self._log_scores("val", batch).values()
         # For callbacks and schedulers that look for a minimum.
         self.log("val/loss", -gain, batch_size=len(batch.power), logger=False, sync_dist=True)
+        losses = {"loss": -gain} if self.loss == "rate" else self._validation_losses(batch)
+        named = {f"val/{name.replace('loss', 'training_loss')}": value for name, value in losses.items()}
+        self.log_dict(named, batch_size=len(batch.power), sync_dist=True)
+
+    def _validation_losses(self, batch: Batch) -> dict[str, Tensor]:
+        """A user's loss may need autograd or training mode, and then is left out."""
+        has_labels = batch.label is not None or "teacher" in self.references
+        if not self._validates_loss or (self.loss in _TAUGHT and not has_labels):
+            return {}
+        try:
+            return {name: value for name, value in self._losses(batch).items() if name in ("loss", "distillation")}
+        except Exception as error:
+            if self.loss in _TAUGHT:
+                raise
+            self._validates_loss = False
+            warnings.warn(f"val/training_loss is left out, as the loss fails in validation: {error}", stacklevel=1)
+            return {}
 
     def test_step(self, batch: Batch, batch_index: int) -> None:
         self._log_scores("test", batch)
-        for name, reference in self.references.items():
+        for name, reference in self._shown().items():
             for metric, score in self.scores(reference.to(self.device), batch).items():
                 self.log(f"test/{metric} of {loggable(name)}", score, batch_size=len(batch.power), sync_dist=True)
 
@@ -245,8 +320,12 @@ class BeamformingModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self._trainer is not None and self.trainer.state.fn == "fit":
-            binding = ["objective", "channels", "conditions", *(["teacher"] if self.loss in _TAUGHT else [])]
-            check_digests(checkpoint, self._digests, binding if self.strict_resume else [])
+            self._check_digests(checkpoint)
+
+    def _check_digests(self, checkpoint: dict[str, Any]) -> None:
+        is_taught = self.loss in _TAUGHT and self._digests.get("labels") is None
+        binding = ["objective", "channels", "conditions", "labels", *["teacher"] * is_taught]
+        check_digests(checkpoint, self._digests, binding if self.strict_resume else [])
 
     def configure_optimizers(self) -> Any:
         optimizer: torch.optim.Optimizer
@@ -268,7 +347,7 @@ class BeamformingModule(LightningModule):
         """The network's trial, its mean rate, and its loss where that is neither the rate nor the teacher's."""
         samples = batch.samples.arranged_for(self.network)
         is_own = self.loss == "network"
-        design, own_loss = _with_own_loss(samples, self.network) if is_own else (samples.design(self.network), None)
+        design, own_loss = with_own_loss(samples, self.network) if is_own else (samples.design(self.network), None)
         try:
             trial = trial_of(self.network, samples, design, relaxed=True)
             rate = trial.rate.mean()
@@ -278,12 +357,12 @@ class BeamformingModule(LightningModule):
             raise
         if not callable(self.loss):
             return trial, rate, own_loss
-        batch = batch.ordered_as(samples)
+        batch = self._labelled(batch).ordered_as(samples)
         if samples.conditions.impairments:  # so that every rate in the loss is the impaired one
             channel, design = trial.link
             batch = batch._replace(channel=channel)
         loss = self.loss(design, batch)
-        if not isinstance(loss, Tensor) or loss.is_complex() or not loss.requires_grad:
+        if not isinstance(loss, Tensor) or loss.is_complex() or (self.training and not loss.requires_grad):
             raise TypeError("loss(design, batch) must return a real tensor that depends on the design")
         return trial, rate, loss
 
@@ -316,44 +395,3 @@ class BeamformingModule(LightningModule):
                 f"the {what} is not finite at step {self.global_step}; the weights and the last checkpoint are as "
                 f"they were before it. Try a lower {rate}"
             )
-
-
-def _own_loss_takes(network: Any, argument: str) -> bool:
-    """Whether ``forward_with_loss`` names the argument, or takes any keyword for a ``forward`` that names it."""
-    parameters = inspect.signature(network.forward_with_loss).parameters
-    hands_on = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
-    return argument in parameters or (hands_on and argument in keywords_of(network))
-
-
-def _check_own_loss(network: nn.Module, conditions: Conditions, weighted: bool) -> None:
-    traits = traits_of(network)
-    hook = f"{traits.name}.forward_with_loss"
-    if conditions.impairments or conditions.digital_csi is not None:
-        warnings.warn(
-            f"{hook} knows nothing of digital_csi and impairments, so they count in the logged rates, and not in the "
-            "loss; loss='rate' trains under them",
-            stacklevel=1,
-        )
-    if (
-        conditions.pilots.snr_db is not None
-        and traits.sounding is not None
-        and not _own_loss_takes(network, "pilot_power")
-    ):
-        raise ValueError(
-            f"pilot_snr_db is set, but {hook} takes no pilot_power; add pilot_power=None, and hand it on to forward"
-        )
-    if weighted and not _own_loss_takes(network, "weights"):
-        warnings.warn(
-            f"{hook} has no argument weights, so they do not count in the loss; add weights=None", stacklevel=1
-        )
-
-
-def _with_own_loss(samples: Samples, network: Any) -> tuple[Design, Tensor]:
-    traits = traits_of(network)
-    known, power, weights = in_own_precision(network, samples.known_to(traits), samples.power, samples.weights)
-    offered = samples.options_for(traits) | ({} if weights is None else {"weights": weights})
-    options = {name: value for name, value in offered.items() if _own_loss_takes(network, name)}
-    made = network.forward_with_loss(known, power, samples.noise, **options)
-    if not (isinstance(made, tuple | list) and len(made) == 2 and all(map(isinstance, made, (Design, Tensor)))):
-        raise TypeError(f"{type(network).__name__}.forward_with_loss must return a torchbf.Design and a tensor")
-    return samples.with_digital_csi(network, made[0]), made[1]

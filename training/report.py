@@ -19,8 +19,8 @@ from torchbf.ascent.goal import objective_name
 from torchbf.experiments.curves import Curve
 from torchbf.experiments.styles import looks_of
 from torchbf.io.text import printable
+from torchbf.jobs.labels import Labels
 from torchbf.jobs.running import evaluating
-from torchbf.jobs.trial import run_trial
 from torchbf.networks.storage import is_briefly_trained, marked
 from torchbf.units import db_to_linear
 
@@ -45,13 +45,14 @@ def _settings(trainer: Trainer, module: Any, data: ChannelData) -> dict[str, Any
         "data.channels": data.model or data.source,
         "data.snr_db": data.snr_range,
         "data.batch_size": data.batch_size,
+        "data.training_seed": data.training_seed,
         "max_epochs": trainer.max_epochs,
     }
     return {name: value if isinstance(value, int | float) else str(value) for name, value in found.items()}
 
 
 class ComparisonReport(Callback):
-    """Scores the teacher, the baselines and the fully digital bound on the student's validation channels.
+    """Scores the teacher or the labels, the baselines and the fully digital bound on the student's validation channels.
 
     In TensorBoard each is a run beside the student's, with ``val/rate`` at each validation, and at the end of
     training ``rate_against_snr`` (whose step is the SNR in dB) on those same channels, and the beam patterns of the
@@ -77,15 +78,10 @@ class ComparisonReport(Callback):
             raise TypeError("ComparisonReport needs a ChannelData as the datamodule")
         self._module, self._data = module, data
         with self._observing():
-            one = data.examples(1).to(module.device)
-            others = {marked(name, is_briefly_trained(other)): other for name, other in module.references.items()}
-            self._beamformers = {"student": module.network, **others}
-            trial, objective = run_trial(module.network, one.samples), module.objective
-            digital = trial.reference if objective is None else trial.reference_for(objective, module.reference_effort)
-            self._beamformers["fully-digital"] = digital.eval()
+            self._beamformers = {"student": module.network, **self._others()}
             self._scores = self._validate(trainer)
         logger = next((logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)), None)
-        self._board = None if logger is None else Board(logger, [*self._beamformers][1:])
+        self._board = None if logger is None else self._open_board(logger, [*self._beamformers][1:])
         callbacks = getattr(trainer, "callbacks", [])
         if logger is not None and not module.hparams and not any(isinstance(c, SaveConfigCallback) for c in callbacks):
             log_hyperparameters(logger, _settings(trainer, module, data))
@@ -102,14 +98,14 @@ class ComparisonReport(Callback):
             return
         middle = round(sum(self._data.snr_range) / 2)
         levels, objective = [middle + offset for offset in _SNR_OFFSETS_DB], self._module.objective
-        looks = looks_of([*self._beamformers.values()], [name == "student" for name in self._beamformers])
+        swept = self._at(middle)
+        looks = looks_of([*swept.values()], [name == "student" for name in swept])
         with self._observing():
             scores = [self._validate(trainer, db)["rate" if objective is None else "objective"] for db in levels]
             one = self._data.examples(1).to(pl_module.device)
             designs = {name: self._module.design(beamformer, one)[0] for name, beamformer in self._beamformers.items()}
         curves = [
-            Curve(name, levels, [each[name] for each in scores], look)
-            for name, look in zip(self._beamformers, looks, strict=True)
+            Curve(name, levels, [each[name] for each in scores], look) for name, look in zip(swept, looks, strict=True)
         ]
         self._board.add_snr_curves(
             trainer.global_step, curves, None if objective is None else objective_name(objective)
@@ -122,23 +118,38 @@ class ComparisonReport(Callback):
             self._board.close()
         self._board, self._scores = None, {}
 
+    def _others(self) -> dict[str, nn.Module]:
+        """The beamformers beside the student, with the bound last."""
+        module = self._module
+        others = {marked(name, is_briefly_trained(other)): other for name, other in module._shown().items()}
+        return others | {"fully-digital": module._bound(self._data)}
+
+    def _open_board(self, logger: TensorBoardLogger, others: list[str]) -> Board:
+        return Board(logger, others)
+
     @contextlib.contextmanager
     def _observing(self) -> Iterator[None]:
         """Neither the network's running statistics nor the random numbers of its dropout are touched."""
         with torch.no_grad(), evaluating(self._module.network), torch.random.fork_rng(devices=[]):
             yield
 
+    def _at(self, snr_db: float | None) -> dict[str, nn.Module]:
+        """Labels hold only at their own SNR."""
+        return {
+            name: each for name, each in self._beamformers.items() if snr_db is None or not isinstance(each, Labels)
+        }
+
     def _validate(self, trainer: Trainer, snr_db: float | None = None) -> dict[str, dict[str, float]]:
         """Every beamformer's means, on the batches and in the precision of a validation. None is each sample's SNR."""
         loader, limit = self._data.val_dataloader(), trainer.limit_val_batches
         batches = limit if isinstance(limit, int) else int(limit * len(loader))
-        sums: dict[str, dict[str, float]] = defaultdict(lambda: dict.fromkeys(self._beamformers, 0.0))
+        sums: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
         count = 0
         for batch in itertools.islice(loader, batches or None):
             batch, count = batch.to(self._module.device), count + len(batch.power)
             if snr_db is not None:
                 batch.power = db_to_linear(torch.full_like(batch.power, snr_db))
-            for name, beamformer in self._beamformers.items():
+            for name, beamformer in self._at(snr_db).items():
                 # Lightning runs the student alone in its precision.
                 with trainer.precision_plugin.val_step_context() if name == "student" else contextlib.nullcontext():
                     scores = self._module.scores(beamformer, batch)

@@ -15,6 +15,7 @@ from torchbf.experiments.shipped import shipped_configs
 
 HELP = """\
 usage: torchbf-train {fit,validate,test} --config CONFIG [--KEY VALUE ...]
+       torchbf-train study --config CONFIG --seeds N --grid KEY=A,B [--KEY VALUE ...]
 
 Train a beamforming network, or score it on held-out channels. Every key of the
 config is also an option: `data: {snr_db: 10}` is --data.snr_db 10.
@@ -24,6 +25,12 @@ the run:
   --ckpt_path PATH          a checkpoint, "last" or "best"; fit resumes from it
   --device DEVICE           cpu, cuda or cuda:N
   --seed_everything N       for the initial weights (0)
+
+a study trains every variant with every seed, and compares them:
+  --seeds N                 (3)
+  --grid KEY=A,B            a key's values; repeat it for every combination of several
+  --samples N               to score on (256 draws, or a file's test samples)
+  --output DIR              holds the study (trainer.default_root_dir)
 
 the model:
   --model.network CLASS     the nn.Module to train; --model.network.ARG sets an argument
@@ -46,6 +53,8 @@ the data:
   --data.file.path PATH     or a file, with --data.file.layout and --data.file.variable
   --data.estimates.path PATH, --data.estimates.variable NAME
                             the estimates to design on, beside a file's true channels
+  --data.labels PATH        designs to learn from, as from solve --save-channels
+  --data.extras DICT        side information: '{position: {path: site.npz}}'
   --data.csi_error_db DB    or estimates with this relative error
   --data.csi CALL           or what this shows, such as 'Outdated(30, 1e-3, 28e9)'
   --data.digital_csi CALL   digital stages from this, behind the beams: 'Feedback(6)'
@@ -61,6 +70,7 @@ the data:
   --data.held_out_samples N for validation, and as many for the test (128)
   --data.num_workers N      loader processes (0)
   --data.seed N             for the draws and the split (0)
+  --data.training_seed N    for the training samples alone (data.seed)
 
 the trainer, which takes all of Lightning's options:
   --trainer.default_root_dir DIR   holds the run (runs/default)
@@ -88,6 +98,10 @@ class Parser(LightningArgumentParser):
         unknown = re.search(r"arguments: --([\w.]+)|(?:Option|Key|accept (?:nested )?(?:key|option)) '([\w.]+)'", line)
         if unknown and (similar := self._similar(unknown[1] or unknown[2])):
             line += f"; did you mean {similar!r}?"
+        self.refuse(line)
+
+    def refuse(self, line: str) -> NoReturn:
+        """End the command."""
         print(f"torchbf-train: error: {line}", file=sys.stderr)
         raise SystemExit(2)
 

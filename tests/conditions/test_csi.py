@@ -170,3 +170,9 @@ def test_the_shipped_comparison_agrees_with_an_independent_simulation_of_48_slot
     model = IndependentUsers(ClusteredChannel(**config["channel"]["init_args"]["model"]["init_args"]), 4)
     found = torchbf.compare({"it": getattr(torchbf, method)(Frontend(4))}, model, **settings).samples("it", value)
     assert abs(found.mean() - independent) < 2.5 * found.std() * (1 / 48 + 1 / 128) ** 0.5
+
+
+def test_the_nmse_of_a_fully_digital_array_is_that_of_what_it_designs_on():
+    digital, settings = torchbf.MultiUserDigital(), {"samples": 3, "metric": "nmse"}
+    assert not rates(digital, USERS, csi="Noisy(-5)", digital_csi="Exact()", **settings).any()
+    close(rates(digital, USERS, digital_csi=lambda h, generator: h / 2, **settings), 0.25)

@@ -11,10 +11,13 @@ import torchbf
 from tests import commands
 from tests.advice.following import APART, advice, close, configured, rates, run, shared
 from tests.helpers import gaussian
+from tests.runs import TRAINING
 from torchbf import ClusteredChannel, CoordinateDescent, Frontend, IndependentUsers, MultiUserHybrid, csi
 from torchbf.impairments import Dac, PhaseError
+from torchbf.io.config import read_config
 from torchbf.networks import MultiUserUnfoldedAscent
 from torchbf_training import BeamformingModule, ChannelData
+from torchbf_training.cli import main as train
 
 USERS, PAPER = IndependentUsers(ClusteredChannel(8, 1, 2), 2), MultiUserHybrid(Frontend(2))
 FILE = "h.npy --layout torchbf --multi-user"
@@ -155,3 +158,16 @@ def test_a_run_trains_under_them_with_workers_and_resumes_only_under_the_same():
     assert fit(3, 2, ckpt_path="one.ckpt").global_step == 4
     with pytest.raises(ValueError, match="impairments"):
         fit(2, 2, ckpt_path="one.ckpt")
+
+
+def test_repeated_flags_add_up():
+    close(solved(f"{FILE} --impairments Dac(2) --impairments Adc(2)"), run(f"solve {FILE} --impairments Dac(2),Adc(2)"))
+
+
+@pytest.mark.filterwarnings("error:.*serialize")
+def test_a_runs_saved_config_has_its_conditions(tmp_path):
+    (tmp_path / "c.yaml").write_text(TRAINING)
+    flags = ["--data.csi=Noisy(-10)", "--data.digital_csi=Exact()", f"--data.impairments={__name__}.halved"]
+    train(["fit", "--config", "c.yaml", "--trainer.logger=false", *flags])
+    data = read_config("out/config.yaml")["data"]
+    assert [f"--data.{name}={data[name]}" for name in ("csi", "digital_csi", "impairments")] == flags

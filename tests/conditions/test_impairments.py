@@ -170,3 +170,27 @@ def test_an_impaired_search_ends_no_lower_than_zero_forcing():
 def test_a_wrong_impairment_is_named(text, words):
     with pytest.raises(ValueError, match=words):
         rates(BEAM, FLAT[:1], impairments=text)
+
+
+@pytest.mark.parametrize("hook", ["transmit_chain", "receive_chain"])
+def test_a_common_phase_of_the_chains_changes_no_rate(hook):
+    turned = type("Turned", (Impairment,), {hook: lambda self, power: ((0.7j + 0 * power).exp(), 0.0)})()
+    h, solver, coarse = gaussian(3, 2, 3, 4), CoordinateDescent(2, Frontend(2), Frontend(2)), [Dac(2), Adc(2)]
+    for order in ([turned, *coarse], [*coarse, turned]):
+        close(rates(solver, h, impairments=order), rates(solver, h, impairments=coarse))
+
+
+def test_an_impairment_that_does_nothing_or_returns_too_little_is_refused():
+    with pytest.raises(TypeError, match="none of design"):
+        rates(BEAM, FLAT[:1], impairments=[type("Misspelt", (Impairment,), {"transmit": None})()])
+    with pytest.raises(TypeError, match="a gain and a noise power"):
+        rates(BEAM, FLAT[:1], impairments=[type("Short", (Impairment,), {"transmit_chain": lambda _, power: power})()])
+
+
+def test_sensing_is_refused_where_distortion_is_radiated():
+    error = torchbf.objectives.SensingError(torchbf.objectives.radar_covariance(8, [0]))
+    with pytest.raises(ValueError, match="leave Dac"):
+        rates(BEAM, FLAT[:1], objective=error, impairments=[Dac(2)])
+    with pytest.raises(ValueError, match="leave Dac"):
+        Impaired([Dac(2)], error)
+    close(rates(BEAM, FLAT[:1], objective=error, impairments=[Adc(2)]), rates(BEAM, FLAT[:1], objective=error))

@@ -108,3 +108,57 @@ def test_streams_decoded_one_by_one():
     close(rates(FullyDigital(3), h, snr_db=20, estimates=estimate, metric="stream_rate"), expected)
     assert (rates(FullyDigital(3), h, snr_db=20, estimates=estimate) > 1.2 * expected).all()
     close(rates(FullyDigital(3), h, metric="stream_rate"), rates(FullyDigital(3), h))
+
+
+@pytest.mark.parametrize("converter", [Dac, Adc])
+def test_a_sweep_reaches_the_impairments_that_panels_set(converter):
+    methods = {"it": PAPER, "aware": Maximize(Impaired([Dac(9)]), PAPER, effort=0)}
+    panels = {each.__name__: {"impairments": [each(9)]} for each in (Dac, Adc)}
+    result = torchbf.compare(methods, H, panels=panels, sweep={"impairments.bits": [2]})
+    close(result.samples("it", 2, converter.__name__), rates(PAPER, H, impairments=[converter(2)]))
+
+
+def test_the_bits_reach_a_measured_objective_and_a_panels_solvers():
+    methods = {"it": PAPER, "aware": Maximize(Impaired([Dac(9)]), PAPER, effort=0)}
+    for way in ({"sweep": {"impairments.bits": [2]}}, {"panels": {"two": {"impairments.bits": 2}}}):
+        result = torchbf.compare(methods, H, objective=Impaired([Dac(9)]), **way)
+        close(result.samples("it", 2 if "sweep" in way else None), rates(PAPER, H, impairments=[Dac(2)]))
+        assert result.outcomes[0].point.methods[1].beamformer.objective.impairments == [Dac(2)]
+
+
+def test_a_plain_class_of_the_users_is_swept():
+    class Halving(torchbf.impairments.Impairment):
+        def __init__(self, bits):
+            self.bits = bits
+
+        def transmit_chain(self, power):
+            return 0.5**self.bits, 0.0
+
+    result = torchbf.compare(
+        {"it": FullyDigital(1)}, H, impairments=[Halving(1), Dac(1)], sweep={"impairments.bits": [3]}
+    )
+    close(result.samples("it", 3), rates(FullyDigital(1), H, impairments=[Halving(3), Dac(3)]))
+
+
+def test_a_panel_takes_a_function_of_the_swept_value_and_a_tensor(tmp_path):
+    panels = {
+        "a": {"csi": lambda level: csi.Noisy(level), "estimates": None},
+        "b": {"csi": None, "estimates": H.flip(0)},
+    }
+    result = torchbf.compare({"it": PAPER}, H, panels=panels, sweep={"Level": [-2]}, output=tmp_path)
+    close(result.samples("it", -2, "a"), rates(PAPER, H, csi_error_db=-2))
+    close(result.samples("it", -2, "b"), rates(PAPER, H, estimates=H.flip(0)))
+
+
+def test_an_argument_of_a_condition_that_is_not_set_is_refused():
+    with pytest.raises(ValueError, match="argument of csi, which is not set"):
+        rates(PAPER, MODEL, sweep={"csi.speed_kmh": [3]})
+
+
+@pytest.mark.filterwarnings("error:.*serialize")
+def test_a_config_with_an_impaired_search_is_saved_as_it_ran(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    methods = {"it": Maximize(Impaired([Dac(1)]), PAPER, effort=0)}
+    (record,) = torchbf.compare(methods, MODEL, samples=2, impairments="Dac(1)", output="out").records()
+    for _ in range(2):
+        close(configured((tmp_path / "out/config.yaml").read_text()), record["rate"])

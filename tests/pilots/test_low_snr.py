@@ -118,3 +118,26 @@ def test_a_comparison_measures_the_shrunk_estimate():
     method = pilots.MultiUserEstimateAndSolve(sounding, ESTIMATORS[GaussianMixture](model, 8))
     (record,) = torchbf.compare({"it": method}, model, samples=16, snr_db=-20, metric="nmse").records()
     assert record["nmse"] == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize(("gain", "snr_db", "most"), [(1, 0, 0.56), (1, -5, 1), (1, -30, 1.05), (1e-3, 20, 1.05)])
+def test_a_fitted_estimator_counts_on_the_strength_of_its_training_channels(gain, snr_db, most):
+    """At 0 dB the true covariance gives 0.5. Channels that are far weaker than it has seen are still shrunk."""
+    channel = gain * gaussian(1000, 1, 1, 16, seed=1)
+    measured = Sounding(4, FOUR, 16, "codebook")(channel, 10 ** (-snr_db / 10) * (0.1 if gain < 1 else 1), seeded(2))
+    assert error(LinearMmse(gaussian(1000, 1, 1, 16))(measured), channel) < most
+
+
+def test_the_textbooks_least_squares_in_a_comparison():
+    method = pilots.MultiUserEstimateAndSolve(Sounding(4, FOUR, 16, "codebook"), LeastSquares(shrink=False))
+    (record,) = torchbf.compare({"it": method}, gaussian(32, 8, 1, 16), snr_db=-10, metric="nmse").records()
+    assert record["nmse"] == pytest.approx(10, rel=0.06)
+
+
+@pytest.mark.filterwarnings("ignore:GaussianMixture's training")
+@pytest.mark.parametrize("kind", [LinearMmse, GaussianMixture])
+@pytest.mark.parametrize("count", [8, 20, 40])
+def test_few_training_channels_of_an_uncalibrated_array_are_better_than_zero(kind, count):
+    model, phases = ClusteredChannel(32, 1, 1, 2, 1), gaussian(32, dtype=torch.complex64).sgn()
+    channel = model.sample(200, 2) * phases
+    assert error(kind(model.sample(count, 1) * phases)(Sounding(4, FOUR, 32)(channel, 0.01, seeded())), channel) < 0.9

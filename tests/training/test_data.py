@@ -56,7 +56,8 @@ def test_the_label_cache_notices_every_change(tmp_path):
     assert_same_design(cached()(channel.flip(0), 2.0), CoordinateDescent(2, Frontend(3))(channel.flip(0), 2.0), 0)
     cached()(channel, 2.0)
     assert solved == [3, 1]
-    next(tmp_path.rglob("*.npz")).write_bytes(b"damaged")
+    assert len([*tmp_path.rglob("*.npy")]) == 2
+    min(tmp_path.rglob("*.npy"), key=lambda path: path.stat().st_size).write_bytes(b"damaged")
     cached()(channel, 2.0)
     cached(max_sweeps=1)(channel, 2.0)
     cached()(channel, 3.0)

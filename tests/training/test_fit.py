@@ -4,6 +4,7 @@ import re
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from lightning.pytorch import Trainer
@@ -91,7 +92,7 @@ def test_a_run_shows_everyone_on_the_same_channels(capsys):
     assert b"model.learning_rate" in b"".join(
         EventAccumulator("run/student").Reload().PluginTagToContent("hparams").values()
     )
-    assert len(list(Path("labels").rglob("*.npz"))) == 16
+    assert sum(len(np.load(path)) for path in Path("labels").rglob("*.npy")) == 16 + len(batch.power)
     commands.torchbf("solve", "--model", "run/last.ckpt", "--num-tx", 6, "--num-rx", 2, "--samples", 2)
     train("test", "--config", "run/config.yaml")
     output = capsys.readouterr().out

@@ -14,6 +14,7 @@ from torchbf.benchmarks import (
     operations,
     pilots,
     speed,
+    teaching,
     throughput,
 )
 from torchbf.benchmarks.bench import Bench, Row
@@ -33,6 +34,7 @@ SECTIONS: dict[str, Callable[[Bench], Iterator[Row]]] = {
     "architectures": architectures.architectures,
     "objectives": maximize.objectives,
     "pilots": pilots.pilot_networks,
+    "teaching": teaching.teaching,
     "operations": operations.operations,
     "registers": compiling.registers,
     "streaming": memory.streaming,

@@ -6,6 +6,7 @@ from torchbf.channels.clustered import ClusteredChannel
 from torchbf.channels.estimation import noisy_estimate
 from torchbf.channels.model import ChannelModel
 from torchbf.channels.multipath import Channel, Multipath
+from torchbf.channels.rayleigh import RayleighChannel
 from torchbf.channels.rays import multipath_from_rays, subcarrier_frequencies
 from torchbf.channels.tracers import multipath_from_deepmimo, multipath_from_sionna
 from torchbf.channels.users import IndependentUsers
@@ -19,6 +20,7 @@ __all__ = [
     "Multipath",
     "Population",
     "ProportionalFair",
+    "RayleighChannel",
     "UniformArray",
     "multipath_from_deepmimo",
     "multipath_from_rays",

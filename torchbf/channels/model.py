@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -70,6 +72,30 @@ class ChannelModel(ABC):
         return channel
 
 
+@dataclass(frozen=True)
+class RowGenerators:
+    """A CPU generator for each sample of a batch. :func:`uniform` and :func:`gaussian` take it in the place of one."""
+
+    each: Sequence[torch.Generator]
+    device: ClassVar[torch.device] = torch.device("cpu")
+
+    def fill(self, out: Tensor, distribution: Callable[..., Tensor]) -> Tensor:
+        """Each sample's equal part of ``out`` gets the numbers that its own generator would give it alone."""
+        for row, generator in zip(out.view(len(self.each), -1).unbind(), self.each, strict=True):
+            distribution(row, generator=generator)
+        return out
+
+
+def sample_each(model: ChannelModel, generators: RowGenerators, dtype: torch.dtype) -> Multipath:
+    """One sample from each generator. Our own models draw only through the helpers here, and so make all at once."""
+    part: Any = model
+    while type(part).__module__.startswith("torchbf.") and hasattr(part, "model"):
+        part = part.model
+    if not type(part).__module__.startswith("torchbf."):
+        return Multipath.cat([model.sample_paths(1, generator, dtype=dtype) for generator in generators.each])
+    return model.draw(len(generators.each), generators).to(dtype)  # type: ignore[arg-type]
+
+
 def _generator(generator: torch.Generator | int | None, seed: int | None) -> torch.Generator | None:
     if generator is not None and seed is not None:
         raise ValueError("give either generator or seed, and not both")
@@ -91,13 +117,17 @@ def subcarrier_fractions(count: int, like: Tensor) -> Tensor:
     return torch.arange(count, dtype=like.dtype, device=like.device) / count
 
 
-def uniform(shape: Sequence[int], generator: torch.Generator | None) -> Tensor:
+def uniform(shape: Sequence[int], generator: torch.Generator | RowGenerators | None) -> Tensor:
     """Float64 draws from ``[0, 1)`` on the generator's device."""
+    if isinstance(generator, RowGenerators):
+        return generator.fill(torch.empty(shape, dtype=torch.float64, device="cpu"), Tensor.uniform_)
     return torch.rand(shape, dtype=torch.float64, device=getattr(generator, "device", "cpu"), generator=generator)
 
 
-def gaussian(shape: Sequence[int], generator: torch.Generator | None) -> Tensor:
+def gaussian(shape: Sequence[int], generator: torch.Generator | RowGenerators | None) -> Tensor:
     """Complex128 draws from ``CN(0, 1)`` on the generator's device."""
+    if isinstance(generator, RowGenerators):
+        return generator.fill(torch.empty(shape, dtype=torch.complex128, device="cpu"), Tensor.normal_)
     return torch.randn(shape, dtype=torch.complex128, device=getattr(generator, "device", "cpu"), generator=generator)
 
 

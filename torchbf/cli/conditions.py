@@ -19,7 +19,9 @@ def add_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
         "--csi", help="what solve designs on: 'Noisy(-10)', 'Outdated(30, 1e-3, 28e9)', 'LongTerm(16)', 'Feedback(8)'"
     )
     group.add_argument("--digital-csi", help="make the digital stages again, from this: 'Exact()', 'Feedback(6)'")
-    group.add_argument("--impairments", help="rate with these: 'PhaseError(5), GainError(1), Dac(3), Adc(3)'")
+    group.add_argument(
+        "--impairments", action="append", help="rate with these: 'PhaseError(5), GainError(1), Dac(3), Adc(3)'"
+    )
     return group
 
 
@@ -28,7 +30,9 @@ def given(options: argparse.Namespace) -> dict[str, Any]:
     return {name: _read(name, text) for name in CALLED if (text := getattr(options, name)) is not None}
 
 
-def _read(name: str, text: str) -> Any:
+def _read(name: str, text: str | list[str]) -> Any:
+    if isinstance(text, list):
+        return [one for each in text for one in CALLED[name](_read(name, each))]
     if is_call(text):
         return text
     from torchbf.experiments.callables import build_condition

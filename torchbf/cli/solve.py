@@ -18,6 +18,7 @@ from torchbf.cli import codebooks, conditions, links, maximizing, pilots, readin
 from torchbf.cli.shared import add_command, add_job_options, memory_bytes, progress_bar
 from torchbf.io.results import check_output
 from torchbf.jobs.conditions import Conditions
+from torchbf.jobs.extras import check_reader, of_selection, open_extras
 from torchbf.jobs.knowledge import with_error
 from torchbf.jobs.needs import check_beamformer_fits, check_channel_fits
 from torchbf.jobs.pilots import PilotSettings
@@ -52,6 +53,12 @@ def register(commands: Any) -> None:
     )
     pilots.add_options(parser)
     conditions.add_options(parser).add_argument("--csi-error-db", type=float, help="short for --csi 'Noisy(DB)'")
+    parser.add_argument(
+        "--extra",
+        action="append",
+        metavar="NAME[=FILE[:VARIABLE]]",
+        help="side information for a model that names it, with a row for each sample (default: in the channel file)",
+    )
     group = parser.add_argument_group("drawn channels (the Fig. 4 setting, or the cell for several users)")
     group.add_argument("--samples", type=int, help="default: 256")
     group.add_argument("--seed", type=int, help="also of pilot noise, estimates and impairments (default 0)")
@@ -74,7 +81,9 @@ def run(options: argparse.Namespace) -> None:
     asked = MULTI_USER if options.multi_user or options.users is not None else None
     expected = asked or (None if network is None else KINDS.get(traits_of(network).likely_kind or ""))
     split, models = options.split and Split(options.split), {} if network is None else {options.model: network}
-    source = held_out(_open_source(options, expected), split, models, "--split test")
+    whole = _open_source(options, expected)
+    places = {name: place or {} for name, _, place in (text.partition("=") for text in options.extra or [])}
+    source = held_out(whole, split, models, "--split test")
     data_kind = source.kind or asked
     default_db = _CELL_SNR_DB if source.cell is not None else 0.0
     power, noise = link_budget(options.snr_db, options.power_dbm, options.noise_dbm, default_db)
@@ -87,9 +96,12 @@ def run(options: argparse.Namespace) -> None:
         noise=noise,
         seed=check_count("--seed", options.seed or 0, minimum=0),
         pilots=PilotSettings(options.pilot_snr_db, options.coherence_symbols),
+        extras=of_selection(open_extras(places, whole), source),
         **called | {"csi": with_error(called.get("csi"), options.csi_error_db)},
     )
-    is_random = job_conditions.digests() or options.weights == "random" or options.pilot_frames or traits.sounding
+    is_random = (
+        called or job_conditions.has_estimates or options.weights == "random" or options.pilot_frames or traits.sounding
+    )
     if options.file and not is_random:
         solvers.reject(options, ["seed"], "a channel file")
     if isinstance(source, ModelSource):
@@ -100,7 +112,8 @@ def run(options: argparse.Namespace) -> None:
         check_channel_fits(source.shape, source.dtype)
         check_beamformer_fits(beamformer, source.shape, source.dtype)
     first = (lambda: source.read(0, 1)) if traits.needs_paths else lambda: dense(source.read(0, 1))
-    kind = settle_kind(beamformer, data_kind, first, power, noise)
+    check_reader(job_conditions.extras, beamformer)
+    kind = settle_kind(beamformer, data_kind, first, power, noise, job_conditions.extras)
     beamformer = maximizing.wrapped(options, beamformer, measured, job_conditions.impairments)
     beamformer = pilots.limited(options, beamformer, source, kind)
     if kind.num_users(source.shape) == 1 and options.users is None:

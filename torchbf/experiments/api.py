@@ -7,7 +7,7 @@ import dataclasses
 import difflib
 import inspect
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -46,7 +46,7 @@ _POSITIONAL_ARGUMENTS = {"objective": 3, **dict.fromkeys(CALLED, 2)}
 
 
 def compare(
-    methods: Mapping[str, Model | Mapping[Any, Any] | Callable[[Any], Model]],
+    methods: Mapping[str, Model | Sequence[Model] | Mapping[Any, Any] | Callable[[Any], Any]],
     channels: Channels | Callable[[Any], Channels],
     *,
     sweep: Mapping[str, Any] | None = None,
@@ -62,9 +62,10 @@ def compare(
     The modules run in evaluation mode, and are left in the mode and on the device that they came in.
 
     Args:
-        methods: Beamformers by name. Each is a module, a pretrained name or a model's path. In a sweep it may
-            also be a dictionary from swept values to those, or a function of the swept value. A dictionary with
-            the key "model" takes a method's further keys, such as "style" and "tx_antennas".
+        methods: Beamformers by name. Each is a module, a pretrained name or a model's path. A list of those is
+            one method that was trained with several seeds. In a sweep it may also be a dictionary from swept values to
+            those, or a function of the swept value. A dictionary with the key "model" takes a method's further
+            keys, such as "style" and "tx_antennas".
         channels: A channel model, a file, a Multipath, or a complex tensor or array
             ``(batch, subcarriers, rx, tx)``. In a sweep it may be a function of the swept value.
         sweep: One parameter and its values, such as ``{"snr_db": [-10, 0, 10]}``. The parameter is a setting, an
@@ -81,7 +82,8 @@ def compare(
             ``layout``. ``objective`` is a function or a module to measure; it may also be given as ``metric`` or
             ``x_axis``. ``csi`` and ``digital_csi`` say what the methods know (see ``torchbf.csi``), ``estimates`` may
             be a tensor, and ``impairments`` is a list (see ``torchbf.impairments``). In a sweep, the objective and
-            each of ``csi``, ``digital_csi`` and ``impairments`` may be a function of the swept value.
+            each of ``csi``, ``digital_csi`` and ``impairments`` may be a function of the swept value. ``extras``
+            maps names to side information with a row for each sample, which a module gets if its ``forward`` names it.
 
     Returns:
         The result, which prints as a table and has ``records``, ``plot`` and ``save``.
@@ -98,6 +100,7 @@ def compare(
                 )
             settings |= {"objective": settings[key], key: "objective"}
     estimates, panels = as_tensor(settings.pop("estimates", None)), _panels(settings.pop("panels", None))
+    extras = settings.pop("extras", None)
     swept = None if sweep is None else _long_form(sweep)
     sweeps = [*filter(None, [swept, *(changes.get("sweep") for changes in panels.values())])]
     values = [value for each in sweeps for value in each["values"]] if sweeps else None
@@ -108,14 +111,19 @@ def compare(
         given: Any = PerValue({value: _channels(channels(value), reading) for value in _values("channels", values)})
     else:
         given = _channels(channels, reading)
-    followers = {key: _followed(key, settings[key], values) for key in _POSITIONAL_ARGUMENTS if key in settings}
-    config = _plain(settings) | {key: own for key, own in followers.items() if own is not None}
-    config |= {"channel": given, "methods": entries, "estimates": estimates}
+    config = _plain(settings) | _followers(settings, values)
+    config |= {"channel": given, "methods": entries, "estimates": estimates, "extras": extras}
+    for name, changes in panels.items():
+        own = changes["sweep"]["values"] if changes.get("sweep") else (swept or {}).get("values")
+        panels[name] = changes | _followers(changes, own)
     if swept is not None:
-        config["sweep"] = _with_paths(swept, config)
-    for panel, changes in panels.items():
-        own = {"sweep": _with_paths(changes["sweep"], config | changes)} if changes.get("sweep") else {}
-        config.setdefault("panels", {})[panel] = {_path(key, given): value for key, value in (changes | own).items()}
+        config["sweep"] = _with_paths(swept, [config | changes for changes in panels.values()] or [config])
+    for name, changes in panels.items():
+        merged = config | changes
+        changes |= {"sweep": _with_paths(changes["sweep"], [merged])} if changes.get("sweep") else {}
+        config.setdefault("panels", {})[name] = {
+            path: value for key, value in changes.items() for path in _wherever_it_is(_path(key, given), [merged])
+        }
     with contextlib.ExitStack() as stack:
         places = [given.device] if isinstance(given, Tensor | Multipath) else []
         for module in _modules(entries):
@@ -150,7 +158,8 @@ def _panels(given: Any) -> dict[Any, dict[str, Any]]:
     for name, changes in as_mapping(given or {}, "panels").items():
         own = dict(as_mapping(changes or {}, f"panels.{name}"))
         sweep = {"sweep": _long_form(own.pop("sweep"))} if own.get("sweep") else {}
-        panels[_plain(name)] = _plain(own) | sweep
+        tables = {key: as_tensor(own.pop(key)) for key in ("estimates", "extras") if key in own}
+        panels[_plain(name)] = _plain(own) | sweep | tables
     return panels
 
 
@@ -175,6 +184,11 @@ def _long_form(sweep: Mapping[Any, Any]) -> dict[str, Any]:
     return _plain(long) | {"values": values}
 
 
+def _followers(settings: Mapping[str, Any], values: list[Any] | None) -> dict[str, PerValue]:
+    found = {key: _followed(key, settings[key], values) for key in _POSITIONAL_ARGUMENTS if key in settings}
+    return {key: own for key, own in found.items() if own is not None}
+
+
 def _followed(key: str, given: Any, values: list[Any] | None) -> PerValue | None:
     """A setting for each swept value, if it is a function that takes too few arguments to be the setting itself."""
     if isinstance(given, nn.Module) or not callable(given):
@@ -192,11 +206,12 @@ def _takes(function: Callable[..., Any], count: int) -> bool:
     return True
 
 
-def _with_paths(sweep: dict[str, Any], config: Mapping[str, Any]) -> dict[str, Any]:
+def _with_paths(sweep: dict[str, Any], configs: list[dict[str, Any]]) -> dict[str, Any]:
     """The sweep with its parameters as a config's paths. One that nothing has is only the label of its values."""
+    config, settings = configs[0], [value for config in configs for value in config.values()]
     given, channels, models = sweep.get("parameter") or [], config["channel"], [e["model"] for e in config["methods"]]
     names, solvers = [given] if isinstance(given, str) else given, [*filter(is_open, models)]
-    by_value = any(isinstance(own, PerValue) for own in config.values()) or any(isinstance(m, Mapping) for m in models)
+    by_value = any(isinstance(own, PerValue) for own in settings) or any(isinstance(m, Mapping) for m in models)
 
     def is_used(path: str) -> bool:
         argument = path.removeprefix(_OF_METHODS).split(".")[0]
@@ -215,17 +230,22 @@ def _with_paths(sweep: dict[str, Any], config: Mapping[str, Any]) -> dict[str, A
             raise ValueError(
                 f"the swept {name!r} is no setting, and no argument of the channel model or a solver{hint}"
             )
-    return {**sweep, "parameter": [each for path in paths for each in _wherever_it_is(path, config, solvers)]}
+    return {**sweep, "parameter": [each for path in paths for each in _wherever_it_is(path, configs)]}
 
 
-def _wherever_it_is(path: str, config: Mapping[str, Any], solvers: list[nn.Module]) -> list[str]:
-    """An argument of the objective or of the impairments is swept in the comparison's own, and in the solvers'."""
+def _wherever_it_is(path: str, configs: list[dict[str, Any]]) -> list[str]:
+    """An argument of the objective or of the impairments is set in the comparison's own, and in the solvers'."""
     head, _, argument = path.partition(".")
     if head not in ("objective", "impairments") or not argument:
         return [path]
-    in_solvers = path if head == "objective" else f"objective.{path}"
-    found = [path] * has_argument(config.get(head), argument)
-    found += [_OF_METHODS + in_solvers] * any(has_argument(solver, in_solvers) for solver in solvers)
+    of_objectives = path if head == "objective" else f"objective.{path}"
+    found = [
+        own
+        for own in dict.fromkeys((path, of_objectives))
+        if any(has_argument(config.get(own.split(".")[0]), own.partition(".")[2]) for config in configs)
+    ]
+    solvers = filter(is_open, (entry["model"] for entry in configs[0]["methods"]))
+    found += [_OF_METHODS + of_objectives] * any(has_argument(solver, of_objectives) for solver in solvers)
     if not found:
         raise ValueError(f"the swept {path!r} is no argument of the comparison's {head}, or of a solver's")
     return found
@@ -273,7 +293,9 @@ def _entry(name: str, method: Any, values: list[Any] | None) -> dict[str, Any]:
     return entry | {"name": str(name), "model": _model(name, model)}
 
 
-def _model(name: str, model: Any) -> nn.Module | str:
+def _model(name: str, model: Any) -> Any:
+    if isinstance(model, list | tuple):
+        return [_model(name, member) for member in model]
     if not isinstance(model, nn.Module | str | os.PathLike):
         raise TypeError(f"method {name!r} must be an nn.Module, a pretrained name or a path, got {model!r}")
     return model if isinstance(model, nn.Module) else os.fspath(model)
@@ -281,7 +303,10 @@ def _model(name: str, model: Any) -> nn.Module | str:
 
 def _modules(entries: Iterable[Mapping[str, Any]]) -> list[nn.Module]:
     groups = (entry["model"].values() if isinstance(entry["model"], Mapping) else [entry["model"]] for entry in entries)
-    return [*dict.fromkeys(model for group in groups for model in group if isinstance(model, nn.Module))]
+    members = (
+        member for group in groups for model in group for member in (model if isinstance(model, list) else [model])
+    )
+    return [*dict.fromkeys(member for member in members if isinstance(member, nn.Module))]
 
 
 def _channels(channels: Any, reading: Mapping[str, Any]) -> Any:

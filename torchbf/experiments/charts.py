@@ -46,7 +46,8 @@ def _beam_charts(panel: Panel) -> list[Chart]:
 def chart_of(panel: Panel, differences: bool = False) -> Chart:
     """The metric over the sweep. Without one: against ``x_axis``, or the users' distribution if they are scheduled.
 
-    An objective as ``x_axis`` stays there in a sweep, which then traces a curve of one metric against the other.
+    A method of several seeds has a band of one standard deviation over them. An objective as ``x_axis`` stays there in
+    a sweep, which then traces a curve of one metric against the other.
     """
     first, methods = panel.outcomes[0], panel.methods
     settings, looks = first.point.settings, method_looks(methods)
@@ -70,7 +71,12 @@ def chart_of(panel: Panel, differences: bool = False) -> Chart:
             x, y, low, high = zip(*sorted(points), strict=True)
             # The spread of the channels is common to all methods, so only the differences' intervals tell them apart.
             banded = differences and first.point.samples >= _LEAST_FOR_BANDS and not any(map(math.isnan, low + high))
-            curves.append(Curve(name, x, y, look, (low, high) if banded else None))
+            band = (low, high) if banded else None
+            if len(method.seeds) > 1 and not differences:
+                stds = {position(o, method): o.seed_std(settings.metric, method) for o in panel.outcomes_of(method)}
+                around = [(mean - stds[at], mean + stds[at]) for at, mean in zip(x, y, strict=True)]
+                band = tuple(low for low, _ in around), tuple(high for _, high in around)
+            curves.append(Curve(name, x, y, look, band))
     x_label = first.label(settings.x_axis) if sweep is None else sweep_label(sweep)
     log_x = METRICS[settings.x_axis].log if sweep is None else sweep.log
     if differences:

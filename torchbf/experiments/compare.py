@@ -61,14 +61,18 @@ def run_comparison(
     def identity() -> dict[str, Any]:
         if output is None:
             return {}
-        inputs = [[point.source.identity(), *(fingerprint(m.beamformer) for m in point.methods)] for point in points]
+        inputs = [[point.source.identity(), *(fingerprint(m.beamformer) for m in point.runs)] for point in points]
         inputs += [[p.conditions.estimates.identity()] for p in points if p.conditions.estimates is not None]
         objectives = [objective_digest(p.settings.objective) for p in points if p.settings.objective is not None]
         # Only the metric of these two bears on the chunks, so a run may resume with their other keys changed.
         cdf = points[0].settings.cdf
         config = comparison.resolved | {"complexity": None, "cdf": cdf and cdf.metric}
         found: dict[str, Any] = {"config": config, "channel file or model": inputs}
-        found |= {"conditions": digests} if any(digests := [point.conditions.digests() for point in points]) else {}
+        found |= (
+            {"csi, impairment or extra": digests}
+            if any(digests := [point.conditions.digests() for point in points])
+            else {}
+        )
         return found | ({"objective": objectives} if objectives else {})
 
     with tempfile.TemporaryDirectory() as scratch, kernels.default_backend(comparison.backend), timing_kernels(points):
@@ -92,8 +96,8 @@ def run_comparison(
 def _task(stopwatch: Stopwatch, point: Point, folder: str) -> Task:
     evaluate, rehearse = (functools.partial(step, stopwatch, point) for step in (_evaluate, _rehearse))
     timed = point.settings.metric == "time"  # which calls each method over and over anyway
-    ours = all(is_ours(method.beamformer) for method in point.methods)
-    works = works_of((method.beamformer for method in point.methods), point.source, point.samples, stopwatch.device)
+    ours = all(is_ours(method.beamformer) for method in point.runs)
+    works = works_of((method.beamformer for method in point.runs), point.source, point.samples, stopwatch.device)
     return Task(point.samples, evaluate, folder, rehearse, works=works, stateless=timed or ours, timed=timed)
 
 
@@ -106,7 +110,7 @@ def _rehearse(stopwatch: Stopwatch, point: Point, start: int, stop: int) -> dict
 
 
 def _evaluate(stopwatch: Stopwatch, point: Point, start: int, stop: int) -> dict[str, Tensor]:
-    """``rates``, ``seconds`` and each further metric under its name, all ``(samples, methods)``."""
+    """``rates``, ``seconds`` and each further metric under its name, all ``(samples, runs)``."""
     stopwatch.lap(1)  # drops the time of a chunk that ran out of memory
     once = functools.partial(_run_methods if point.scheduling is None else run_slots, stopwatch, point, start, stop)
     return repeatedly(once) if point.settings.metric == "time" else once()
@@ -121,7 +125,7 @@ def _run_methods(stopwatch: Stopwatch, point: Point, start: int, stop: int) -> d
         users = {USER_RATES: trial.user_rates.cpu()} if cdf is not None and cdf.metric == USER_RATES else {}
         return measures(trial, point.settings) | beams | users | {"seconds": stopwatch.lap(stop - start)}
 
-    columns = [*map(measured, point.methods)]
+    columns = [*map(measured, point.runs)]
     arrays = {name: torch.stack([column[name] for column in columns], 1) for name in columns[0]}
     if not isinstance(point.source, ModelSource):
         arrays["channel_gain"] = point.methods[0].kind.channel_gain(dense(samples.channel))

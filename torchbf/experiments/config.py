@@ -24,7 +24,7 @@ from torchbf.experiments.callables import build_condition, build_objective
 from torchbf.experiments.conflicts import check_extras, check_heeded, check_inputs, check_method, check_point
 from torchbf.experiments.equipment import equipment_of
 from torchbf.experiments.fits import warn_of_fits
-from torchbf.experiments.objects import PerValue, plain_channel, plain_method, plain_panels
+from torchbf.experiments.objects import PerValue, plain_channel, plain_extras, plain_method, plain_panels
 from torchbf.experiments.overrides import is_solver, overridden
 from torchbf.experiments.parsing import build, check_keys
 from torchbf.experiments.remarks import differing_stages
@@ -44,6 +44,7 @@ from torchbf.experiments.sweeps import as_mapping, is_number, panel_changes, swe
 from torchbf.experiments.trained import own_point
 from torchbf.jobs.conditions import CALLED, Conditions
 from torchbf.jobs.estimates import EstimateFile, open_estimates
+from torchbf.jobs.extras import of_selection, open_extras
 from torchbf.jobs.knowledge import with_error
 from torchbf.jobs.needs import check_beamformer_fits, check_channel_fits
 from torchbf.jobs.pilots import PilotSettings
@@ -105,7 +106,8 @@ def _sweep_of(config: Mapping[str, Any], panel: str, changes: Mapping[str, Any])
 def _chooses_by_value(config: Mapping[str, Any]) -> bool:
     methods = config.get("methods") if isinstance(config.get("methods"), list) else []
     models = [entry.get("model") for entry in methods or [] if isinstance(entry, Mapping)]
-    return any(isinstance(v, PerValue) for v in config.values()) or any(isinstance(model, Mapping) for model in models)
+    settings = [value for own in (config, *panel_changes(config).values()) for value in own.values()]
+    return any(isinstance(value, PerValue) for value in settings) or any(isinstance(model, Mapping) for model in models)
 
 
 @contextlib.contextmanager
@@ -125,6 +127,7 @@ class _Entry(NamedTuple):
     beamformer: nn.Module | None
     trained: bool
     resolved: dict[str, Any]
+    seeds: tuple[nn.Module, ...] = ()
 
 
 class _Builder:
@@ -168,19 +171,24 @@ class _Builder:
             raise ValueError("panels and sweep must not change the number of methods")
         names = [str(entry.options.name) for entry in entries]
         present = {name: e.beamformer for name, e in zip(names, entries, strict=True) if e.beamformer is not None}
+        present |= {
+            f"{e.options.name}[{place}]": model for e in entries for place, model in enumerate(e.seeds) if place
+        }
         estimates = self._estimates(config.get("estimates"), source, resolved)
+        extras, resolved["extras"] = open_extras(config.get("extras"), source), plain_extras(config.get("extras"))
         source = held_out(source, split, present, "split: test")
         if estimates is not None and isinstance(source, Selection):
             estimates = Selection(estimates, source.numbers, source.part)
         samples = source.shape[0] if settings.samples is None else check_count("samples", settings.samples)
         if samples > source.shape[0]:
             raise ValueError(f"samples is {samples}, but {source} has {source.shape[0]}")
+        conditions = self._conditions(config, value, settings, resolved)
         point = Point(
             panel=panel,
             sweep=self.sweep,
             value=value,
             settings=settings,
-            conditions=self._conditions(config, value, settings, estimates, resolved),
+            conditions=dataclasses.replace(conditions, estimates=estimates, extras=of_selection(extras, source)),
             source=source,
             samples=samples,
             scheduling=scheduling,
@@ -192,7 +200,9 @@ class _Builder:
             try:
                 if names.count(names[index]) > 1:
                     raise ValueError("the name is used twice")
-                point.methods.extend(self._method(point, index, entry, changes, own_only))
+                each = [entry._replace(beamformer=model) for model in entry.seeds] or [entry]
+                runs = [self._method(point, index, one, changes, own_only) for one in each]
+                point.methods.extend(_joined(runs) if entry.seeds else runs[0])
             except ValueError as error:
                 raise ValueError(f"method {names[index]!r}: {error}") from None
         _warn_of_unequal_terms(point)
@@ -202,10 +212,8 @@ class _Builder:
         return dataclasses.replace(point, conditions=dataclasses.replace(point.conditions, weights=weights))
 
     @staticmethod
-    def _conditions(
-        config: Mapping[str, Any], value: Any, settings: Settings, estimates: Source | None, resolved: dict[str, Any]
-    ) -> Conditions:
-        """All but the weights, which need the methods' kind of link."""
+    def _conditions(config: Mapping[str, Any], value: Any, settings: Settings, resolved: dict[str, Any]) -> Conditions:
+        """All but the tables that follow the split, and the weights, which need the methods' kind of link."""
         power, noise = link_budget(settings.snr_db, settings.power_dbm, settings.noise_dbm)
         called = {}
         for name in CALLED:
@@ -216,7 +224,6 @@ class _Builder:
             noise=noise,
             seed=settings.seed,
             pilots=PilotSettings(settings.pilot_snr_db, settings.coherence_symbols),
-            estimates=estimates,
             keep_paths=settings.paths,
             **called | {"csi": with_error(called["csi"], settings.csi_error_db)},
         )
@@ -279,22 +286,26 @@ class _Builder:
             recipe, model = {k: entry[k] for k in ("class_path", "init_args") if entry.get(k)}, entry.get("model")
             if ("class_path" in recipe) == (model is not None) or (model is not None and recipe):
                 raise ValueError(f"{where} needs either class_path (with init_args) or model, and not both")
+            seeds: tuple[nn.Module, ...] = ()
             if model is not None:
-                beamformer, recipe = self._model(model, value, where), plain_method(model)
+                chosen, recipe = self._chosen(model, value, where), plain_method(model)
+                opened = [self._opened(one, where) for one in (chosen if isinstance(chosen, list) else [chosen])]
+                beamformer, seeds = (None, ()) if chosen is None else (opened[0], (*opened,) * isinstance(chosen, list))
                 name = next(iter(model.values())) if isinstance(model, Mapping) else model
+                name = name[0] if isinstance(name, list) else name
             elif own_only:  # without the swept argument, it may not be possible to build it
                 beamformer, name = None, self.resolved["methods"][index]["name"]
             else:
                 beamformer, recipe = self._build(nn.Module, recipe, where)
                 name = beamformer
             name = options.name or (name if isinstance(name, str) else type(name).__name__)
-            trained = isinstance(model, str | nn.Module) and not is_solver(model)
+            trained = isinstance(model, str | nn.Module | list) and not is_solver(model)
             options = dataclasses.replace(options, name=name)
-            entries.append(_Entry(options, beamformer, trained, {**resolved, "name": name, **recipe}))
+            entries.append(_Entry(options, beamformer, trained, {**resolved, "name": name, **recipe}, seeds))
         return entries
 
-    def _model(self, model: Any, value: Any, where: str) -> nn.Module | None:
-        """A method's ``model``: a name, a path, a module, or a mapping from swept values to those."""
+    def _chosen(self, model: Any, value: Any, where: str) -> Any:
+        """A method's ``model`` at a swept value: a name, a path, a module, a list of those, or None."""
         if isinstance(model, Mapping):
             values = [] if self.sweep is None else self.sweep.values
             if not model or any(key not in values for key in model if not is_number(key)) or not values:
@@ -302,6 +313,11 @@ class _Builder:
             if not any(key in values for key in model):
                 raise ValueError(f"{where}.model has models for {[*model]}, and the sweep has the values {values}")
             model = next((chosen for key, chosen in model.items() if key == value), None)
+        if isinstance(model, list) and (not model or None in model or len({*map(_identity, model)}) < len(model)):
+            raise ValueError(f"{where}.model must list one or more different models, one for each seed")
+        return model
+
+    def _opened(self, model: Any, where: str) -> Any:
         if not (model is None or isinstance(model, str | nn.Module)):
             raise ValueError(f"{where}.model must be a pretrained name or a model's path, got {model!r}")
         return self._open_model(model) if isinstance(model, str) else model
@@ -330,13 +346,13 @@ class _Builder:
             check_channel_fits(shape, point.source.dtype)
         check_beamformer_fits(beamformer, shape, point.source.dtype)
         if entry.trained:
-            design = functools.partial(try_beamformer, beamformer, example, power, noise)
+            design = functools.partial(try_beamformer, beamformer, example, power, noise, point.conditions.extras)
             name, values = own_point(name, beamformer, design, self.sweep, changes)
             self._own_values += values or []
         if own_only if values is None else point.value not in values:
             return []
         traits_of(beamformer).check_sizes(rx, tx)
-        kind = settle_kind(beamformer, point.source.kind, example, power, noise)
+        kind = settle_kind(beamformer, point.source.kind, example, power, noise, point.conditions.extras)
         _check_style(options.style)
         keys: dict[str, Any] = vars(options) | {"name": name}
         method = Method(**keys, beamformer=beamformer, kind=kind, index=index)
@@ -346,6 +362,18 @@ class _Builder:
         if point.settings.weights is not None or getattr(point.scheduling, "weights", "equal") != "equal":
             warn_if_unweighted(name, beamformer)
         return [dataclasses.replace(method, equipment=equipment_of(point, method, example))]
+
+
+def _identity(model: Any) -> str | int:
+    return model if isinstance(model, str) else id(model)
+
+
+def _joined(runs: list[list[Method]]) -> list[Method]:
+    """One method from those of its seeds, or nothing at a point where they do not run."""
+    outlines = [[(method.name, method.kind, method.equipment) for method in run] for run in runs]
+    if any(outline != outlines[0] for outline in outlines):
+        raise ValueError("a list is one method with several seeds, but these differ in their hardware; name each")
+    return [dataclasses.replace(first, seeds=tuple(run[0].beamformer for run in runs)) for first in runs[0]]
 
 
 def _for_value(build: Callable[..., tuple[Any, Any]], given: Any, value: Any, where: str) -> tuple[Any, Any]:

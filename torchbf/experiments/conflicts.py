@@ -42,6 +42,8 @@ def check_point(point: Point) -> None:
         check_conditions(settings.objective, point.conditions, point.is_weighted)
     elif "objective" in (settings.metric, settings.x_axis, distributed):
         raise ValueError("the metric objective needs the key objective, such as objective: min-rate")
+    if point.conditions.extras and point.scheduling is not None:
+        raise ValueError("extras have a row for each sample, and scheduling serves other users of it in each slot")
     if settings.qam_order not in QAM_ORDERS:
         raise ValueError(f"qam_order must be one of {', '.join(map(str, QAM_ORDERS))}, got {settings.qam_order}")
     if not 0 < settings.outage_probability < 1:
@@ -65,7 +67,8 @@ def check_method(point: Point, method: Method) -> None:
     if cdf is not None and cdf.metric == USER_RATES and method.kind.num_users(point.source.shape) is None:
         raise ValueError(f"a cdf of {USER_RATES} needs several users, and this one is {method.kind}")
     if "nmse" in chosen_metrics(point.settings):
-        check_has_estimate(traits_of(method.beamformer), point.conditions.has_estimates)
+        traits, conditions = traits_of(method.beamformer), point.conditions
+        check_has_estimate(traits, conditions.has_estimates or (traits.is_digital and bool(conditions.digital_csi)))
     if point.scheduling is None:
         if method.scheduler is not None:
             raise ValueError("a scheduler needs a scheduling section, such as scheduling: {slots: 100}")
@@ -112,7 +115,7 @@ def check_inputs(point: Point, needs_paths: bool, tx_antennas: int | None) -> No
 
 def check_heeded(points: Sequence[Point]) -> None:
     """Refuse a setting that no method of the whole comparison would heed."""
-    beamformers = [method.beamformer for point in points for method in point.methods]
+    beamformers = [method.beamformer for point in points for method in point.runs]
     for point in points:
         point.conditions.require_use(beamformers)
     chosen = {name for point in points for name in chosen_metrics(point.settings)}

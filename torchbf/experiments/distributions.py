@@ -23,11 +23,11 @@ class Distribution(NamedTuple):
 
 
 def distribution(outcome: Outcome, method: Method, metric: str | None) -> Distribution:
-    """That of one method at one point. A ``metric`` of None is the one that the comparison's settings name."""
+    """That of one method at one point, with all its seeds. A ``metric`` of None is the one that the settings name."""
     name = cdf_metric(outcome.point.settings, metric)
     if (name if name == USER_RATES else METRICS[name].stored or name) not in outcome.arrays:
         raise ValueError(f"this comparison did not measure {name}; run it with cdf={{'metric': {name!r}}}")
-    values = np.sort(outcome.column(name, method) if name == USER_RATES else outcome.values(name, method), None)
+    values = np.sort(outcome.columns(name, method) if name == USER_RATES else outcome.each_seed(name, method), None)
     return Distribution(values, np.arange(1, len(values) + 1) / len(values))
 
 

@@ -17,7 +17,7 @@ from torchbf.functional.codebooks import DftCodebook
 from torchbf.jobs.running import is_ours, try_beamformer
 from torchbf.kinds import SINGLE_USER
 from torchbf.memory import is_out_of_memory
-from torchbf.traits import traits_of
+from torchbf.traits import held_frontends, traits_of
 
 _SIDES = {"tx": "precoder", "rx": "combiner"}
 _STAGE = ("chains", "connection", "bits", "delays", "max delay", "codebook")
@@ -28,7 +28,7 @@ _TOLD_BITS = (1, 2, 3, 4, 5, 6, None)  # the resolutions that a design's phases 
 def equipment_of(point: Point, method: Method, example: Callable[[], Channel]) -> dict[str, str]:
     """What a method states about its hardware. If it states none, what its design for ``example()`` shows."""
     beamformer, traits = method.beamformer, traits_of(method.beamformer)
-    is_stated = traits.tx is not None or (is_ours(beamformer) and not _held(beamformer))
+    is_stated = traits.tx is not None or (is_ours(beamformer) and not held_frontends(beamformer))
     shown = None if is_stated else _design(point, method, example())
     found: dict[str, Any] = {"tx antennas": method.tx_antennas or point.source.shape[-1]}
     for end, frontend in traits.ends.items():
@@ -58,7 +58,8 @@ def _design(point: Point, method: Method, channel: Channel) -> Design | None:
         channel = method.kind.select_users(dense(channel), users[None].to(channel.device))
     try:
         with torch.random.fork_rng(devices=[]):
-            return try_beamformer(method.beamformer, lambda: channel, point.conditions.power, point.conditions.noise)
+            power, noise, extras = point.conditions.power, point.conditions.noise, point.conditions.extras
+            return try_beamformer(method.beamformer, lambda: channel, power, noise, extras)
     except ValueError as error:
         if not is_out_of_memory(error):
             raise
@@ -103,10 +104,6 @@ def _shown(beamformer: nn.Module, design: Design, side: str) -> dict[str, Any]:
 
 def _candidates(beamformer: nn.Module, chains: int, lines: int | None) -> Iterator[Frontend]:
     """Those of its layers and then any, each time the coarsest first."""
-    yield from sorted(_held(beamformer), key=lambda held: held.phase_bits or float("inf"))
+    yield from sorted(held_frontends(beamformer), key=lambda held: held.phase_bits or float("inf"))
     for connection in WIRINGS if lines is None else ("full", "partial"):
         yield from (Frontend(chains, connection, bits, lines) for bits in _TOLD_BITS)
-
-
-def _held(beamformer: nn.Module) -> list[Frontend]:
-    return [value for part in beamformer.modules() for value in vars(part).values() if isinstance(value, Frontend)]

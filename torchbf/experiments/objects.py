@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ from torchbf.channels import ChannelModel, IndependentUsers
 from torchbf.channels.multipath import Channel
 from torchbf.experiments.overrides import is_solver
 from torchbf.jobs.conditions import CALLED, written
+from torchbf.jobs.extras import ExtraFile
 from torchbf.networks.recipes import VALUES, class_path, constructor_arguments, describe
 
 
@@ -28,12 +30,28 @@ def plain_channel(channel: ChannelModel | Channel) -> Any:
 def plain_method(model: Any) -> dict[str, Any]:
     """The keys of a method whose ``model`` is a name, a module, or a mapping from swept values to those."""
 
-    def name(chosen: Any) -> str:
+    def name(chosen: Any) -> Any:
+        if isinstance(chosen, list):
+            return [*map(name, chosen)]
         return chosen if isinstance(chosen, str) else f"{type(chosen).__name__}, given in Python"
 
     if isinstance(model, Mapping):
         return {"model": {value: name(chosen) for value, chosen in model.items()}}
     return (is_solver(model) and _recipe(model)) or {"model": name(model)}
+
+
+def plain_extras(extras: Mapping[str, Any] | None) -> dict[str, Any] | None:
+    """Where each table of side information is. One in memory is named in words."""
+
+    def plain(place: Any) -> Any:
+        if isinstance(place, str | os.PathLike):
+            return os.fspath(place)
+        keys = vars(place) if isinstance(place, ExtraFile) else place
+        if isinstance(keys, Mapping):
+            return {key: value and os.fspath(value) for key, value in keys.items()}
+        return "a table, given in Python"
+
+    return {name: plain(place) for name, place in extras.items()} if extras else None
 
 
 def plain_objective(objective: Any) -> Any:
@@ -42,9 +60,15 @@ def plain_objective(objective: Any) -> Any:
 
 
 def plain_panels(panels: Any) -> Any:
-    """The panels, with the conditions that they set to objects of a user's own named in words."""
+    """The panels, with the objects that they set named in words."""
 
     def plain(path: str, value: Any) -> Any:
+        if isinstance(value, PerValue):
+            return "a function of the swept value, given in Python"
+        if path == "extras" or isinstance(value, Channel):
+            return plain_extras(value) if path == "extras" else plain_channel(value)
+        if path == "objective" and callable(value):
+            return plain_objective(value)
         if path not in CALLED or isinstance(value, str | Mapping | None):
             return value
         return [plain(path, member) for member in value] if isinstance(value, list) else written(value)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -10,7 +11,15 @@ from typing import Any
 
 from torchbf.experiments.metrics import METRICS, axis_label
 from torchbf.experiments.schema import Method, Point, Sweep
-from torchbf.experiments.statistics import Estimate, carried_by_few, estimate, of_level, paired_difference
+from torchbf.experiments.statistics import (
+    Estimate,
+    as_level,
+    carried_by_few,
+    estimate,
+    over_seeds,
+    paired_difference,
+    spread,
+)
 from torchbf.experiments.sweeps import chosen_point
 from torchbf.io.variables import Array
 from torchbf.jobs.levels import report_levels
@@ -22,7 +31,7 @@ class Outcome:
 
     Attributes:
         point: Its settings and methods.
-        arrays: ``rates``, ``seconds`` and any further metric, all ``(samples, methods)``. With scheduling, or for
+        arrays: ``rates``, ``seconds`` and any further metric, all ``(samples, runs)``. With scheduling, or for
             their cdf, there are ``user_rates``, with given channels their ``channel_gain``, and where time is the
             metric ``repeated_seconds``. ``plot_beams`` adds ``beams``, with a last axis of angles.
     """
@@ -35,29 +44,43 @@ class Outcome:
         """The method that the others are measured against, if it runs at this point."""
         return next((method for method in self.point.methods if method.index == self.point.versus), None)
 
+    def columns(self, array: str, method: Method) -> Array:
+        """One method's part of a stored array, with a second axis of its seeds."""
+        return self.arrays[array][:, [run.index == method.index for run in self.point.runs]]
+
     def column(self, array: str, method: Method) -> Array:
-        """One method's part of a stored array."""
-        return self.arrays[array][:, [other.index for other in self.point.methods].index(method.index)]
+        """The mean of its :meth:`columns`."""
+        return self.columns(array, method).mean(1)
+
+    def each_seed(self, metric: str, method: Method) -> Array:
+        """A metric on each channel, for each of the method's seeds: ``(samples, seeds)``."""
+        return METRICS[metric].scale * self.columns(METRICS[metric].stored or metric, method)
 
     def values(self, metric: str, method: Method) -> Array:
-        """A metric on each channel."""
-        return METRICS[metric].scale * self.column(METRICS[metric].stored or metric, method)
+        """A metric on each channel, as the mean over any seeds."""
+        return self.each_seed(metric, method).mean(1)
 
     def estimate(self, metric: str, method: Method) -> Estimate:
-        """A metric over all channels."""
-        values = self._observations(metric, method)
+        """A metric over all channels and seeds."""
+        values, quantile = self._observations(metric, method), self._quantile(metric)
         if metric == "time" and "repeated_seconds" not in self.arrays:  # it was taken once
             return Estimate(float(values.mean()), math.nan, math.nan)
-        if METRICS[metric].signed:
-            return estimate(values)
-        return of_level(values, self._quantile(metric), METRICS[metric].log)
+        found = over_seeds(lambda samples: estimate(samples, quantile), values, quantile=quantile)
+        return found if METRICS[metric].signed else as_level(found, METRICS[metric].log and quantile is None)
+
+    def seed_std(self, metric: str, method: Method) -> float:
+        """The standard deviation of the seeds' own results; NaN for fewer than two."""
+        return spread(self._observations(metric, method), self._quantile(metric))
 
     def difference(self, metric: str, method: Method) -> Estimate | None:
         """A method's metric minus that of :attr:`versus`."""
         if self.versus is None:
             return None
         ours, theirs = (self._observations(metric, each) for each in (method, self.versus))
-        return paired_difference(ours, theirs, self._quantile(metric))
+        if method.index == self.versus.index:
+            ours = theirs = ours[:, :1]
+        quantile = self._quantile(metric)
+        return over_seeds(functools.partial(paired_difference, quantile=quantile), ours, theirs, quantile=quantile)
 
     def is_carried_by_few(self, metric: str, method: Method) -> bool:
         """Whether so few channels make up a mean that its interval cannot be trusted."""
@@ -75,10 +98,10 @@ class Outcome:
             report_levels(gains, [point.conditions.power / point.conditions.noise for point in points], say)
 
     def _observations(self, metric: str, method: Method) -> Array:
-        """The independent values behind an interval: one for each channel, but for time one for each repeat."""
+        """The independent values behind an interval: a row for each channel or timing, and a column for each seed."""
         if metric == "time" and "repeated_seconds" in self.arrays:
-            return METRICS[metric].scale * self.column("repeated_seconds", method).mean(0)
-        return self.values(metric, method)
+            return METRICS[metric].scale * self.columns("repeated_seconds", method).mean(0).T
+        return self.each_seed(metric, method)
 
     def _quantile(self, metric: str) -> float | None:
         quantile = METRICS[metric].quantile

@@ -19,6 +19,8 @@ from torch import nn
 
 from torchbf.arguments import Adjustable, constructor_arguments
 from torchbf.calls import from_text, is_call
+from torchbf.impairments import Impairment
+from torchbf.jobs.conditions import CALLED
 from torchbf.traits import traits_of
 
 _OF_THE_RECIPE = ("class_path", "init_args", "dict_kwargs")
@@ -62,6 +64,8 @@ def overridden(config: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[st
         keys, change = str(path).split("."), _Change(str(path), value)
         if keys[0] == "methods" and len(keys) > 2 and isinstance(result.get("methods"), list):
             change.set_in_methods(result["methods"], keys[1], keys[2:])
+        elif keys[0] in CALLED and keys[1:2] not in ([], ["class_path"]) and not result.get(keys[0]):
+            raise ValueError(f"{path} is an argument of {keys[0]}, which is not set; give it too, with any such value")
         else:
             change.set(result, keys)
     return _rebuilt(result)
@@ -165,7 +169,7 @@ class _Change:
             node = {"init_args": {}} if rest[0] == "init_args" else {}
         elif isinstance(node, tuple):
             node = [*node]
-        elif dataclasses.is_dataclass(node) or isinstance(node, functools.partial) or is_open(node):
+        elif _is_plain_object(node) or is_open(node):
             node = _Arguments(node)
         elif type(node) not in (dict, list, _Arguments):
             raise self._nowhere(f" at {rest[0]!r}")
@@ -208,6 +212,12 @@ def _is_ours_or_declares(kind: type[Adjustable]) -> bool:
     return bool(declares) or kind.__module__.startswith("torchbf.")
 
 
+def _is_plain_object(node: Any) -> bool:
+    """Whether it is no module, but was built from arguments too: a record, an impairment or a callable object."""
+    is_callable_object = callable(node) and not isinstance(node, type | nn.Module) and not inspect.isroutine(node)
+    return dataclasses.is_dataclass(node) or isinstance(node, Impairment) or is_callable_object
+
+
 def _is_module(node: Any) -> bool:
     return isinstance(kind := _class_of(node), type) and issubclass(kind, nn.Module)
 
@@ -224,8 +234,7 @@ def _class_of(node: Any, expected: Any = None) -> Any:
     if isinstance(node, _Arguments):
         return node.kind
     if type(node) is not dict:
-        has_arguments = isinstance(node, nn.Module | functools.partial) or dataclasses.is_dataclass(node)
-        return type(node) if has_arguments else None
+        return type(node) if isinstance(node, nn.Module) or _is_plain_object(node) else None
     if not isinstance(path := node.get("class_path"), str):
         return expected if expected is not nn.Module else None
     if "." not in path:

@@ -12,9 +12,22 @@ from torchbf.kinds import MULTI_USER
 from torchbf.traits import traits_of
 
 
-def remarks_on(panel: Panel) -> list[str]:
+def remarks_on(panel: Panel, hardware: bool = True) -> list[str]:
     """Whole sentences, for below the panel's table."""
-    return [*filter(None, (_few_channels(panel), _differing_hardware(panel), differing_stages(panel.methods)))]
+    remarks = (
+        _few_channels(panel),
+        _seeds(panel),
+        _differing_hardware(panel) if hardware else "",
+        differing_stages(panel.methods),
+    )
+    return [*filter(None, remarks)]
+
+
+def _seeds(panel: Panel) -> str:
+    counts = " or ".join(map(str, sorted({len(method.seeds) for method in panel.methods} - {0, 1})))
+    return (
+        counts and f"Where a method has {counts} seeds, its mean and its interval cover those as well as the channels."
+    )
 
 
 def _few_channels(panel: Panel) -> str:

@@ -41,10 +41,13 @@ def result_records(outcomes: Sequence[Outcome]) -> list[dict[str, Any]]:
             record |= dict(zip(("rate", "ci95_low", "ci95_high"), outcome.estimate("rate", method), strict=True))
             record |= {"samples": point.samples, "versus": versus and versus.name}
             record |= statistics.columns("difference", outcome.difference("rate", method))
+            if method.seeds:
+                record |= {"seeds": len(method.seeds), "seed_std": outcome.seed_std("rate", method)}
             for metric in chosen_metrics(point.settings):
                 if metric not in ("rate", "time"):
                     record |= statistics.columns(metric, outcome.estimate(metric, method))
                     record |= statistics.columns(f"{metric}_difference", outcome.difference(metric, method))
+                    record |= {f"{metric}_seed_std": outcome.seed_std(metric, method)} if method.seeds else {}
             if outcome.is_carried_by_few(point.settings.metric, method):
                 record["carried_by_few"] = True
             if method.label != method.name:
@@ -59,9 +62,9 @@ def write_report(comparison: Comparison, outcomes: Sequence[Outcome], directory:
     records, panels = result_records(outcomes), panels_of(outcomes)
     keys = [*dict.fromkeys(key for record in records for key in record)]
     columns = [key for key in keys if not key.startswith("ms_per_channel")]
-    _write_csv(directory / "results.csv", columns, ([record.get(key) for key in columns] for record in records))
+    write_csv(directory / "results.csv", columns, ([record.get(key) for key in columns] for record in records))
     columns = [*_KEY, *(key for key in keys if key not in columns)]
-    _write_csv(directory / "timing.csv", columns, ([record.get(key) for key in columns] for record in records), 4)
+    write_csv(directory / "timing.csv", columns, ([record.get(key) for key in columns] for record in records), 4)
     if all(outcome.point.sweep is None and outcome.point.scheduling is not None for outcome in outcomes):
         users = (
             [outcome.point.panel, None, method.name, *user, float(rate)]
@@ -69,14 +72,14 @@ def write_report(comparison: Comparison, outcomes: Sequence[Outcome], directory:
             for method in outcome.point.methods
             for user, rate in np.ndenumerate(outcome.column("user_rates", method))
         )
-        _write_csv(directory / "user_rates.csv", [*_KEY, "cell", "user", "rate"], users)
+        write_csv(directory / "user_rates.csv", [*_KEY, "cell", "user", "rate"], users)
     resolved = {"format_version": FORMAT_VERSION, **comparison.resolved}
     write_text(directory / "config.yaml", yaml.safe_dump(resolved, sort_keys=False, allow_unicode=True))
     contents = tables.tables_of(panels)
     write_text(directory / "table.md", tables.markdown(contents))
     write_text(directory / "table.tex", latex(contents, directory.resolve().name))
     settings = outcomes[0].point.settings
-    _write_figure(figure_charts(panels), settings.title, directory / "plot")
+    write_figure(figure_charts(panels), settings.title, directory / "plot")
     if settings.cdf is not None:
         _write_cdf(panels, settings.cdf, directory)
     _log(panels, directory / "plot.png", directory / "tensorboard")
@@ -85,7 +88,7 @@ def write_report(comparison: Comparison, outcomes: Sequence[Outcome], directory:
 def write_complexity(table: ComplexityTable, directory: Path) -> None:
     """Write the complexity table in its three forms, each atomically."""
     records = table.records()
-    _write_csv(directory / "complexity.csv", [*records[0]], ([*record.values()] for record in records), 4)
+    write_csv(directory / "complexity.csv", [*records[0]], ([*record.values()] for record in records), 4)
     write_text(directory / "complexity.md", repr(table))
     write_text(directory / "complexity.tex", table.latex(f"{directory.resolve().name}-complexity"))
 
@@ -98,17 +101,20 @@ def _write_cdf(panels: Sequence[Panel], cdf: Cdf, directory: Path) -> None:
         for method in o.point.methods
         for value, share in zip(*distribution(o, method, None), strict=True)
     )
-    _write_csv(directory / "cdf.csv", [*_KEY, "metric", "x", "share"], rows)
+    write_csv(directory / "cdf.csv", [*_KEY, "metric", "x", "share"], rows)
     charts = [[cdf_chart(panel, outcome, None)] for panel, outcome in zip(panels, outcomes, strict=True)]
-    _write_figure(charts, outcomes[0].point.settings.title, directory / "cdf")
+    write_figure(charts, outcomes[0].point.settings.title, directory / "cdf")
 
 
-def _write_figure(charts: Sequence[Sequence[Chart]], title: str, stem: Path) -> None:
+def write_figure(charts: Sequence[Sequence[Chart]], title: str, stem: Path) -> None:
+    """As PDF and PNG."""
     save_figure(column_figure(charts), stem.with_suffix(".pdf"))  # a paper has its own caption
     save_figure(column_figure(charts, title), stem.with_suffix(".png"))
 
 
-def _write_csv(path: Path, columns: list[str], rows: Iterable[list[Any]], digits: int = 6) -> None:
+def write_csv(path: Path, columns: list[str], rows: Iterable[list[Any]], digits: int = 6) -> None:
+    """Rows that start with a panel, a value and a method."""
+
     def cells(row: list[Any]) -> list[Any]:
         numbers = (f"{cell:.{digits}g}" if isinstance(cell, float) else cell for cell in row[len(_KEY) :])
         return [csv_text(cell) for cell in (*row[: len(_KEY)], *numbers)]

@@ -55,7 +55,10 @@ class ComparisonResult:
         return result_records(self.outcomes)
 
     def samples(self, method: str, value: Any = None, panel: str | None = None) -> Array:
-        """One method's metric on each channel, at one swept ``value``. For the outage rate these are the rates."""
+        """One method's metric on each channel, at one swept ``value``. For the outage rate these are the rates.
+
+        For a list of models, it is the mean over them.
+        """
         chosen = self._panel(panel)
         methods = {entry.name: entry for entry in chosen.methods}
         wanted = methods[check_choice("method", method, methods)]

@@ -103,11 +103,11 @@ def run_slots(stopwatch: Stopwatch, point: Point, start: int, stop: int, slots: 
     if point.names_scheduler:  # the slots are shared among the users who are not blocked
         prior = prior * pools.served / (prior > 0).sum(-1, keepdim=True).clamp(min=pools.served)
     fixed = ProportionalFair(prior).weights if plan.weights == "expected-rate" else torch.ones_like(prior)
-    records = [ProportionalFair(prior) for _ in point.methods]
-    means: dict[str, Tensor] = defaultdict(lambda: torch.zeros(cells, len(point.methods), dtype=torch.float64))
+    records = [ProportionalFair(prior) for _ in point.runs]
+    means: dict[str, Tensor] = defaultdict(lambda: torch.zeros(cells, len(records), dtype=torch.float64))
     for number in range(slots or plan.slots):
         users, in_view, drawn = pools.slot(number)
-        for index, (method, record) in enumerate(zip(point.methods, records, strict=True)):
+        for index, (method, record) in enumerate(zip(point.runs, records, strict=True)):
             weights = (record.weights if plan.weights == "proportional-fair" else fixed).gather(1, users)
             samples, chosen = replace(in_view, weights=weights.to(stopwatch.device)), drawn
             if point.scheduler_of(method) == "greedy":

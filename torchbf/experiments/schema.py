@@ -136,7 +136,8 @@ class Method(MethodOptions):
     """One curve: a beamformer, which may use only the first ``tx_antennas``.
 
     ``extra`` is beyond the paper. ``index`` is its place in the config, since a point may lack some methods.
-    ``equipment`` has the aspects of its hardware that apply, as a table shows them.
+    ``equipment`` has the aspects of its hardware that apply, as a table shows them. A method that is given as a list
+    has all of that in ``seeds``, and the first as its ``beamformer``.
     """
 
     name: str
@@ -144,6 +145,7 @@ class Method(MethodOptions):
     kind: LinkKind
     index: int
     equipment: dict[str, str] = field(default_factory=dict)
+    seeds: tuple[nn.Module, ...] = ()
 
     @property
     def label(self) -> str:
@@ -165,6 +167,11 @@ class Point:
     scheduling: Scheduling | None
     methods: list[Method]
     versus: int = 0
+
+    @property
+    def runs(self) -> list[Method]:
+        """Each method once for each of its seeds. The stored arrays have a column for each of these."""
+        return [dataclasses.replace(m, beamformer=model) for m in self.methods for model in m.seeds or [m.beamformer]]
 
     @property
     def users_per_slot(self) -> int:
@@ -208,6 +215,7 @@ KEYS = [
     "channel",
     "file",
     "estimates",
+    "extras",
     "split",
     "scheduling",
     "methods",

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -45,11 +47,40 @@ def of_level(samples: Array, quantile: float | None = None, log: bool = False) -
 
     With ``log`` it is the interval of the mean's logarithm, which reaches further up than down, as the error does.
     """
-    value, low, high = estimate(samples, quantile)
-    if log and quantile is None and value > 0:
+    return as_level(estimate(samples, quantile), log and quantile is None)
+
+
+def as_level(found: Estimate, log: bool) -> Estimate:
+    """What :func:`of_level` makes of an estimate."""
+    value, low, high = found
+    if log and value > 0:
         factor = math.exp((high - value) / value)
         return Estimate(value, value / factor, value * factor)
     return Estimate(value, 0.0 if low < 0 else low, high)
+
+
+def spread(table: Array, quantile: float | None = None) -> float:
+    """The standard deviation over the seeds of their means or quantiles, for ``(samples, seeds)``."""
+    each = table.mean(0, dtype=np.float64) if quantile is None else np.quantile(table, quantile, axis=0)
+    return float(np.std(each, ddof=1)) if len(each) > 1 else math.nan
+
+
+def over_seeds(statistic: Callable[..., Estimate], *tables: Array, quantile: float | None = None) -> Estimate:
+    """A statistic of tables ``(samples, seeds)``, with an interval that covers the seeds as well as the samples.
+
+    Student's half-width of each table's seeds is added in squares to that of the samples. With few seeds that errs on
+    the wide side (Banerjee, Sankhyā 23, 1961).
+    """
+    if quantile is None:
+        value, low, high = statistic(*(table.mean(1) for table in tables))
+    else:  # the mean of the seeds' channels would have a narrower distribution than any of them
+        each = [statistic(*columns) for columns in itertools.product(*(table.T for table in tables))]
+        value, low, high = np.mean(each, 0).tolist()
+    several = [(table.shape[1], spread(table, quantile)) for table in tables if table.shape[1] > 1]
+    if not several:
+        return Estimate(value, low, high)
+    halves = [float(scipy.stats.t.ppf(_TAILS[1], seeds - 1)) * std / seeds**0.5 for seeds, std in several]
+    return Estimate(value, value - math.hypot(value - low, *halves), value + math.hypot(high - value, *halves))
 
 
 def carried_by_few(samples: Array) -> bool:

@@ -33,6 +33,8 @@ FAMILIES: dict[str, tuple[str, str]] = {
     ),
     "GraphNetwork": ("#7f7f7f", "h"),
     "Perceptron": ("#9a9a00", "p"),
+    "UnfoldedWmmse": ("#e69f00", "v"),
+    "BFNN": ("#cc79a7", "D"),
     "ManNet": ("#00626b", ">"),
     "MDGNN": ("#00626b", ">"),
     "PilotNetwork": ("#7b3294", "X"),
@@ -43,8 +45,8 @@ FAMILIES: dict[str, tuple[str, str]] = {
     "SimultaneousOmp": ("#56b4e9", "<"),
     "SparseBayesian": ("#009e73", "^"),
 }
-_SPARE_COLORS = ("#7b3294", "#009e73", "#e69f00", "#56b4e9", "#cc79a7", "#8c510a", "#7f7f7f", "#9a9a00", "#0072b2")
-_SPARE_MARKERS = "X^vD<>phPdsH8"
+SPARE_COLORS = ("#7b3294", "#009e73", "#e69f00", "#56b4e9", "#cc79a7", "#8c510a", "#7f7f7f", "#9a9a00", "#0072b2")
+SPARE_MARKERS = "X^vD<>phPdsH8"
 _LINES = ("-", "--", ":", "-.", (0, (4, 1, 1, 1, 1, 1)), (0, (7, 2)))
 _FILLS = ("none", "full", "left", "top", "right", "bottom")
 
@@ -69,8 +71,8 @@ def looks_of(beamformers: Sequence[nn.Module], highlighted: Sequence[bool] = ())
     known = [FAMILIES.get(_family(beamformer)) for beamformer in beamformers]
     colors, markers = ({pair[part] for pair in known if pair} for part in (0, 1))
     spare = zip(
-        itertools.cycle([color for color in _SPARE_COLORS if color not in colors] or _SPARE_COLORS),
-        itertools.cycle([marker for marker in _SPARE_MARKERS if marker not in markers]),
+        itertools.cycle([color for color in SPARE_COLORS if color not in colors] or SPARE_COLORS),
+        itertools.cycle([marker for marker in SPARE_MARKERS if marker not in markers]),
     )
     looks, seen = [], Counter[tuple[str, str]]()
     for index, found in enumerate(known):

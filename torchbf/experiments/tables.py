@@ -86,6 +86,8 @@ def _swept(panel: Panel) -> list[Table]:
     for metric in [*_companions(panel), *(["objective"] if settings.x_axis == "objective" != settings.metric else [])]:
         cells = rows(panel.methods, functools.partial(_mean, metric))
         tables.append(Table(_caption(panel, panel.outcomes[0].label(metric)), header, cells))
+    if seeded := [method for method in panel.methods if len(method.seeds) > 1]:
+        tables.append(Table(_caption(panel, "Standard deviation over the seeds"), header, rows(seeded, _seed_std)))
     if panel.versus is not None and (others := [m for m in panel.methods if m.index != panel.versus.index]):
         caption = f"Difference to {panel.versus.label} on the same channels, with its 95% confidence interval"
         tables.append(Table(_caption(panel, caption), header, rows(others, _difference)))
@@ -111,6 +113,10 @@ def _unswept(panel: Panel) -> Table:
         for method in panel.methods
     ]
     header = ["method", settings.metric, share, "paired difference", across, *map(outcome.label, _companions(panel))]
+    if any(len(method.seeds) > 1 for method in panel.methods):
+        header.insert(2, "std over seeds")
+        for row, method in zip(rows, panel.methods, strict=True):
+            row.insert(2, _seed_std(outcome, method))
     return Table(_metric_caption(panel), header, rows, remarks_on(panel))
 
 
@@ -131,6 +137,11 @@ def _difference(outcome: Outcome, method: Method) -> str:
     return ABSENT if found is None else _cell(found, metric, "+")
 
 
+def _seed_std(outcome: Outcome, method: Method) -> str:
+    std = outcome.seed_std(outcome.point.settings.metric, method)
+    return ABSENT if math.isnan(std) else f"{std:.2g}"
+
+
 def _mean(metric: str, outcome: Outcome, method: Method) -> str:
     value = outcome.estimate(metric, method).value
     return f"{value:.2f}" if abs(value) >= 0.1 or value == 0 else f"{value:.2g}"
@@ -140,7 +151,7 @@ def _cell(estimate: Estimate, metric: str, sign: str = "") -> str:
     """A value with its interval, in enough decimals that a narrow interval does not show as zero."""
     value, low, high = estimate
     half, exponent = (high - low) / 2, 0
-    if METRICS[metric].log and 1e-300 < abs(value) < 1:
+    if METRICS[metric].log and 1e-300 < abs(value) < 0.1:
         exponent = math.floor(math.log10(abs(value)))
         value, low, high, half = (number / 10.0**exponent for number in (*estimate, half))
     decimals = min(4, max(2, -math.floor(math.log10(half)))) if half > 0 else 2

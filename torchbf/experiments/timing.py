@@ -29,7 +29,7 @@ class Stopwatch:
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
-        self._warm: set[tuple[int, int, str]] = set()
+        self._warm: set[tuple[int, int, int, str]] = set()
         self._seconds, self._warming = 0.0, False
 
     @contextlib.contextmanager
@@ -43,7 +43,7 @@ class Stopwatch:
 
     def is_cold(self, point: Point, method: Method, step: str) -> bool:
         """Whether a step of a method needs a first call that is not timed. It is asked before each timed one."""
-        is_new = (key := (id(point), method.index, step)) not in self._warm
+        is_new = (key := (id(point), method.index, id(method.beamformer), step)) not in self._warm
         self._warm.add(key)
         return is_new and not self._warming
 

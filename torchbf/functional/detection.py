@@ -39,7 +39,9 @@ def faded_atoms(gains: Tensor, responses: Responses) -> Tensor:
     return gains * (energies / (_SINGLED_OUT * by_chance)).clamp(max=1).square()
 
 
-def shrunk(estimates: Tensor, evidence: Tensor, taps: Tensor, values: Tensor, sensing: Sensing) -> Tensor:
+def shrunk(
+    estimates: Tensor, evidence: Tensor, taps: Tensor, values: Tensor, sensing: Sensing, expected: float | Tensor = 0.0
+) -> Tensor:
     """Each tap's estimate times a positive factor, which is 1 wherever the channel stands clear of the noise.
 
     A tap counts in full if there is evidence for it, or for the channel as a whole, and otherwise fades with the
@@ -52,6 +54,8 @@ def shrunk(estimates: Tensor, evidence: Tensor, taps: Tensor, values: Tensor, se
         taps: The measurements behind the estimates, ``(..., taps, snapshots, measurements)``.
         values: All measurements, of which those taps are the strongest, ``(..., n)``. The noise has variance 1.
         sensing: The map from a channel to its measurements.
+        expected: The power of a channel's entry over the noise that training channels let one count on, ``(..., 1)``.
+            Where that would stand clear of the noise, and the measurements do not rule it out, nothing is scaled.
     """
     heard = widen(squared_magnitude(sensing.tx).sum(1)).round().mean()  # a chain that repeats others has no noise
     size = taps.shape[-2:].numel()
@@ -68,6 +72,10 @@ def shrunk(estimates: Tensor, evidence: Tensor, taps: Tensor, values: Tensor, se
     proven = ((each >= _CERTAIN) * (energies - noise)).sum(-1, keepdim=True) + doubt
     signal = torch.minimum(signal, torch.maximum(proven, (all_energy - all_noise).clamp(min=_DOUBT * all_noise.sqrt())))
     factors = trust * signal / torch.maximum(signal, _CLEAR * (followed - signal))
+    sounded = (squared_magnitude(sensing.tx).sum((1, 2)) * squared_magnitude(sensing.rx).sum((1, 2))).sum()
+    deviations = expected * sounded * (values.shape[-1] / taps.shape[-1]) / all_noise.sqrt()
+    is_possible = (all_energy - all_noise) / all_noise.sqrt() + 3 > deviations / 2
+    factors = factors + (1 - factors) * is_possible * (deviations - 1).clamp(0, 1)
     return estimates * factors.to(estimates.dtype.to_real())[..., None, None, None]
 
 

@@ -14,7 +14,7 @@ from torchbf.functional.linalg import cholesky, identity_like, solve_triangular
 from torchbf.tensors import per_sample, squared_magnitude, widen
 
 Chains: TypeAlias = Callable[[Tensor], tuple[Tensor, Tensor]]
-"""From the power that enters each chain to the chain's amplitude gain, and the power of the noise that it adds."""
+"""From the power that enters each chain to the chain's gain, and the power of the noise that it adds."""
 
 _RIDGE = 1e-11  # of a chain's noise; two chains with the same beam would otherwise have a singular covariance
 
@@ -53,7 +53,9 @@ def whitened_link(
 
     heard = squared_magnitude(between @ for_users(digital)).sum(-1) + disturbance.diagonal(dim1=-2, dim2=-1).real
     gain, added = (value.unsqueeze(-2) for value in receive(heard.mean(-2) * variance[..., 0, 0]))
-    disturbance = disturbance * gain.unsqueeze(-1) * gain.unsqueeze(-2) + torch.diag_embed(added / variance[..., 0])
+    disturbance = disturbance * gain.unsqueeze(-1) * gain.conj().unsqueeze(-2) + torch.diag_embed(
+        added / variance[..., 0]
+    )
     level = disturbance.diagonal(dim1=-2, dim2=-1).real.detach()
     factor = cholesky(disturbance + torch.diag_embed(torch.where(level > 0, _RIDGE * level, 1.0)))
 

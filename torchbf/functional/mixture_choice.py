@@ -63,6 +63,8 @@ def best_mixture(
             return fit_toeplitz_mixture(part, components, rows, iterations)
         return fit_full_mixture(part, min(components, max(1, len(part) // members)), iterations)
 
+    if len(channels) < channels.shape[1]:  # too few to show every direction
+        return fit(None, channels)
     held = samples.unique(return_inverse=True)[1] % _HELD_OUT == 0
     scores = {key: float(log_likelihood(channels[held], fit(key, channels[~held])).sum()) for key in (None, *_MEMBERS)}
     return fit(max(scores, key=scores.__getitem__), channels)

@@ -171,15 +171,20 @@ def wmmse_step(gram: Tensor, mixing: Tensor, weights: Tensor, total: bool | Powe
         total: Bound only the mean power over subcarriers.
     """
     check_shapes(gram=(gram, "users users"), mixing=(mixing, "users users"), weights=(weights, "users?"))
-    signal, disturbance = signal_and_disturbance(gram @ mixing)
-    emphasis = weights * (1 + signal / disturbance)  # β t
-    loads = emphasis * signal / (signal + disturbance).square()  # β t |w|²
+    emphasis, loads, _ = wmmse_weights(gram @ mixing, weights)
     budget = budget_of(total)
     multiplier = budget.pool(loads.sum(-1, keepdim=True), -2)
     mixing = _regularised_inverse(gram, loads / torch.where(multiplier > 0, multiplier, 1.0))
     mixing = mixing * safe_sqrt(emphasis).unsqueeze(-2)
     # The paper's update has 1/λ here. It is the same for all that shares a power budget, and so cancels.
     return budget.normalize(mixing, _column_powers(gram, mixing).sum(-1))
+
+
+def wmmse_weights(received: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For amplitudes ``(..., users, streams)`` in unit noise, each user's ``β t``, ``β t |w|²`` and received power."""
+    signal, disturbance = signal_and_disturbance(received)
+    emphasis, heard = weights * (1 + signal / disturbance), signal + disturbance
+    return emphasis, emphasis * signal / heard.square(), heard
 
 
 def weighted_rate(received: Tensor, weights: Tensor) -> Tensor:

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 LAYOUTS = ("antenna beam", "beam antenna")
-ENTRIES = "'weights', 'phases', 'radians', 'degrees', 'turns', or codes such as '2-bit'"
+ENTRIES = "'weights', 'phases', 'radians', 'degrees', 'turns', 'half-turns', or codes such as '2-bit'"
 STATED = "_torchbf_stated"
 """The attribute in which a loaded matrix keeps the layout and entries that were stated, so that nobody asks again."""
 
-_TURN = {"radians": 2 * math.pi, "degrees": 360, "turns": 1}
+_TURN = {"radians": 2 * math.pi, "degrees": 360, "turns": 1, "half-turns": 2}
 _OFF = 1e-6  # an entry below this share of its beam's largest is a zero that was rounded
 _EQUAL_MODULI = 0.02  # entries that a text file gave to three decimals are closer than this share; a taper is not
 _FEWEST_TO_JUDGE = 8  # on fewer antennas any phases are close to some steered beam
@@ -77,9 +77,12 @@ def entries_advice(name: str, codebook: Tensor) -> str:
     keeping = stating(name, entries="phases")
     if codebook.imag.any():
         return f"to keep only their phases, with zeros off, give {keeping}"
-    if -1 <= values.min() < 0 and values.max() <= 1 and values.frac().any():
-        return f"it is real and {_range(values)}, so if it holds weights, give {keeping} to keep only their signs"
     guess = _likely_phases(values)
+    if -1 <= values.min() < 0 and values.max() <= 1 and values.frac().any() and not _are_steered(values, guess):
+        return (
+            f"it is real and {_range(values)}, so if it holds weights, give {keeping} to keep only their signs; "
+            f"entries may be {ENTRIES}"
+        )
     return (
         f"it is real and {_range(values)}, so if it holds phases as {guess.replace('bit', 'bit codes')}, give "
         f"{stating(name, entries=guess)}; entries may be {ENTRIES}"
@@ -91,11 +94,21 @@ def _likely_phases(values: Tensor) -> str:
     steps, span = values.diff(dim=0).abs(), float(values.max() - values.min())
     if values.frac().any() and span <= 1:
         return "turns"
+    if values.frac().any() and span <= 2:
+        return "half-turns"
+    if values.frac().any() and len(values) > 2 and values.diff(n=2, dim=0).abs().max() < 0.01:
+        slopes = values[1] - values[0]  # of beams in all directions, they cover one turn
+        if units := [unit for unit, turn in _TURN.items() if 0.85 * turn < slopes.max() - slopes.min() < 1.01 * turn]:
+            return units[0]
     if values.frac().any():
         return "degrees" if (steps > 2 * math.pi + 0.01).double().mean() > 0.25 else "radians"
     if span >= 256 or (span > 0 and not (values % 45).any()):
         return "degrees"
     return f"{max(1, int(span).bit_length())}-bit"
+
+
+def _are_steered(values: Tensor, entries: str) -> bool:
+    return len(values) >= _FEWEST_TO_JUDGE and _focus(as_weights(values.to(torch.complex128), entries).T) > 0.9
 
 
 def _range(values: Tensor) -> str:

@@ -53,7 +53,8 @@ def load_codebook(
             gain $wᵀ h$: give True if yours are meant as $wᴴ h$. A receiver applies $wᴴ$ to a column already: give
             True if its beams are meant as $wᵀ h$.
         entries: "weights", as when left out; "phases" to keep only the weights' phases or signs, and their zeros;
-            "radians"; "degrees"; "turns"; or codes such as "2-bit", where $c$ is the phase ${2π c} / {4}$.
+            "radians"; "degrees"; "turns"; "half-turns", which are units of π; or codes such as "2-bit", where $c$
+            is the phase ${2π c} / {4}$.
 
     Examples:
         >>> import torch, torchbf

@@ -93,10 +93,7 @@ class ChannelReader:
         The links are counted from 0 through the axes that fold into the batch, the first one slowest, and
         file after file. It is None unless blocked channels are dropped or users are grouped at random.
         """
-        if self._numbers is None or not self._selected:
-            return None
-        indices = torch.from_numpy(self._positions()[self._numbers]).long()
-        return indices if self._grouped else indices[:, 0]
+        return origins[1] if self._selected and (origins := self._origins()) is not None else None
 
     def take(self, indices: Tensor) -> None:
         """From now on read these samples, ``(batch,)``, or these users, ``(batch, users)``, counted as ``indices``."""
@@ -139,9 +136,20 @@ class ChannelReader:
         step = max(1, _BYTES_AT_ONCE // max(sample_size, group * self._link_bytes))
         for first in range(start, stop, step):
             last = min(first + step, stop)
-            numbers = np.arange(first, last) if self._numbers is None else self._numbers[first:last].ravel()
-            out[first - start : last - start] = self._to_samples(self._read_links(numbers))
+            out[first - start : last - start] = self._read_samples(np.arange(first, last))
         return out
+
+    def _read_samples(self, numbers: Array) -> Tensor:
+        """Any samples, in this order."""
+        links = numbers if self._numbers is None else self._numbers[numbers].ravel()
+        return self._to_samples(self._read_links(links)).contiguous()
+
+    def _origins(self) -> tuple[int, Tensor] | None:
+        """If samples are groups or a selection of the stored links: how many those are, and each one's ``indices``."""
+        if self._numbers is None:
+            return None
+        indices = torch.from_numpy(self._positions()[self._numbers]).long()
+        return int(self._starts[-1]), indices if self._grouped else indices[:, 0]
 
     def boxes(self, start: int, stop: int) -> Iterator[Box]:
         """The regions of the array that hold a range of samples, in order."""

@@ -147,12 +147,19 @@ def write_columns(
 
 def load_results(path: PathLike) -> Results:
     """Read what :func:`save_design` or ``torchbf solve`` wrote, in our axis order."""
+    return results_without(path)
+
+
+def results_without(path: PathLike, *unread: str) -> Results:
+    """:func:`load_results`, less some arrays."""
     variables = {variable.name: variable for variable in list_variables(path)}
     if (header := read_header(path, variables)) is None:
         raise FileFormatError(f"{path} is not a torchbf design: it has no format_version and header")
     with decoding(path, "a torchbf design"):
         arrays = {}
         for name, (sample, dtype) in header["arrays"].items():
+            if name in unread:
+                continue
             values, shape = variables[name].read_all(), (math.prod(header["batch_shape"]), *sample)
             if variables[name].from_matlab:
                 order = matlab_order(len(shape))
@@ -188,7 +195,7 @@ def saved_channel_reading(path: PathLike) -> dict[str, Any] | None:
 
 def load_design(path: PathLike) -> Design:
     """Read the design from a file that ``torchbf solve`` or :func:`save_design` wrote, without its other arrays."""
-    return load_results(path).design
+    return results_without(path, "channel").design
 
 
 def matlab_order(axes: int) -> list[int]:

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from torchbf.ascent.goal import objective_name
 from torchbf.calls import as_text
 from torchbf.channels.multipath import Channel
 from torchbf.csi import as_csi, needs_paths
 from torchbf.impairments import as_impairments
-from torchbf.jobs import knowledge
+from torchbf.jobs import extras, knowledge
 from torchbf.jobs.pilots import PilotSettings
 from torchbf.jobs.sources import Source
 from torchbf.jobs.weights import UserWeights
-from torchbf.networks.recipes import objective_digest
+from torchbf.networks.recipes import objective_digest, tensor_digest
 from torchbf.traits import Traits, traits_of
 
 CALLED: dict[str, Callable[[Any], Any]] = {
@@ -43,6 +43,7 @@ class Conditions:
         estimates: Stored channels that it designs on instead.
         digital_csi: Shows the channel behind the analog stages, from which the digital ones are made again.
         impairments: They act when a design is rated.
+        extras: Side information by name, each table with a row for every sample.
         keep_paths: Leave a Multipath as it is, instead of forming its tensor.
     """
 
@@ -55,6 +56,7 @@ class Conditions:
     estimates: Source | None = None
     digital_csi: Callable[..., Channel] | None = None
     impairments: tuple[Any, ...] = ()
+    extras: Mapping[str, Tensor] = field(default_factory=dict)
     keep_paths: bool = False
 
     def __post_init__(self) -> None:
@@ -77,11 +79,13 @@ class Conditions:
         """Refuse a beamformer that cannot run on a source under these conditions."""
         knowledge.check_source(self.csi, self.digital_csi, source)
         knowledge.check_reader(self.csi, self.digital_csi, beamformer)
+        extras.check_reader(self.extras, beamformer)
 
     def require_use(self, beamformers: Iterable[nn.Module]) -> None:
         """Refuse a setting that none of these beamformers would heed."""
         described = [*map(traits_of, beamformers)]
         self.pilots.require_use(described)
+        extras.require_readers(described, self.extras)
         given = {knowledge.name_of(self.csi): self.csi, "estimates": self.estimates, "digital_csi": self.digital_csi}
         knowledge.require_readers(described, [name for name, value in given.items() if value is not None])
 
@@ -92,8 +96,9 @@ class Conditions:
         return {"power": self.power, "noise": self.noise, **self.pilots.record(traits, self.seed), **called, **seed}
 
     def digests(self) -> dict[str, str]:
-        """Texts that change with the objects and functions that are set, and with their code."""
-        return {name: as_text(value) or objective_digest(value) for name, value in self._called().items()}
+        """Texts that change with the objects and functions that are set, with their code, and with the extras."""
+        called = {name: as_text(value) or objective_digest(value) for name, value in self._called().items()}
+        return called | {f"the extra {name}": tensor_digest(table) for name, table in self.extras.items()}
 
     def _called(self) -> dict[str, Any]:
         return {name: value for name in CALLED if (value := getattr(self, name)) not in (None, ())}

@@ -145,5 +145,5 @@ def check_has_estimate(traits: Traits, given: bool) -> None:
     elif not given:
         raise ValueError(
             f"the metric nmse needs a channel estimate, and {traits.name} knows the true channel; put it behind "
-            "pilots, or give csi_error_db or estimates"
+            "pilots, or give csi_error_db or estimates, or another csi"
         )

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchbf.ascent.goal import names, objective_name
 from torchbf.jobs.conditions import Conditions
-from torchbf.objectives import Impaired, MinRate, ProportionalFairness, SumRate
+from torchbf.objectives import Impaired, MinRate, ProportionalFairness, SumRate, check_rated
 
 SHIPPED: dict[str, type[nn.Module]] = {
     "sum-rate": SumRate,
@@ -47,6 +47,7 @@ def check_conditions(objective: Callable[..., Tensor], conditions: Conditions, w
             "impairments act on every objective that is measured, so they would act twice on Impaired; "
             "measure the objective inside it, such as SumRate()"
         )
+    check_rated(objective, conditions.impairments)
     if weighted and not names(objective, "weights"):
         warnings.warn(
             f"the objective {objective_name(objective)} has no argument weights, so they do not count in it",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torchbf.channels.multipath import Channel, dense
 from torchbf.design import Design
+from torchbf.jobs.extras import named_by, rows_of
 from torchbf.kinds import KINDS, SINGLE_USER, LinkKind
 from torchbf.traits import Described, Traits, keywords_of, traits_of
 
@@ -45,22 +46,28 @@ def settle_kind(
     example: Callable[[], Channel],
     power: float | Tensor = 1.0,
     noise: float | Tensor = 1.0,
+    extras: Mapping[str, Tensor] | None = None,
 ) -> LinkKind:
     """:func:`kind_of` before any work. A beamformer that declares nothing is tried on ``example()``, in eval mode."""
     if (declared := declared_kind(beamformer)) is not None:
         return _matching(type(beamformer).__name__, declared, data_kind)
     channel = example()
-    return kind_of(beamformer, try_beamformer(beamformer, lambda: channel, power, noise), channel, data_kind)
+    return kind_of(beamformer, try_beamformer(beamformer, lambda: channel, power, noise, extras), channel, data_kind)
 
 
 def try_beamformer(
-    beamformer: nn.Module, example: Callable[[], Channel], power: float | Tensor = 1.0, noise: float | Tensor = 1.0
+    beamformer: nn.Module,
+    example: Callable[[], Channel],
+    power: float | Tensor = 1.0,
+    noise: float | Tensor = 1.0,
+    extras: Mapping[str, Tensor] | None = None,
 ) -> Design:
-    """The design for ``example()``, made in eval mode on the beamformer's own device."""
+    """The design for ``example()``, the first sample, made in eval mode on the beamformer's own device."""
     device = device_of(beamformer)
+    options: dict[str, Any] = named_by(traits_of(beamformer), rows_of(extras or {}, slice(1), device))
     power, noise = (value.to(device) if isinstance(value, Tensor) else value for value in (power, noise))
     with torch.no_grad(), evaluating(beamformer):
-        return run_beamformer(beamformer, example().to(device), power, noise)
+        return run_beamformer(beamformer, example().to(device), power, noise, **options)
 
 
 def is_ours(beamformer: nn.Module) -> bool:
@@ -91,10 +98,13 @@ def in_own_precision(beamformer: nn.Module, *arguments: Any) -> tuple[Any, ...]:
     if type(beamformer).__module__.startswith("torchbf.") or dtypes not in ({torch.float32}, {torch.float64}):
         return arguments
     real = dtypes.pop()
-    return tuple(
-        value.to(real.to_complex() if value.dtype.is_complex else real) if isinstance(value, Channel) else value
-        for value in arguments
-    )
+
+    def cast(value: Any) -> Any:
+        if not isinstance(value, Channel) or not (value.dtype.is_complex or value.dtype.is_floating_point):
+            return value
+        return value.to(real.to_complex() if value.dtype.is_complex else real)
+
+    return tuple(map(cast, arguments))
 
 
 def _matching(name: str, kind: LinkKind, data_kind: LinkKind | None) -> LinkKind:
@@ -119,7 +129,8 @@ def run_beamformer(
     An error of torch's, such as a shape mismatch, is told with the beamformer and the sizes behind it.
     """
     name = type(beamformer).__name__
-    *arguments, weights = in_own_precision(beamformer, channel, power, noise, weights)
+    cast = in_own_precision(beamformer, channel, power, noise, weights, *options.values())
+    arguments, weights, options = cast[:3], cast[3], dict(zip(options, cast[4:], strict=True))
     if weights is not None and "weights" in keywords_of(beamformer):
         options["weights"] = weights
     try:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from torchbf.csi import needs_paths
 from torchbf.design import Design
 from torchbf.jobs.conditions import Conditions
 from torchbf.jobs.digital import between_chains, with_digital_stages
+from torchbf.jobs.extras import named_by, rows_of
 from torchbf.jobs.knowledge import check_has_estimate, estimated
 from torchbf.jobs.pilots import noise_seeds
 from torchbf.jobs.running import in_own_precision, kind_of, run_beamformer
@@ -44,6 +45,7 @@ class Samples:
         estimate_paths: That as its paths, where it has any.
         digital_estimate: What a ``digital_csi`` that works on paths shows, before the analog stages.
         weights: The users' priorities, ``(batch, users)``; None is all equal.
+        extras: The samples' rows of side information.
         seeds: Gives each sample's seed for what is drawn during a trial; None leaves it to torch's global generator.
         fft_order: The subcarriers are in the order of an FFT of taps, and not in that of rising frequency.
     """
@@ -57,6 +59,7 @@ class Samples:
     estimate_paths: Multipath | None = None
     digital_estimate: Tensor | None = None
     weights: Tensor | None = None
+    extras: Mapping[str, Tensor] = field(default_factory=dict)
     seeds: Callable[[], Iterable[int] | None] = lambda: None
     fft_order: bool = False
 
@@ -74,6 +77,7 @@ class Samples:
             kind=kind,
             paths=channel if isinstance(channel, Multipath) else None,
             estimate=None if stored is None else dense(stored).to(channel.device, channel.dtype),
+            extras=rows_of(conditions.extras, slice(start, stop), channel.device),
             fft_order=source.in_fft_order,
         )
         return samples.drawn(range(start, stop))
@@ -119,8 +123,8 @@ class Samples:
         return paths
 
     def options_for(self, traits: Traits) -> dict[str, Any]:
-        """The further keywords of a beamformer's ``forward``: for a pilot-limited one, its noise and pilot power."""
-        return self.conditions.pilots.options(traits, self.noise, self.seeds())
+        """The further keywords of a ``forward``: the extras that it names, and its pilots' noise and power."""
+        return self.conditions.pilots.options(traits, self.noise, self.seeds()) | named_by(traits, self.extras)
 
     def design(self, beamformer: nn.Module, stand_in: nn.Module | None = None) -> Design:
         """A beamformer's design from what it may know. A ``stand_in``, such as its cache, is called in its place."""
@@ -159,7 +163,9 @@ class Samples:
 
     def estimate_of(self, beamformer: nn.Module) -> Channel:
         """The estimate behind a beamformer's :meth:`design`: the given one, or its own from the same pilot noise."""
-        check_has_estimate(traits := traits_of(beamformer), self.estimate is not None)
+        if (traits := traits_of(beamformer)).is_digital and self._remakes_digital(traits):
+            return self._shown_behind(None, None)
+        check_has_estimate(traits, self.estimate is not None)
         if self.estimate is not None and traits.reads_estimates:
             if self.estimate.shape != self.channel.shape:
                 raise ValueError("the metric nmse needs an estimate of the channel's shape, and csi gives more bands")
@@ -207,7 +213,8 @@ class Samples:
         """The first sample alone, without its seed."""
         power = self.power[:1] if isinstance(self.power, Tensor) else self.power
         weights = None if self.weights is None else self.weights[:1]
-        return replace(self._map(lambda channel: channel[:1]), power=power, weights=weights, seeds=lambda: None)
+        one = replace(self._map(lambda channel: channel[:1]), extras=rows_of(self.extras, slice(1)))
+        return replace(one, power=power, weights=weights, seeds=lambda: None)
 
     def _without_paths(self) -> Samples:
         return replace(self, paths=None, estimate_paths=None)

@@ -7,6 +7,7 @@ import math
 import os
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ import numpy as np
 import torch
 
 from torchbf.channels import Cell, ChannelModel
-from torchbf.channels.multipath import Channel, Multipath
+from torchbf.channels.multipath import Channel, Multipath, dense
 from torchbf.checks import check_count
 from torchbf.io import ChannelReader, open_channels
 from torchbf.io.options import OPTIONS, ReadingOptions
@@ -58,6 +59,10 @@ class Source(ABC):
     @abstractmethod
     def read(self, start: int, stop: int) -> Channel:
         """The samples from ``start`` up to ``stop``, on the CPU."""
+
+    def take(self, numbers: Sequence[int]) -> Channel:
+        """Any samples, in this order."""
+        return torch.cat([dense(self.read(number, number + 1)) for number in numbers])
 
     @abstractmethod
     def identity(self) -> dict[str, Any]:
@@ -157,12 +162,15 @@ class FileSource(Source):
 
     def read(self, start: int, stop: int) -> torch.Tensor:
         """The samples from ``start`` up to ``stop``. NaN or Inf is reported by its number in the file."""
-        channel = self.reader.read(start, stop)
-        faulty = [
-            number
-            for number, sample in enumerate(channel.numpy(), start)
-            if not np.isfinite(sample.view(sample.real.dtype)).all()
-        ]
+        return self._finite(self.reader.read(start, stop), range(start, stop))
+
+    def take(self, numbers: Sequence[int]) -> torch.Tensor:
+        return self._finite(self.reader._read_samples(np.array(numbers)), numbers)
+
+    def _finite(self, channel: torch.Tensor, numbers: Sequence[int]) -> torch.Tensor:
+        with np.errstate(all="ignore"):  # a sum that is finite has only finite terms
+            doubtful = np.flatnonzero(~np.isfinite(channel.flatten(1).numpy().sum(1)))
+        faulty = [numbers[place] for place in doubtful.tolist() if not np.isfinite(channel[place].numpy()).all()]
         if faulty:
             indices = self.indices
             place = f"sample {faulty[0]}" if indices is None else f"the channel at {indices[faulty[0]].tolist()}"

@@ -80,7 +80,7 @@ class Selection(Source):
         return numbers if places is None else places[numbers]
 
     def read(self, start: int, stop: int) -> Tensor:
-        return torch.cat([dense(self.source.read(number, number + 1)) for number in self.numbers[start:stop]])
+        return dense(self.source.take(self.numbers[start:stop]))
 
     def identity(self) -> dict[str, Any]:
         """The source's identity, and which of its samples are taken."""

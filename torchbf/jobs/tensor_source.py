@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 from torchbf.channels.multipath import Channel, Multipath, check_channel, check_channel_finite, dense
@@ -34,6 +35,9 @@ class TensorSource(Source):
     def read(self, start: int, stop: int) -> Channel:
         """The samples from ``start`` up to ``stop``, on their own device."""
         return self.channels[start:stop]
+
+    def take(self, numbers: Sequence[int]) -> Channel:
+        return self.channels[[*numbers]]
 
     def identity(self) -> dict[str, Any]:
         """A digest of the values."""

@@ -1,5 +1,7 @@
 """Learned beamformers, the layers that make any network feasible, and saved models."""
 
+from torchbf.networks.bfnn import BFNN
+from torchbf.networks.convolutional import ConvolutionalNetwork
 from torchbf.networks.graph import GraphNetwork
 from torchbf.networks.layers import (
     AnalogOutput,
@@ -19,11 +21,14 @@ from torchbf.networks.perceptron import Perceptron
 from torchbf.networks.pilots import PilotNetwork
 from torchbf.networks.storage import PRETRAINED, load_model, open_model, pretrained, save_model
 from torchbf.networks.unfolded import MultiUserUnfoldedAscent, UnfoldedAscent
+from torchbf.networks.wmmse import UnfoldedWmmse
 
 __all__ = [
+    "BFNN",
     "MDGNN",
     "PRETRAINED",
     "AnalogOutput",
+    "ConvolutionalNetwork",
     "DelayOutput",
     "DigitalStage",
     "GraphNetwork",
@@ -37,6 +42,7 @@ __all__ = [
     "SubarrayMask",
     "SwitchedOutput",
     "UnfoldedAscent",
+    "UnfoldedWmmse",
     "UnitModulus",
     "covariance_features",
     "load_model",

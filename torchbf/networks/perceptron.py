@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import torch
 from torch import Tensor, nn
 
@@ -13,7 +11,8 @@ from torchbf.channels.multipath import Channel
 from torchbf.checks import check_count
 from torchbf.design import Design
 from torchbf.frontend import Frontend
-from torchbf.networks.layers import AnalogOutput, DelayOutput, Dense, DigitalStage, covariance_features
+from torchbf.networks.heads import Head, check_own_size
+from torchbf.networks.layers import Dense, DigitalStage, covariance_features
 
 
 class Perceptron(HybridBeamformer):
@@ -44,16 +43,13 @@ class Perceptron(HybridBeamformer):
         self.layers, self.width = check_count("layers", layers), check_count("width", width)
         inputs = [num_tx**2 + num_rx**2] + [width] * (layers - 1)
         self.body = nn.Sequential(*(part for size in inputs for part in (Dense(size, width), nn.SiLU())))
-        self.tx_head = _Head(tx, num_tx, width)
-        self.rx_head = None if rx is None else _Head(rx, num_rx, width)
+        self.tx_head = Head(tx, num_tx, width)
+        self.rx_head = None if rx is None else Head(rx, num_rx, width)
         self.digital = DigitalStage(num_streams)
 
     def check_sizes(self, rx: int, tx: int) -> None:
         super().check_sizes(rx, tx)
-        if (rx, tx) != (self.num_rx, self.num_tx):
-            raise ValueError(
-                f"channel has {rx} rx × {tx} tx antennas, but this network has {self.num_rx} × {self.num_tx}"
-            )
+        check_own_size(rx, tx, self.num_rx, self.num_tx)
 
     def solve(self, channel: Channel, power: Tensor, noise: Tensor) -> Design:
         ends = (functional.transmit_covariance, functional.receive_covariance)
@@ -63,18 +59,3 @@ class Perceptron(HybridBeamformer):
         return self.digital(
             channel, precoder, combiner, power, noise, precoder_delays=tx_delays, combiner_delays=rx_delays
         )
-
-
-class _Head(nn.Module):
-    def __init__(self, frontend: Frontend, antennas: int, width: int) -> None:
-        super().__init__()
-        self.shape = (antennas, frontend.rf_chains, 2)
-        self.linear, self.output = Dense(width, 2 * antennas * frontend.rf_chains), AnalogOutput(frontend)
-        self.delays = None
-        if frontend.delays is not None:
-            sizes = (frontend.delays, frontend.rf_chains)
-            self.delays = nn.Sequential(Dense(width, math.prod(sizes)), nn.Unflatten(-1, sizes), DelayOutput(frontend))
-
-    def forward(self, hidden: Tensor) -> tuple[Tensor, Tensor | None]:
-        analog = self.output(torch.view_as_complex(self.linear(hidden).unflatten(-1, self.shape)))
-        return analog, None if self.delays is None else self.delays(hidden)

@@ -24,6 +24,7 @@ from torchbf.tensors import per_sample, safe_rsqrt, squared_magnitude, widen
 _WORKING_ENTRIES = 2**23  # the most coefficients that are held at once; a single user's grid has thousands of atoms
 _TRAINING_SEED = 7_654_321  # far from the small seeds with which test channels are drawn
 _SAMPLES_AT_ONCE = 16
+_ALIKE = 100  # training rows whose powers differ by more have path loss, and say nothing about the next one's
 _FAINT = 0.25  # of the mean energy; random sounding of a quarter of the antennas has no weaker direction
 
 
@@ -37,6 +38,7 @@ class Estimator(nn.Module):
     """
 
     _shrinks = False  # towards zero, where the pilots show little but noise; a subclass of one's own stays as it is
+    _weak_gain = 0.0  # the mean power of an entry that nine in ten training rows reach, if there were any
 
     def __init__(self, taps: int | None = None) -> None:
         super().__init__()
@@ -70,7 +72,8 @@ class Estimator(nn.Module):
         channel, evidence = self._estimate(taps.flatten(0, 2), sensing, shrink)
         channel = channel.unflatten(0, taps.shape[:3])
         if evidence is not None:
-            channel = shrunk(channel, evidence.reshape(taps.shape[:3]), taps, grouped.flatten(2), sensing)
+            expected = self._weak_gain / per_sample(measurements.noise, measurements.noise, 2)
+            channel = shrunk(channel, evidence.reshape(taps.shape[:3]), taps, grouped.flatten(2), sensing, expected)
         if to_subcarriers is None:
             channel = channel.squeeze(2).unflatten(2, grouped.shape[2:4]).flatten(3)
         else:
@@ -114,14 +117,23 @@ class LeastSquares(Estimator):
     A random sounding with about as many measurements as antennas barely hears some directions, and inverting it would
     fill the estimate with their noise. So a direction is damped if it is sounded with less than a quarter of the mean
     energy and also holds more noise than signal. Without such directions, as with orthogonal pilots or without noise,
-    this is the plain pseudo-inverse. Below an SNR of about 3 dB the whole estimate is then scaled down, unless the
-    measurements say ``shrink=False``.
+    this is the plain pseudo-inverse. Below an SNR of about 3 dB the whole estimate is then scaled down, unless
+    ``shrink`` is False.
 
     Args:
         taps: Keep only so many of the strongest delay taps; None keeps all.
+        shrink: False gives the textbook's estimate, whose NMSE is above 1 at a low SNR.
     """
 
-    _shrinks = True
+    shrink = True
+
+    def __init__(self, taps: int | None = None, shrink: bool = True) -> None:
+        super().__init__(taps)
+        self.shrink = bool(shrink)
+
+    @property
+    def _shrinks(self) -> bool:  # type: ignore[override]
+        return self.shrink
 
     def atoms(self, end: str, antennas: int, like: Tensor) -> Tensor:
         return torch.eye(antennas, dtype=like.dtype, device=like.device)
@@ -178,13 +190,16 @@ class FittedEstimator(Estimator, Adjustable):
 
     def _training_batches(self) -> Iterator[Tensor]:
         """The training channels as ``(batch, subcarriers, rows, tx)``, of which some are not zero."""
-        heard = False
+        gains = []
         for batch in _batches(self._torchbf_channels, self.samples, self.layout):
             if batch.any():
-                heard = True
+                gains.append(squared_magnitude(widen(batch)).mean((1, 3)).flatten().cpu())
                 yield batch
-        if not heard:
+        if not gains:
             raise ValueError("the training channels are empty or all zero")
+        heard = (every := torch.cat(gains))[every > 0]
+        weak, strong = (float(heard.kthvalue(1 + len(heard) * tenths // 10).values) for tenths in (1, 9))
+        self._weak_gain = weak if strong < _ALIKE * weak else 0.0
 
     def _check_antennas(self, end: str, trained: int, antennas: int) -> None:
         if trained != antennas:
@@ -208,7 +223,8 @@ class LinearMmse(FittedEstimator):
     """The linear MMSE estimate, with the mean spatial covariance of training channels.
 
     Each training user is scaled to the same energy, and each measured user's power is taken from its pilots, so path
-    loss does not matter. For a hybrid receiver the covariance is the Kronecker product of the two ends'.
+    loss does not matter. For a hybrid receiver the covariance is the Kronecker product of the two ends'. Training
+    channels that are too few to show all directions get their covariance loaded with the identity.
 
     Args:
         channels: The training channels: a channel model, a tensor ``(..., subcarriers, rows, tx)`` or a file.
@@ -225,10 +241,13 @@ class LinearMmse(FittedEstimator):
         taps: int | None = None,
     ) -> None:
         super().__init__(channels, samples, layout, taps)
-        batches = map(_covariances, self._training_batches())
-        sums = [torch.as_tensor(sum(parts)) for parts in zip(*batches, strict=True)]
-        for end, covariance in zip(("tx", "rx"), sums, strict=True):
-            values, vectors = eigh(covariance)
+        halves: dict[str, list[Any]] = {"tx": [0, 0], "rx": [0, 0]}
+        for batch, half in ((batch, half) for batch in self._training_batches() for half in (0, 1)):
+            for end, covariance in zip(halves, _covariances(batch[half::2]), strict=True):
+                halves[end][half] += covariance
+        for end, (first, second) in halves.items():
+            values, vectors = eigh(first + second)
+            values = values + _unseen_share(first, second) * values.mean()
             root = (vectors * (values.clamp(min=0) / values.mean()).sqrt()) @ vectors.mH
             self.register_buffer(f"{end}_root", torch.view_as_real(root).float())
 
@@ -239,6 +258,14 @@ class LinearMmse(FittedEstimator):
 
     def recover(self, snapshots: Tensor, responses: Tensor) -> Tensor:
         return recovery.linear_mmse(snapshots, responses)
+
+
+def _unseen_share(first: Tensor, second: Tensor) -> float:
+    """The share of one half of the training channels that lies in directions which the other half never takes."""
+    values, vectors = eigh(first)
+    unseen, total = vectors[:, values <= 1e-9 * values.max()], float(second.trace().real)
+    share = float((unseen.mH @ second @ unseen).trace().real) / total if total else 0.0
+    return share if share > 0.01 else 0.0
 
 
 def _covariances(channels: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -36,6 +37,7 @@ from .needs import check_run_fits
 from .optimizers import chosen_schedule, cosine_schedule
 from .own_losses import check_own_loss, with_own_loss
 from .report import ComparisonReport, loggable
+from .watching import is_step_read
 
 _LOSSES = ("rate", "distillation", "mix", "network")
 _TAUGHT = ("distillation", "mix")
@@ -233,16 +235,24 @@ class BeamformingModule(LightningModule):
         return 1.0 if self.loss == "distillation" else fading if self.loss == "mix" else 0.0
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
-        logged = self._losses(batch)
+        is_read = is_step_read(self)
+        logged = self._losses(batch, rated=is_read)
         self._unchecked_losses.append(logged["loss"].detach())
-        self.log_dict({f"train/{name}": value for name, value in logged.items()}, batch_size=len(batch.power))
+        if is_read:
+            self.log_dict({f"train/{name}": value for name, value in logged.items()}, batch_size=len(batch.power))
         return logged["loss"]
 
-    def _losses(self, batch: Batch) -> dict[str, Tensor]:
-        """The mean "loss", and the "rate", the "objective" and the "distillation" of which it may be made."""
-        trial, rate, own_loss = self._training_trial(batch)
-        weight = self.distillation_weight()
-        gain, logged = rate, {"rate": rate}
+    def _losses(self, batch: Batch, rated: bool) -> dict[str, Tensor]:
+        """The mean "loss", and the "rate", the "objective" and the "distillation" of which it may be made.
+
+        Unless it is ``rated``, a loss that is only the distillation comes without the first two.
+        """
+        trial, own_loss = self._training_trial(batch)
+        if self.loss == "distillation" and not rated:
+            return dict.fromkeys(("distillation", "loss"), self._distance(trial, batch))
+        with self._naming_non_finite(trial.design):
+            gain = trial.rate.mean()
+        weight, logged = self.distillation_weight(), {"rate": gain}
         if self.objective is not None:
             with unchecked():  # the loss is checked with the gradients, in one wait for the device
                 gain = logged["objective"] = trial.value(self.objective).mean()
@@ -250,12 +260,25 @@ class BeamformingModule(LightningModule):
                 raise ValueError(f"the objective {objective_name(self.objective)} has no gradient by the design")
         loss = -(1 - weight) * gain if own_loss is None else own_loss.mean()
         if weight > 0:
-            if (label := self._labelled(batch).label) is None:
-                raise ValueError(f"loss={self.loss!r} needs a teacher, or labels in the data")
-            distance = logged["distillation"] = design_distance(trial.design, label).mean()
+            distance = logged["distillation"] = self._distance(trial, batch)
             # Scaled by the rate, the two terms are in one unit: a missed share of the span costs about that share.
             loss = loss + weight * gain.detach().abs() * distance if self.loss == "mix" else distance
         return logged | {"loss": loss}
+
+    def _distance(self, trial: Trial, batch: Batch) -> Tensor:
+        if (label := self._labelled(batch).label) is None:
+            raise ValueError(f"loss={self.loss!r} needs a teacher, or labels in the data")
+        with self._naming_non_finite(trial.design):
+            return design_distance(trial.design, label).mean()
+
+    @contextlib.contextmanager
+    def _naming_non_finite(self, design: Design) -> Iterator[None]:
+        """Scoring looks for NaN already, and every further look would make the host wait for a GPU."""
+        try:
+            yield
+        except ValueError:
+            self._require_finite(design=[*design.stages().values()])
+            raise
 
     def _labelled(self, batch: Batch) -> Batch:
         """A batch without stored labels gets the teacher's, which are solved only if they are read."""
@@ -284,7 +307,11 @@ class BeamformingModule(LightningModule):
         if not self._validates_loss or (self.loss in _TAUGHT and not has_labels):
             return {}
         try:
-            return {name: value for name, value in self._losses(batch).items() if name in ("loss", "distillation")}
+            return {
+                name: value
+                for name, value in self._losses(batch, rated=False).items()
+                if name in ("loss", "distillation")
+            }
         except Exception as error:
             if self.loss in _TAUGHT:
                 raise
@@ -343,20 +370,15 @@ class BeamformingModule(LightningModule):
         schedule = chosen_schedule(self.lr_scheduler(optimizer), self.lr_interval, metric)
         return {"optimizer": optimizer, "lr_scheduler": schedule}
 
-    def _training_trial(self, batch: Batch) -> tuple[Trial, Tensor, Tensor | None]:
-        """The network's trial, its mean rate, and its loss where that is neither the rate nor the teacher's."""
+    def _training_trial(self, batch: Batch) -> tuple[Trial, Tensor | None]:
+        """The network's trial, and its loss where that is neither the rate nor the teacher's."""
         samples = batch.samples.arranged_for(self.network)
         is_own = self.loss == "network"
         design, own_loss = with_own_loss(samples, self.network) if is_own else (samples.design(self.network), None)
-        try:
+        with self._naming_non_finite(design):
             trial = trial_of(self.network, samples, design, relaxed=True)
-            rate = trial.rate.mean()
-        except ValueError:
-            # Scoring has looked for NaN already, and every further look would make the host wait for a GPU.
-            self._require_finite(design=[*design.stages().values()])
-            raise
         if not callable(self.loss):
-            return trial, rate, own_loss
+            return trial, own_loss
         batch = self._labelled(batch).ordered_as(samples)
         if samples.conditions.impairments:  # so that every rate in the loss is the impaired one
             channel, design = trial.link
@@ -364,7 +386,7 @@ class BeamformingModule(LightningModule):
         loss = self.loss(design, batch)
         if not isinstance(loss, Tensor) or loss.is_complex() or (self.training and not loss.requires_grad):
             raise TypeError("loss(design, batch) must return a real tensor that depends on the design")
-        return trial, rate, loss
+        return trial, loss
 
     def _check_weighted(self, beamformers: dict[str, nn.Module]) -> None:
         if self.kind is SINGLE_USER:
@@ -386,9 +408,11 @@ class BeamformingModule(LightningModule):
         """Name the first group with NaN or Inf. If there is none, the host has waited for the device once."""
 
         def finite(tensors: list[Tensor]) -> bool:
-            return not tensors or bool(torch.cat([tensor.detach().flatten() for tensor in tensors]).isfinite().all())
+            return all(tensor.isfinite().all() for tensor in tensors)
 
-        if not finite([tensor for group in groups.values() for tensor in group]):
+        # A norm shows NaN and Inf without a copy. It may also overflow, so then look again.
+        every = [tensor.detach() for group in groups.values() for tensor in group]
+        if not nn.utils.get_total_norm(every).isfinite() and not finite(every):
             what = next(name for name, group in groups.items() if not finite(group))
             rate = "learning_rate" if self.optimizer is None else "lr for the optimizer"
             raise FloatingPointError(

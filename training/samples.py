@@ -21,8 +21,8 @@ from torchbf.jobs.held import Held
 from torchbf.jobs.labels import Labels
 from torchbf.jobs.pilots import noise_seeds
 from torchbf.jobs.samples import Samples
+from torchbf.jobs.seeds import seeded_generators
 from torchbf.jobs.streams import Stream
-from torchbf.tensors import seeded_generator
 from torchbf.units import db_to_linear
 
 from .batch import Batch
@@ -65,8 +65,8 @@ class NumberedSamples(Dataset[Batch]):
     def __getitem__(self, numbers: list[int]) -> Batch:
         conditions, channels, (low, high) = self.conditions, self.channels, self.snr_range
         is_drawn = isinstance(channels, ChannelModel) or low < high or conditions.csi is not None
-        keys = [(conditions.seed, self.split, number, Stream.TRAINING) for number in numbers if is_drawn]
-        generators, rows = RowGenerators([seeded_generator(*own) for own in keys]), torch.tensor(numbers)
+        each = seeded_generators((conditions.seed, self.split), numbers, (Stream.TRAINING,)) if is_drawn else []
+        generators, rows = RowGenerators(each), torch.tensor(numbers)
         truth: Channel
         if isinstance(channels, ChannelModel):
             truth = sample_each(channels, generators, self.dtype or torch.complex64)

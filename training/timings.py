@@ -55,10 +55,10 @@ class _InTurn(Callback):
 
 
 def epoch(device: str, sizes: list[int], chains: int, loss: Any, is_drawn: bool, batches: int) -> tuple[float, float]:
-    """The median seconds for a step of Lightning and of a bare loop over tensors, both without validation or a logger."""
+    """The median seconds for a step of Lightning and of a bare loop over tensors, without validation or a logger."""
     place, model, ends = torch.device(device), torchbf.ClusteredChannel(*sizes), [Frontend(chains)] * 2  # type: ignore[arg-type]
     channels = model.sample(batches * _BATCH_SIZE + 2, seed=0)
-    labels = torchbf.CoordinateDescent(2, *ends)(channels) if loss == "distillation" else None  # type: ignore[arg-type]
+    labels = torchbf.CoordinateDescent(2, *ends)(channels) if loss == "distillation" else None
     network, bare = (ConvolutionalNetwork(2, ends[0], ends[1], *sizes[:2]).to(place) for _ in range(2))
     optimizer, held, targets = torch.optim.Adam(bare.parameters()), channels.to(place), labels and labels.to(place)
 
@@ -68,7 +68,7 @@ def epoch(device: str, sizes: list[int], chains: int, loss: Any, is_drawn: bool,
             if targets is None:
                 value = -torchbf.spectral_efficiency(channel, design)
             else:
-                value = design_distance(design, targets.map(lambda stage, rows=rows: stage[rows]))  # type: ignore[misc]
+                value = design_distance(design, targets.map(lambda stage, rows=rows: stage[rows]))
             optimizer.zero_grad()
             value.mean().backward()
             optimizer.step()

@@ -95,7 +95,8 @@ class UniformArray:
         if squint is not None:
             turns = turns.unsqueeze(-3) * squint[:, None, None]
         phase = (-2 if self.conjugate else 2) * math.pi * turns
-        return torch.complex(phase.cos(), phase.sin()) / math.sqrt(self.antennas)
+        scale = 1 / math.sqrt(self.antennas)
+        return torch.complex(phase.cos() * scale, phase.sin() * scale)
 
 
 def _curvature(distance: float | Tensor, azimuth: Tensor) -> Tensor:

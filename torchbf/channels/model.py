@@ -124,6 +124,15 @@ def uniform(shape: Sequence[int], generator: torch.Generator | RowGenerators | N
     return torch.rand(shape, dtype=torch.float64, device=getattr(generator, "device", "cpu"), generator=generator)
 
 
+def _uniforms(shapes: Sequence[Sequence[int]], generator: torch.Generator | RowGenerators | None) -> list[Tensor]:
+    """One :func:`uniform` after another. Row generators give the same numbers in one call each, which is faster."""
+    if not isinstance(generator, RowGenerators):
+        return [uniform(shape, generator) for shape in shapes]
+    sizes = [math.prod(shape) // len(generator.each) for shape in shapes]
+    parts = uniform((len(generator.each), sum(sizes)), generator).split(sizes, 1)
+    return [part.reshape(*shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
 def gaussian(shape: Sequence[int], generator: torch.Generator | RowGenerators | None) -> Tensor:
     """Complex128 draws from ``CN(0, 1)`` on the generator's device."""
     if isinstance(generator, RowGenerators):
@@ -134,7 +143,7 @@ def gaussian(shape: Sequence[int], generator: torch.Generator | RowGenerators | 
 def cluster_angles(shape: Sequence[int], spread_deg: float, generator: torch.Generator | None) -> Tensor:
     """Ray angles ``(..., clusters, rays)`` in radians: Laplacian around uniform cluster means."""
     check_draw("the angles", shape, "clusters, rays", 24, generator)
-    means = 2 * math.pi * uniform((*shape[:-1], 1), generator)
+    centres, first, second = _uniforms([(*shape[:-1], 1), shape, shape], generator)
     # The difference of two unit exponentials is Laplacian with standard deviation √2.
-    offsets = torch.log1p(-uniform(shape, generator)) - torch.log1p(-uniform(shape, generator))
+    means, offsets = 2 * math.pi * centres, torch.log1p(-first) - torch.log1p(-second)
     return means + offsets * math.radians(spread_deg) / math.sqrt(2)

@@ -17,7 +17,7 @@ def register(commands: Any) -> None:
     parser = add_command(commands, "bench", "measure speed, memory and rate, as ratios within one run", run)
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS), help="default: all")
     parser.add_argument("--quick", action="store_true", help="tiny batches: a check that it runs, not a measurement")
-    parser.add_argument("--baseline", type=Path, metavar="DIR", help="another checkout, for the section 'baseline'")
+    parser.add_argument("--baseline", type=Path, metavar="DIR", help="another checkout, for 'baseline' and 'teaching'")
 
 
 def run(options: argparse.Namespace) -> None:

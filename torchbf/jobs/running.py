@@ -94,8 +94,9 @@ def device_of(module: nn.Module) -> torch.device | None:
 
 def in_own_precision(beamformer: nn.Module, *arguments: Any) -> tuple[Any, ...]:
     """Channels and real tensors in the precision of a user's network. Our own modules follow the channel's."""
-    dtypes = {parameter.dtype.to_real() for parameter in beamformer.parameters()}
-    if type(beamformer).__module__.startswith("torchbf.") or dtypes not in ({torch.float32}, {torch.float64}):
+    follows = type(beamformer).__module__.startswith("torchbf.")
+    dtypes = set() if follows else {parameter.dtype.to_real() for parameter in beamformer.parameters()}
+    if dtypes not in ({torch.float32}, {torch.float64}):
         return arguments
     real = dtypes.pop()
 

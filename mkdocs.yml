@@ -35,6 +35,7 @@ nav:
       - tutorials/one-link.md
       - tutorials/own-channels.md
       - tutorials/own-network.md
+      - tutorials/teach.md
       - tutorials/own-objective.md
       - tutorials/paper-figures.md
   - Solving:
@@ -53,6 +54,7 @@ nav:
   - Comparing and training:
       - experiments.md
       - training.md
+      - teaching.md
       - learned-baselines.md
   - Results:
       - paper.md

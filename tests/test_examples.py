@@ -26,6 +26,8 @@ def test_python_blocks_run(name, tmp_path, monkeypatch):
     )
     if "import sionna" in "".join(blocks).replace("from sionna", "import sionna"):
         pytest.importorskip("sionna")
+    if "import optuna" in "".join(blocks):
+        pytest.importorskip("optuna")
     for block in blocks:
         exec(compile(block, name, "exec"), namespace)
     assert namespace.keys() - {"__name__", "__builtins__"}

@@ -60,11 +60,11 @@ class StudyResult:
         return latex(self._tables(), label)
 
     def figure(self) -> Figure:
-        """Each variant's mean over the SNR, with a band of one standard deviation over its seeds."""
+        """Each variant's mean over the SNR with a band of one standard deviation over its seeds, and its share."""
         return column_figure(self._charts())
 
     def _charts(self) -> list[list[Chart]]:
-        return [[chart_of(panel), _relative(panel)] for panel in self._panels]
+        return [[chart_of(panel), self._relative(panel, baselines=False)] for panel in self._panels]
 
     def _tables(self) -> list[tables.Table]:
         """At the middle of the training's SNR. The training steps have the place of the time."""
@@ -96,11 +96,13 @@ class StudyResult:
             earlier = [*(run := folders[panel.name] / BOUND).glob(f"events.out.tfevents.*{_CARD_SUFFIX}")]
             with SummaryWriter(run, filename_suffix=_CARD_SUFFIX) as log:
                 tag = f"{FRONT}/{panel.outcomes[0].point.settings.metric}_over_snr"
-                log.add_image(tag, pixels(card_figure(_relative(panel))), dataformats="HWC")
+                log.add_image(tag, pixels(card_figure(self._relative(panel, baselines=True))), dataformats="HWC")
             for path in earlier:
                 path.unlink()
 
-
-def _relative(panel: Panel) -> Chart:
-    objective = panel.outcomes[0].point.settings.objective
-    return relative_chart(chart_of(panel).curves, None if objective is None else objective_name(objective))
+    def _relative(self, panel: Panel, baselines: bool) -> Chart:
+        """Without the untrained networks and the bound, beside which the variants could not be told apart."""
+        objective = panel.outcomes[0].point.settings.objective
+        chart = relative_chart(chart_of(panel).curves, None if objective is None else objective_name(objective))
+        shown = zip(chart.curves[:-1], panel.methods, strict=False)
+        return replace(chart, curves=[c for c, m in shown if m.name in self.models or (baselines and not m.seeds)])

@@ -50,9 +50,10 @@ _TRAINER_DEFAULTS = {
 class _SaveSettings(SaveConfigCallback):
     """Writes the resolved config, and shows it as hyperparameters."""
 
-    def __init__(self, *args: Any, bound_options: Sequence[str], **kwargs: Any) -> None:
+    def __init__(self, *args: Any, bound_options: Sequence[str], shown: dict[str, Any] | None, **kwargs: Any) -> None:
         super().__init__(*args, **{**kwargs, "save_to_log_dir": False})
         self._settings = _settings(self.parser, self.config, bound_options)
+        self._shown = self._settings if shown is None else shown
 
     def save_config(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         if stage != "fit":
@@ -61,7 +62,7 @@ class _SaveSettings(SaveConfigCallback):
         write_text(Path(trainer.default_root_dir) / "config.yaml", text)
         for logger in trainer.loggers:
             if isinstance(logger, TensorBoardLogger):
-                log_hyperparameters(logger, {"seed": self.config.seed_everything, **self._settings})
+                log_hyperparameters(logger, {"seed": self.config.seed_everything, **self._shown})
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint[SETTINGS_KEY] = self._settings
@@ -96,12 +97,13 @@ class TrainingCLI(LightningCLI):
     bound_options: ClassVar[tuple[str, ...]] = ()
     """The trainer's options that must stay as they are when a run resumes."""
 
-    def __init__(self, words: Sequence[str]) -> None:
+    def __init__(self, words: Sequence[str], shown: dict[str, Any] | None = None) -> None:
+        """HParams gets the seed and what is ``shown``, or else all settings."""
         super().__init__(
             BeamformingModule,
             ChannelData,
             save_config_callback=_SaveSettings,
-            save_config_kwargs={"bound_options": self.bound_options},
+            save_config_kwargs={"bound_options": self.bound_options, "shown": shown},
             trainer_defaults=_TRAINER_DEFAULTS,
             seed_everything_default=0,
             parser_class=self.parser_kind,

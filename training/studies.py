@@ -122,7 +122,10 @@ def _run(words: list[str], seeds: int, grid: Grid, output: PathLike | None, samp
                     own = {"seed_everything": seed, "data.training_seed": seed, "trainer.default_root_dir": str(folder)}
                     own |= {"ckpt_path": "last"} if (folder / "last.ckpt").exists() else {}
                     report = _Report(folder, root / panels[variant.panel])
-                    steps[variant.name] = _Training([*words, *_words(variant.changes | own)], report).steps
+                    shown = {
+                        key: v if isinstance(v, int | float) else as_option(v) for key, v in variant.changes.items()
+                    }
+                    steps[variant.name] = _Training([*words, *_words(variant.changes | own)], report, shown).steps
             outcomes = [
                 outcome
                 for panel, example in examples.items()
@@ -158,9 +161,9 @@ class _Training(TrainingCLI):
     parser_kind, student_folder = _Raising, ""
     bound_options = ("max_steps", "limit_train_batches", "accumulate_grad_batches", "gradient_clip_val", "precision")
 
-    def __init__(self, words: list[str], report: _Report | None = None) -> None:
+    def __init__(self, words: list[str], report: _Report | None = None, shown: dict[str, Any] | None = None) -> None:
         self._report, self.steps, self._is_trained = report, 0, False
-        super().__init__(["fit", *words])
+        super().__init__(["fit", *words], shown)
 
     def before_instantiate_classes(self) -> None:
         trainer = self.config.fit.trainer

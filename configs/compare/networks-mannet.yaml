@@ -17,5 +17,11 @@ methods:
     class_path: torchbf.OrthogonalMatchingPursuit
     init_args: *link
   - model: mannet
+  - name: mannet, untrained
+    class_path: torchbf.networks.ManNet
+    init_args: *link
+  - name: RateAscent
+    class_path: torchbf.RateAscent
+    init_args: *link
   - model: unfolded-full
 quick: {samples: 4}

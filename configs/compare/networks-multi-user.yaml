@@ -15,6 +15,12 @@ methods:
     init_args: *link
   - model: mdgnn
   - model: mdgnn-wmmse
+  - name: MDGNN, untrained
+    class_path: torchbf.networks.MDGNN
+    init_args: *link
+  - name: MDGNN with WMMSE, untrained
+    class_path: torchbf.networks.MDGNN
+    init_args: {<<: *link, layers: 3, width: 32, digital: wmmse}
   - name: MultiUserRateAscent, effort 0.1
     class_path: torchbf.MultiUserRateAscent
     init_args: {<<: *link, effort: 0.1}

@@ -8,7 +8,7 @@ model:
     WMMSE: {class_path: torchbf.MultiUserDigital}
     RZF: {class_path: torchbf.MultiUserDigital, init_args: {digital: rzf}}
   loss: network
-  learning_rate: 0.03
+  learning_rate: 0.1
 data:
   model:
     class_path: torchbf.IndependentUsers
@@ -20,4 +20,4 @@ data:
   epoch_samples: 10000
 trainer:
   default_root_dir: runs/unfolded-wmmse
-  max_epochs: 5
+  max_epochs: 15

@@ -195,3 +195,16 @@ def test_a_model_whose_class_is_out_of_reach(monkeypatch):
     monkeypatch.chdir("away"), monkeypatch.syspath_prepend(Path.cwd())
     close(rates("m.pt", H), link_rate(H.numpy(), np.exp(1j * model.phases.detach().numpy()) / 2))
     del sys.modules["far_beams"]
+
+
+@pytest.mark.parametrize("form", ["turns", "half-turns", "positive half-turns", "unwrapped turns"])
+def test_phases_in_turns_or_in_units_of_pi(form):
+    turns = np.arange(16)[:, None] * np.linspace(-0.475, 0.475, 24)
+    wrapped = np.angle(beams := np.exp(2j * np.pi * turns)) / np.pi
+    given = {"turns": wrapped / 2, "half-turns": wrapped, "positive half-turns": wrapped % 2, "unwrapped turns": turns}[
+        form
+    ]
+    h = torchbf.ClusteredChannel(16, 1, 1).sample(8, seed=1)
+    (entries,) = advice(r"entries='([\w-]+)'", lambda: torchbf.CodebookSelection(1, Frontend(1), codebook=given)(h))
+    solver = torchbf.CodebookSelection(1, Frontend(1), codebook=torchbf.load_codebook(given, entries=entries))
+    close(rates(solver, h), np.log2(1 + (abs(h.numpy()[:, 0, 0] @ beams) ** 2).max(1) / 16))

@@ -48,6 +48,9 @@ def test_shipped_weights_are_small_and_have_their_configs():
             describe(torchbf.pretrained(name)),
         )
         assert configured["class_path"] == recipe["class_path"]
+        if name == "unfolded-wmmse":
+            assert configured["init_args"].items() <= recipe["init_args"].items()
+            continue
         end = "tx"
         if "sounding" in configured["init_args"]:
             configured, recipe, end = configured["init_args"]["sounding"], recipe["init_args"]["sounding"], "frontend"

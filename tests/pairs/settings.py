@@ -57,7 +57,8 @@ SPELLINGS = {
 # What is settled before any trial, or used only after all of them, and so meets no setting.
 APART = {
     "which channels": "channel file model path layout variable uplink conjugate group_seed split samples seed "
-    "precision num_tx num_rx num_subcarriers epoch_samples held_out_samples fresh",
+    "precision num_tx num_rx num_subcarriers epoch_samples held_out_samples fresh training_seed",
+    "what only a loss or a network of the user's reads": "labels extras extra",
     "the link budget": "snr_db power_dbm noise_dbm",
     "which beamformer": "methods solver streams effort digital estimator estimator_taps estimator_channels "
     "estimator_rows estimator_rx_rows",

@@ -30,6 +30,7 @@ PRETRAINED = (
     "mannet",
     "mdgnn",
     "mdgnn-wmmse",
+    "unfolded-wmmse",
     "pilots-2",
     "pilots-4",
 )
@@ -133,6 +134,7 @@ def pretrained(name: str) -> nn.Module:
         name: For one user with 2 streams and 4 chains at each end, "unfolded-full", "unfolded-partial", "graph-full"
             or "mannet". For several users and 8 chains, "unfolded-multi-user", "mdgnn" or "mdgnn-wmmse", and with 4
             chains "unfolded-multi-user-4". For several users who are known only from pilots, "pilots-2" or "pilots-4".
+            For a fully digital base station, "unfolded-wmmse".
 
     Examples:
         >>> import torch, torchbf

@@ -18,7 +18,7 @@ from torchbf.kinds import MULTI_USER
 from torchbf.tensors import safe_rsqrt, squared_magnitude, widen
 from torchbf.traits import Traits, keywords_of, traits_of
 
-_PUBLISHED_ANTENNAS = 4  # with so many and a mean gain of 1, a step size of 1 is the publication's
+_PUBLISHED_POWER, _PUBLISHED_SNR = 10, 40  # the second is a user's mean with the full array gain
 
 
 class UnfoldedWmmse(MultiUserBeamformer):
@@ -29,8 +29,11 @@ class UnfoldedWmmse(MultiUserBeamformer):
     L. Pellaco, M. Bengtsson and J. Jaldén, "Matrix-inverse-free deep unfolding of the weighted MMSE beamforming
     algorithm", IEEE Open Journal of the Communications Society, vol. 3, 2022. It starts from matched filters at full
     power. Each layer updates the receivers $w_u$ and the MSE weights $t_u$, and then takes its steps, after each of
-    which the precoder is scaled down to the power if need be. $h_u$ is user $u$'s row and $β_u$ its priority. The sizes
-    $γ$ are relative to the users' mean gain, so that units do not matter. The result is sent at full power.
+    which the precoder is scaled down to the power if need be. $h_u$ is user $u$'s row and $β_u$ its priority. The
+    result is sent at full power.
+
+    The publication learns one number $γ$ for each step, at one SNR. Here that is the size at the publication's SNR, and
+    it falls with a learned power of the users' mean SNR, so that units do not matter.
 
     It takes any number of antennas, users and subcarriers. Train it with ``loss="network"``, which adds up the layers'
     sum rates.
@@ -56,7 +59,7 @@ class UnfoldedWmmse(MultiUserBeamformer):
         if traits.budget.name != "subcarrier":
             raise ValueError(f"UnfoldedWmmse bounds each subcarrier's power, and base has {traits.budget.name!r}")
         self.base, self.tx, self.needs_paths = base, traits.tx, traits.needs_paths
-        self.sizes = nn.Parameter(torch.ones(layers, steps))
+        self.sizes, self.exponents = (nn.Parameter(torch.ones(layers, steps)) for _ in range(2))
 
     def _traits(self) -> Traits:
         if self.base is None:
@@ -110,15 +113,15 @@ class UnfoldedWmmse(MultiUserBeamformer):
     def _layers(self, rows: Tensor, weights: Tensor) -> tuple[Tensor, list[Tensor]]:
         """At unit power and unit noise."""
         weights = weights * safe_rsqrt(mean := weights.mean(-1, keepdim=True), mean > 0).square()
-        gain = _energy(rows) / (rows.shape[-2] * _PUBLISHED_ANTENNAS)
-        unit = 2 * safe_rsqrt(gain, gain > 0).square()
+        snr = _energy(rows) / (rows.shape[-2] * _PUBLISHED_SNR)
+        sizes, exponents = (values.to(snr)[..., None, None, None, None] for values in (self.sizes, self.exponents))
         precoder, received = _at_full_power(rows.mH * (weights > 0).unsqueeze(-2)), []
         amplitudes = rows @ precoder
-        for sizes in self.sizes.to(rows.dtype.to_real()):
+        for layer in 2 / _PUBLISHED_POWER * sizes * torch.where(snr > 0, snr, 1.0) ** -exponents:
             emphasis, loads, heard = wmmse_weights(amplitudes, weights)
             target = torch.diag_embed(emphasis * amplitudes.diagonal(dim1=-2, dim2=-1) / heard)
-            for size in sizes:
-                precoder = precoder - size * unit * (rows.mH @ (loads.unsqueeze(-1) * amplitudes - target))
+            for size in layer:
+                precoder = precoder - size * (rows.mH @ (loads.unsqueeze(-1) * amplitudes - target))
                 precoder = precoder * _energy(precoder).clamp(min=1).rsqrt()
                 amplitudes = rows @ precoder
             received.append(amplitudes)

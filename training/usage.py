@@ -27,10 +27,8 @@ the run:
   --seed_everything N       for the initial weights (0)
 
 a study trains every variant with every seed, and compares them:
-  --seeds N                 (3)
-  --grid KEY=A,B            a key's values; repeat it for every combination of several
-  --samples N               to score on (256 draws, or a file's test samples)
-  --output DIR              holds the study (trainer.default_root_dir)
+  --seeds N, --grid KEY=A,B 3 by default; repeat --grid for every combination of keys
+  --samples N, --output DIR to score on (256 draws, or the test samples); holds it all
 
 the model:
   --model.network CLASS     the nn.Module to train; --model.network.ARG sets an argument
@@ -61,8 +59,7 @@ the data:
   --data.impairments CALLS  act on every rate, such as 'PhaseError(5), Dac(3)'
   --data.snr_db DB          one value, or [LOW,HIGH] to draw from (0)
   --data.pilot_snr_db DB    for pilot-limited beamformers (the SNR)
-  --data.coherence_symbols N
-                            their pilots' share of so many symbols is off the rate
+  --data.coherence_symbols N   their pilots' share of so many symbols is off the rate
   --data.weights WEIGHTS    the users' priorities: a list, or random (equal)
   --data.batch_size N       (32)
   --data.epoch_samples N    draws of a channel model in an epoch (1600)
@@ -116,7 +113,8 @@ class Parser(LightningArgumentParser):
 
 def short_help() -> str:
     """The options that a run commonly needs."""
-    return HELP + "\n" + textwrap.fill(f"shipped configs: {', '.join(shipped_configs('train'))}", 88)
+    listed = f"shipped configs: {', '.join(shipped_configs('train'))}"
+    return HELP + "\n" + textwrap.fill(listed, 88, break_on_hyphens=False)
 
 
 def under_model(word: str) -> str:

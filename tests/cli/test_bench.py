@@ -37,7 +37,7 @@ def test_the_baseline_rows_need_a_checkout(capsys):
 def test_the_baseline_rows_are_ratios_of_the_least_times(monkeypatch, tmp_path):
     times = iter([3, 8, 2, 9, 4, 10, 6, 3])
 
-    def measure(tree, samples):
+    def measure(tree, samples, cases):
         return dict.fromkeys(samples, (next(times), 10 if tree == tmp_path else 11))
 
     monkeypatch.setattr(baseline, "_measure", measure)

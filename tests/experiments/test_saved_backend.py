@@ -35,7 +35,7 @@ def reached(monkeypatch, tmp_path):
         monkeypatch.setattr(book, name, lambda *_: 0.0)
     book.is_warm = False
     monkeypatch.setattr(ledger, "shared_ledger", lambda: book)
-    for drawing in ("_write_figure", "_log"):
+    for drawing in ("write_figure", "_log"):
         monkeypatch.setattr(report, drawing, lambda *_: None)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
     return names

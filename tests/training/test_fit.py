@@ -169,6 +169,9 @@ def test_the_example_network_learns_from_its_teacher():
 @pytest.mark.slow
 def test_shipped_configs_take_a_step(name):
     small = ["--data.epoch_samples=2", "--data.held_out_samples=1", "--trainer.max_epochs=1", "--trainer.logger=false"]
+    if name == "convolutional":  # its labels come from the command in its comment
+        comment = " ".join(shipped_configs("train")[name].read_text().splitlines()[1:3]).replace("4000", "9")
+        commands.torchbf(*(word for word in comment.split() if word not in ("#", "\\", "torchbf")))
     train("fit", "--config", name, *small, "--device=cpu")
     assert torch.load(f"runs/{name}/last.ckpt")["global_step"] == 1
 

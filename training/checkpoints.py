@@ -34,6 +34,7 @@ _CHANGES = {
     "channels": "other channels than the file now holds",
     "conditions": "another csi, digital_csi, impairments or extras, or their code or values have changed since",
     "labels": "other labels",
+    "code": "other code in its network or its loss",
 }
 
 
@@ -112,6 +113,9 @@ def check_checkpoint(path: str, settings: dict[str, Any], resuming: bool) -> Non
         raise FileFormatError(f"{path} is no training checkpoint; use --ckpt_path last, or {other}")
     # Settings that only one side has come from another release.
     stored, settings = _with_classes(checkpoint.get(SETTINGS_KEY, {})), _with_classes(settings)
+    for own, theirs in ((stored, settings), (settings, stored)):  # one side may have a mapping where the other has none
+        unset = [key for key, value in own.items() if value == "None" and key not in theirs]
+        theirs |= {key: "{...}" for key in unset if any(name.startswith(f"{key}.") for name in theirs)}
     for key in sorted(stored.keys() & settings.keys()):
         of_network = f"{key}.".startswith("model.network.")
         binding = not key.startswith(_FREE_TO_CHANGE) if resuming else of_network

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
+import os
 import pickle
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -13,6 +14,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
+from torch import Tensor
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.utils.data import DataLoader, DistributedSampler
 
@@ -20,7 +22,7 @@ from torchbf.channels import Channel, ChannelModel
 from torchbf.channels.multipath import dense
 from torchbf.checks import check_count, check_level
 from torchbf.conversion import as_tensor
-from torchbf.design import Design
+from torchbf.design import Design, DesignArrays
 from torchbf.experiments.callables import build_condition
 from torchbf.experiments.parsing import check_keys
 from torchbf.impairments import Impairment
@@ -118,6 +120,9 @@ class ChannelData(LightningDataModule):
     ) -> None:
         super().__init__()
         file, estimates = _as_record(ChannelFile, file, "file"), _as_record(EstimateFile, estimates, "estimates")
+        labels = labels._design if isinstance(labels, DesignArrays) else labels
+        if isinstance(labels, Tensor | np.ndarray):
+            raise TypeError("labels must be a file or a Design, such as Design(analog_precoder, digital_precoder)")
         stored = labels if isinstance(labels, Design) else _as_record(LabelFile, labels, "labels")
         self.model, self.source = _open(model, file, stored)
         low, high = snr_db if isinstance(snr_db, Sequence) else (snr_db, snr_db)
@@ -255,6 +260,8 @@ def _as_record(kind: Any, value: Any, name: str) -> Any:
 
 def _open(model: Any, file: ChannelFile | None, labels: LabelFile | Design | None) -> tuple[Any, Source | None]:
     """The channel model, or else the stored channels. Those in a file from ``solve`` need no layout."""
+    if file is None and isinstance(model, ChannelFile | str | os.PathLike):
+        model, file = None, _as_record(ChannelFile, model, "file")
     if model is None and file is None and isinstance(labels, LabelFile):
         if saved_channel_reading(labels.path) is None:
             raise ValueError(f"{labels.path} holds no channels; give their file too, or solve with --save-channels")

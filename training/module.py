@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from torchbf.ascent.goal import check_gain, objective_name
 from torchbf.checks import check_choice, check_count, check_number, unchecked
-from torchbf.design import Design
+from torchbf.design import DELAYS, Design
 from torchbf.functional import design_distance
 from torchbf.io.codebooks import beam_indices
 from torchbf.jobs.measured import check_conditions
@@ -266,10 +266,16 @@ class BeamformingModule(LightningModule):
         return logged | {"loss": loss}
 
     def _distance(self, trial: Trial, batch: Batch) -> Tensor:
-        if (label := self._labelled(batch).label) is None:
+        if (label := self._labelled(batch, trial).label) is None:
             raise ValueError(f"loss={self.loss!r} needs a teacher, or labels in the data")
         with self._naming_non_finite(trial.design):
-            return design_distance(trial.design, label).mean()
+            distance = design_distance(trial.design, label).mean()
+        if self.training and self.loss == "distillation" and not distance.requires_grad:
+            raise ValueError(
+                f"distillation compares the analog stages, and {trial.traits.name} does not train those; "
+                "use loss='rate', or a loss of your own on batch.label"
+            )
+        return distance
 
     @contextlib.contextmanager
     def _naming_non_finite(self, design: Design) -> Iterator[None]:
@@ -280,18 +286,23 @@ class BeamformingModule(LightningModule):
             self._require_finite(design=[*design.stages().values()])
             raise
 
-    def _labelled(self, batch: Batch) -> Batch:
-        """A batch without stored labels gets the teacher's, which are solved only if they are read."""
-        if batch.label is not None or (teacher := self.references.get("teacher")) is None:
-            return batch
+    def _labelled(self, batch: Batch, trial: Trial) -> Batch:
+        """The batch in the trial's order of subcarriers. Without stored labels, the teacher's are solved if read."""
+        teacher, stored = self.references.get("teacher"), batch.label
 
         @functools.cache
         @torch.no_grad()
-        def teach() -> tuple[Design, dict[str, Tensor]]:
-            label = batch.samples.arranged_for(teacher).design(teacher.to(self.device), self._labeller[0])
-            return label, beam_indices(teacher, label) if callable(self.loss) and traits_of(teacher).codebooks else {}
+        def teach() -> tuple[Design, Mapping[str, Tensor]]:
+            label, beams = stored, batch._beams
+            if label is None:
+                assert teacher is not None
+                label = batch.samples.arranged_for(teacher).design(teacher.to(self.device), self._labeller[0])
+                beams = beam_indices(teacher, label) if callable(self.loss) and traits_of(teacher).codebooks else {}
+            reads_digital = callable(self.loss) or trial.design.analog_precoder is None
+            return _in_order_of(trial, label, reads_digital) if batch.fft_order else label, beams
 
-        return batch._with(_teach=teach)
+        ordered = batch.ordered_as(trial.samples)
+        return ordered if stored is None and teacher is None else ordered._with(_teach=teach)
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
         *_, gain = self._log_scores("val", batch).values()
@@ -351,7 +362,7 @@ class BeamformingModule(LightningModule):
 
     def _check_digests(self, checkpoint: dict[str, Any]) -> None:
         is_taught = self.loss in _TAUGHT and self._digests.get("labels") is None
-        binding = ["objective", "channels", "conditions", "labels", *["teacher"] * is_taught]
+        binding = ["objective", "channels", "conditions", "labels", "code", *["teacher"] * is_taught]
         check_digests(checkpoint, self._digests, binding if self.strict_resume else [])
 
     def configure_optimizers(self) -> Any:
@@ -379,7 +390,7 @@ class BeamformingModule(LightningModule):
             trial = trial_of(self.network, samples, design, relaxed=True)
         if not callable(self.loss):
             return trial, own_loss
-        batch = self._labelled(batch).ordered_as(samples)
+        batch = self._labelled(batch, trial)
         if samples.conditions.impairments:  # so that every rate in the loss is the impaired one
             channel, design = trial.link
             batch = batch._replace(channel=channel)
@@ -419,3 +430,14 @@ class BeamformingModule(LightningModule):
                 f"the {what} is not finite at step {self.global_step}; the weights and the last checkpoint are as "
                 f"they were before it. Try a lower {rate}"
             )
+
+
+def _in_order_of(trial: Trial, label: Design, reads_digital: bool) -> Design:
+    """On channels from taps, a design with delay lines has rising frequencies, and any other the order of the FFT."""
+    is_rising = bool(label.stages().keys() & DELAYS)
+    if is_rising and trial.samples.fft_order and reads_digital:
+        raise ValueError("the label has delay lines and the network has none, so read the taps with centered: true")
+    if is_rising or trial.samples.fft_order:
+        return label
+    digital = {name: stage for name, stage in label.stages().items() if name.startswith("digital")}
+    return replace(label, **{name: torch.fft.fftshift(stage, -3) for name, stage in digital.items()})

@@ -191,7 +191,11 @@ class TrainingCLI(LightningCLI):
     def save_network(self) -> None:
         """As ``model.pt``: the best epoch if one was kept, and otherwise the last."""
         path = Path(self.trainer.default_root_dir) / "model.pt"
-        best = best_of([callback.state_dict() for callback in self._ranking], path.parent)
+        try:
+            best = best_of([callback.state_dict() for callback in self._ranking], path.parent)
+        except FileNotFoundError:
+            best = None
+            print("The best checkpoint is gone, so the last epoch is saved")
         save_model(path, self.model.network if best is None else load_model(best, self.model.network))
         print(f"Saved {path}" + ("" if best is None else f" from the best epoch, {best}"))
 

@@ -9,6 +9,7 @@ import io
 import json
 import logging
 import os
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -31,6 +32,7 @@ from torchbf.io.text import printable
 from torchbf.jobs.extras import NUMBER
 from torchbf.jobs.score import StoredWeights
 from torchbf.networks import load_model, save_model
+from torchbf.networks.recipes import code_digest, objective_digest
 from torchbf.traits import keywords_of
 
 from .ablation import BOUND, StudyResult
@@ -109,6 +111,9 @@ def _run(words: list[str], seeds: int, grid: Grid, output: PathLike | None, samp
         for variant in variants:  # every mistake shows before the first training
             with contextlib.nullcontext() if not examples else contextlib.redirect_stdout(io.StringIO()):
                 examples.setdefault(variant.panel, _Training([*words, *_words(variant.changes)]))
+        for data in (example.datamodule for example in examples.values()):
+            if data.source is not None and (samples or 0) > len(data.numbers[-1]):
+                raise ValueError(f"samples is {samples}, but only {len(data.numbers[-1])} are held out for the test")
         root = Path(output or next(iter(examples.values())).trainer.default_root_dir)
         if (root / "last.ckpt").exists():
             raise FileExistsError(f"{root} holds a single training; give the study another output (--output)")
@@ -179,8 +184,13 @@ class _Training(TrainingCLI):
         trainer.devices = 1 if trainer.devices == "auto" else trainer.devices
         if self._report is None:
             self.choose_device()
-        else:
+            return
+        try:
             super().before_instantiate_classes()
+        except ValueError as error:
+            raise ValueError(
+                f"{str(error).partition('; ')[0]}; set it back, or give the study another --output"
+            ) from None
 
     def instantiate_classes(self) -> None:
         with contextlib.nullcontext() if self._report is None else contextlib.redirect_stdout(io.StringIO()):
@@ -193,6 +203,10 @@ class _Training(TrainingCLI):
         folder = Path(self.trainer.default_root_dir)
         if self._report is None:
             return self.model._fit_to(self.datamodule, "fit")
+        loss = self.model.loss
+        self.model._digests["code"] = code_digest(self.model.network) + (
+            objective_digest(loss) if callable(loss) else ""
+        )
         if (folder / "model.pt").exists() and (folder / "last.ckpt").exists():
             checkpoint = load_tensors(folder / "last.ckpt")
             if checkpoint[SETTINGS_KEY]["max_epochs"] == self.config.fit.trainer.max_epochs:
@@ -253,7 +267,9 @@ def _scored(
         methods.setdefault(name, {"model": models, "style": {"color": "#7f7f7f", "marker": "x", "linestyle": ":"}})
     networks = [load_model(folders[variant.name][0] / "model.pt") for variant in variants]
     channels, settings = data._for_comparison()
-    if data._labels is not None and not isinstance(data._conditions.weights, StoredWeights):
+    if isinstance(data._conditions.weights, StoredWeights):
+        warnings.warn("the table has no row of labels, as it draws other random weights than theirs", stacklevel=1)
+    elif data._labels is not None:
         methods["labels"] = {"model": {middle: data._labels}, "style": {"color": "#d7191c", "marker": "*"}}
         settings["extras"] = {**(settings["extras"] or {}), NUMBER: torch.arange(data._outline.shape[0])}
     if taken := methods.keys() & module.references.keys():

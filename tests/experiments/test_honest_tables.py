@@ -51,12 +51,8 @@ def test_time_is_taken_repeatedly_after_each_point_is_warm(monkeypatch, tmp_path
             seen.add(channel.shape)
             return super().solve(channel, power, noise)
 
-    def timed(function, device):
-        before = now[0]
-        return function(), now[0] - before
-
     now = [0.0]
-    monkeypatch.setattr(timing, "timed", timed)
+    monkeypatch.setattr(timing, "clock", lambda device: now[0])
     result = torchbf.compare({"it": Compiling(1)}, MODEL, samples=10, metric="time", sweep={"num_tx": [4, 8]})
     result.save(tmp_path)
     factor = np.exp(2.7764 * np.std([1, 2, 3, 4, 5], ddof=1) / 5**0.5 / 3)

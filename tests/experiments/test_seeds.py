@@ -83,3 +83,14 @@ def test_lists_in_a_config_and_for_each_swept_value(tmp_path, monkeypatch):
 def test_a_wrong_list_is_refused(models, words):
     with pytest.raises(ValueError, match=words):
         rates(models, H)
+
+
+def test_a_difference_pairs_the_seeds():
+    first, second = seeds(), seeds()
+    for model in second:
+        model.tx_head.linear.bias.data *= 1.01
+    record = torchbf.compare({"first": first, "second": second}, H).records()[1]
+    gaps = np.stack([rates(b, H) - rates(a, H) for a, b in zip(first, second, strict=True)], 1)
+    half = np.hypot(stats.t.ppf(0.975, 39) * stats.sem(gaps.mean(1)), stats.t.ppf(0.975, 2) * stats.sem(gaps.mean(0)))
+    close(record["difference_ci95_high"] - record["difference"], half, rtol=1e-3)
+    assert half < 0.2 * record["seed_std"]

@@ -66,7 +66,7 @@ def ready_to_call(owner, member):
     if owner is torchbf.kinds.LinkKind:
         return getattr(KINDS["multi-user"], member), USERS
     offered = {"covariance": objectives.radar_covariance(11, [0]), "weight": 1.0, "num_streams": 1, "tx": TX}
-    offered |= {"objective": objectives.SumRate(), "base": USERS, "effort": 0}
+    offered |= {"objective": objectives.SumRate(), "base": USERS, "effort": 0, "impairments": "Dac(3)"}
     made = owner(**{name: offered[name] for name in inspect.signature(owner).parameters if name in offered})
     return made if member == "forward" else getattr(made, member), made if hasattr(made, "solve") else USERS
 

@@ -102,7 +102,7 @@ def test_a_sweep_of_the_weight_trades_rate_for_a_beam_at_the_target():
     methods = {"it": Maximize(SensingTradeoff(RADAR, 1.0), MultiUserDigital(), effort=0.1)}
     settings = {"x_axis": SensingError(RADAR), "plot_beams": True, "sweep": {"objective.weight": [0, 100]}}
     result = torchbf.compare(methods, USERS, samples=2, **settings)
-    tradeoff, _, beams = (charts[0].curves[0] for charts in figure_charts(result.panels, result.comparison.sweep))
+    tradeoff, _, beams = (charts[0].curves[0] for charts in figure_charts(result.panels))
     free, sensing = result.records()
     assert tradeoff.x == (sensing["objective"], free["objective"]) and tradeoff.y == (sensing["rate"], free["rate"])
     assert sensing["rate"] < free["rate"]

@@ -288,3 +288,50 @@ def test_the_cache_tells_extras_apart_and_leaves_other_files_alone(held, tmp_pat
     for given in (positions, -positions, positions):
         assert_same_design(CachedTeacher(Placed(), "cache")(H, position=given), Placed()(H, position=given), 0)
     assert older.read_bytes() == b"an older label" and len([*cache.directory.iterdir()]) == 3
+
+
+@pytest.mark.parametrize("source", ["labels", "teacher"])
+def test_labels_of_taps_follow_the_order_of_a_student_with_delay_lines(source):
+    file, seen = ChannelFile("h.npy", "batch tap rx tx", subcarriers=4), []
+    commands.torchbf(
+        "solve",
+        "h.npy",
+        "--layout",
+        file.layout,
+        *["--subcarriers", "4", "--solver", "fully-digital", "--streams", "1", "-o", "d.npz"],
+    )
+
+    def loss(design, batch):
+        seen.append(
+            (torchbf.spectral_efficiency(batch.channel, batch.label), torchbf.functional.capacity(batch.channel, 1))
+        )
+        return design_distance(design, batch.label)
+
+    module = BeamformingModule(
+        student(Frontend(2, delays=2)), torchbf.FullyDigital(1) if source == "teacher" else None, loss=loss
+    )
+    fit(module, ChannelData(file=file, labels="d.npz" if source == "labels" else None))
+    close(*seen[0])
+    with pytest.raises(ValueError, match="centered: true"):
+        fit(
+            BeamformingModule(student(), torchbf.RateAscent(1, Frontend(2, delays=2), effort=0), loss=loss),
+            ChannelData(file=file),
+        )
+
+
+def test_labels_that_lack_only_delays_or_equal_weights_are_taken():
+    recorded, data = solve().arrays["rate"], ChannelData(FILE, labels="labels.npz")
+    close(tested(data, student(Frontend(2, delays=2)))["test/rate of labels"], recorded[data.numbers[2]].mean())
+    run("solve h.npy --layout torchbf --multi-user --chains 2 --save-channels")
+    assert ChannelData(labels="rates.npz", weights=[1, 1]).examples(1).weights.tolist() == [[1, 1]]
+
+
+def test_a_design_states_its_snr_also_as_a_tensor():
+    with pytest.raises(ValueError, match="set snr_db to 20"):
+        ChannelData(H, labels=CoordinateDescent(1, TWO)(H, torch.tensor(100.0)))
+
+
+def test_distillation_needs_an_analog_stage_that_learns():
+    network = torchbf.networks.UnfoldedWmmse(base=MultiUserHybrid(TWO))
+    with pytest.raises(ValueError, match="does not train those"):
+        fit(BeamformingModule(network, loss="distillation"), ChannelData(H, labels=network.base(H)))

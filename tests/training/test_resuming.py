@@ -123,5 +123,5 @@ def test_the_command_notices_the_teachers_codebook_file(tmp_path, capsys):
     assert "warning: the checkpoint was trained with another teacher" in capsys.readouterr().err
     assert torch.load("run/last.ckpt")["global_step"] == 6
     (labels,) = {*tmp_path.glob("labels/*")} - before
-    analog = np.concatenate([torchbf.load_design(path).analog_precoder for path in labels.iterdir()])
-    np.testing.assert_allclose(analog, np.broadcast_to(beams[:, 3:] / abs(beams[:, 3:]), (8, 4, 1)), atol=1e-6)
+    analog = np.concatenate([np.load(path)["analog_precoder"] for path in labels.iterdir()])
+    np.testing.assert_allclose(analog, np.broadcast_to(beams[:, 3:] / abs(beams[:, 3:]), (12, 4, 1)), atol=1e-6)

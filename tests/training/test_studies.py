@@ -142,3 +142,18 @@ def test_a_mistake_shows_before_any_training(flags, words, capsys):
     Path("c.yaml").write_text(TRAINING)
     assert words in commands.refusal(capsys, "study", "--config", "c.yaml", *flags, command=lambda *given: main(given))
     assert not Path("out").exists()
+
+
+@pytest.mark.slow
+def test_a_new_front_end_and_an_edited_loss_are_noticed(monkeypatch):
+    monkeypatch.syspath_prepend(Path.cwd())
+    Path("study_loss.py").write_text(
+        "SIGN = 1\ndef loss(design, batch):\n    return SIGN * design.analog_precoder.real"
+    )
+    options = {"model.loss": "study_loss.loss"}
+    study(CONFIG, 1, samples=2, options=options)
+    with pytest.raises(ValueError, match=r"model\.network\.rx=None.*another --output"):
+        study(CONFIG, 1, samples=2, options=options | {"model.network.rx": {"rf_chains": 1}})
+    monkeypatch.setattr("study_loss.SIGN", -1)
+    with pytest.raises(ValueError, match="other code"):
+        study(CONFIG, 1, samples=2, options=options)

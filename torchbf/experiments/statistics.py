@@ -61,25 +61,31 @@ def as_level(found: Estimate, log: bool) -> Estimate:
 
 def spread(table: Array, quantile: float | None = None) -> float:
     """The standard deviation over the seeds of their means or quantiles, for ``(samples, seeds)``."""
-    each = table.mean(0, dtype=np.float64) if quantile is None else np.quantile(table, quantile, axis=0)
+    each = _each_seed(table, quantile)
     return float(np.std(each, ddof=1)) if len(each) > 1 else math.nan
+
+
+def _each_seed(table: Array, quantile: float | None) -> Array:
+    return table.mean(0, dtype=np.float64) if quantile is None else np.quantile(table, quantile, axis=0)
 
 
 def over_seeds(statistic: Callable[..., Estimate], *tables: Array, quantile: float | None = None) -> Estimate:
     """A statistic of tables ``(samples, seeds)``, with an interval that covers the seeds as well as the samples.
 
-    Student's half-width of each table's seeds is added in squares to that of the samples. With few seeds that errs on
-    the wide side (Banerjee, Sankhyā 23, 1961).
+    Student's half-width of the seeds is added in squares to that of the samples, which errs on the wide side. Two
+    tables with equally many seeds are paired by their places, which is right for independent seeds too.
     """
     if quantile is None:
         value, low, high = statistic(*(table.mean(1) for table in tables))
     else:  # the mean of the seeds' channels would have a narrower distribution than any of them
         each = [statistic(*columns) for columns in itertools.product(*(table.T for table in tables))]
         value, low, high = np.mean(each, 0).tolist()
-    several = [(table.shape[1], spread(table, quantile)) for table in tables if table.shape[1] > 1]
+    seeds = [_each_seed(table, quantile) for table in tables]
+    seeds = [seeds[0] - seeds[1]] if len(seeds) == 2 and len(seeds[0]) == len(seeds[1]) else seeds
+    several = [each for each in seeds if len(each) > 1]
     if not several:
         return Estimate(value, low, high)
-    halves = [float(scipy.stats.t.ppf(_TAILS[1], seeds - 1)) * std / seeds**0.5 for seeds, std in several]
+    halves = [found.high - found.value for found in map(estimate, several)]
     return Estimate(value, value - math.hypot(value - low, *halves), value + math.hypot(high - value, *halves))
 
 

@@ -67,7 +67,8 @@ def _table(name: str, place: Any, source: Source) -> Tensor:
         stored = "" if origins is None else f", made of the {origins[0]:,} in the file"
         raise ValueError(
             f"the extra {name} has shape {tuple(table.shape)}, and needs a row for each of the "
-            f"{source.shape[0]:,} samples{stored}"
+            f"{source.shape[0]:,} samples{stored}; where users are grouped or dropped, read the channels from "
+            "their original file with those options"
         )
     table = table.detach().cpu()
     table = table[origins[1]] if origins is not None and len(table) == origins[0] else table

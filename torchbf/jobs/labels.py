@@ -145,7 +145,8 @@ class Labels(Described):
         own: Any = None if table is None else table[0].tolist() if (table == table[0]).all() else "random"
         if own == "random" and table is not None and given is not None and given.fixed is None:
             return StoredWeights(given.users, None, table)
-        if own != (given and (list(given.fixed) if given.fixed else "random")):
+        wanted: Any = given and (list(given.fixed) if given.fixed else "random")
+        if (own or [1.0]) != (wanted or [1.0]) and {*(own or [1.0]), *(wanted or [1.0])} != {1.0}:
             raise ValueError(f"{self._where} were made for other priorities; set weights to {own or 'null'}")
         return given
 
@@ -154,7 +155,7 @@ class Labels(Described):
         traits, design = traits_of(student), self._design
         if design.kind not in (None, kind.name):
             raise ValueError(f"{self._where} are {design.kind} designs, and {traits.name} is {kind}")
-        ends = self._ends
+        ends: dict[str, Any] = self._ends
         for end, side, flag in (("tx", "precoder", "--chains"), ("rx", "combiner", "--rx-chains")):
             label, own = (getattr(each, f"analog_{side}") for each in (design, example))
             if label is not None and own is None:
@@ -180,10 +181,17 @@ class Labels(Described):
             )
         if not self._is_analog_only and not kind.fits(design, shape):
             raise ValueError(f"{self._where} are no {kind} designs for channels of shape {shape}")
-        try:
-            check_hardware(Traits(name="the student", switches_off=bool(self.beams), **ends), design)
-        except ValueError as error:
-            raise ValueError(f"{self._where} are for other hardware: {error}") from None
+        for end, side in (("tx", "precoder"), ("rx", "combiner")):
+            if (needed := ends[end]) is not None and getattr(design, f"{side}_delays") is None:
+                needed = replace(needed, delays=None, max_delay=None)  # its lines can stay at 0
+            try:
+                check_hardware(Traits(name="", switches_off=bool(self.beams), **{end: needed}), design)
+            except ValueError:
+                made = self._record.frontend(end) or "another front end"
+                raise ValueError(
+                    f"{self._where} are for other hardware: at {end} they have {made}, and {traits.name} has "
+                    f"{ends[end] or 'phase shifters'}; solve for that"
+                ) from None
 
     def check_channels(self, estimates: Source | None) -> None:
         """Refuse labels of other channels, after :meth:`check_student`. They may be those of the stored estimates."""
@@ -213,7 +221,7 @@ class Labels(Described):
             recorded = arrays["rate"][numbers].to(own)
             is_same = torch.allclose(own, recorded, 5 * _SAME, _SAME * float(recorded.mean()))
             return None if is_same else f"they reach {own.mean():.4g} bit/s/Hz, and not {recorded.mean():.4g}{advice}"
-        if len(numbers) < _ENOUGH or "channel_gain" in arrays:
+        if len(numbers) < _ENOUGH or self._record.settings.keys() & {"csi", "pilot_frames"}:
             return advice[2:] or None
         # A design that was made for a channel serves it better than it serves another one.
         gain = own - self._kind.rate(channel, design[torch.arange(len(own)).roll(len(own) // 2)], 1.0, weights)
@@ -237,8 +245,15 @@ def _load(
 ) -> tuple[Design, Record, dict[str, Tensor], list[str]]:
     """The flat design, its record, its beams' indices, and notes on how it was read."""
     if isinstance(given, Design):
-        noted = {"power": given._power, "noise": given._noise or 1.0}
-        is_stated = all(isinstance(value, float) for value in noted.values())
+        made_for = {"power": given._power, "noise": 1.0 if given._noise is None else given._noise}
+        levels = {
+            name: torch.as_tensor(note, dtype=torch.float64).unique()
+            for name, note in made_for.items()
+            if note is not None
+        }
+        if any(len(each) > 1 for each in levels.values()):
+            raise ValueError("labels hold at one SNR, and these were made with a power or a noise for each sample")
+        noted, is_stated = {name: each.item() for name, each in levels.items()}, len(levels) == 2
         flat = given.detach().to("cpu").reshape_batch((given.batch_shape.numel(),))
         return flat, Record(noted if is_stated else {}), {}, []
     if given.variables or read_header(given.path, {each.name: each for each in list_variables(given.path)}) is None:

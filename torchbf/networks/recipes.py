@@ -110,6 +110,14 @@ def fingerprint(module: nn.Module) -> str:
     return f"{_text_digest(lasting)}-{_text_digest(exact)}{_OWN if own else ''}"
 
 
+def code_digest(module: nn.Module) -> str:
+    """A digest of the source of a user's own classes in a module."""
+    kinds = dict.fromkeys(type(member) for member in module.modules())
+    return _text_digest(
+        [_source(kind) for kind in kinds if not _is_ours(kind) and not kind.__module__.startswith("torch.")]
+    )
+
+
 def _source(kind: type[Any]) -> str:
     """A class's code without its docstrings, comments and layout; nothing if its source cannot be found."""
     try:

@@ -27,6 +27,7 @@ HYBRID = {
 
 @pytest.mark.parametrize("frontend", [Frontend(4, "dynamic"), Frontend(4, delays=2)], ids=["switches", "delays"])
 @pytest.mark.parametrize("name", HYBRID)
+@pytest.mark.mostly_slow
 def test_every_beamformer_sets_the_hardware_or_refuses_it(name, frontend):
     arguments = {key: value for key, value in SIZES.items() if key in inspect.signature(HYBRID[name]).parameters}
     try:

@@ -66,6 +66,7 @@ def test_where_zero_forcing_does_not_exist():
     close(sum_rate(twins[:, :, :1], MultiUserHybrid(Frontend(1), "zf")(twins[:, :, :1])), best)
 
 
+@pytest.mark.slow
 def test_where_block_diagonalisation_has_too_few_chains():
     channel, solver = APART.transpose(1, 2)[..., None, :], torchbf.BlockDiagonalization(1, Frontend(1))
     crowded = torch.cat([channel, channel.sum(1, keepdim=True) / 4], 1)

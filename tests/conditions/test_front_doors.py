@@ -72,6 +72,7 @@ def test_score_keeps_the_stored_impairments_until_they_are_set_aside(capsys):
         "impairments: [{class_path: torchbf.impairments.Dac, init_args: {bits: 2}}, PhaseError(std_deg=9)]",
     ],
 )
+@pytest.mark.mostly_slow
 def test_a_config_takes_calls_and_classes(text):
     rest = """
 channel: {class_path: torchbf.ClusteredChannel, init_args: {num_tx: 8, num_rx: 2, num_subcarriers: 2}}

@@ -85,6 +85,7 @@ def test_a_sweep_of_the_impairments_reaches_the_search_that_climbs_them():
     assert result.outcomes[0].point.methods[0].beamformer.objective.impairments == [Dac(2)]
 
 
+@pytest.mark.slow
 def test_panels_have_sweeps_of_their_own_and_the_saved_config_runs_again(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     panels = {
@@ -140,6 +141,7 @@ def test_a_plain_class_of_the_users_is_swept():
     close(result.samples("it", 3), rates(FullyDigital(1), H, impairments=[Halving(3), Dac(3)]))
 
 
+@pytest.mark.slow
 def test_a_panel_takes_a_function_of_the_swept_value_and_a_tensor(tmp_path):
     panels = {
         "a": {"csi": lambda level: csi.Noisy(level), "estimates": None},
@@ -156,6 +158,7 @@ def test_an_argument_of_a_condition_that_is_not_set_is_refused():
 
 
 @pytest.mark.filterwarnings("error:.*serialize")
+@pytest.mark.slow
 def test_a_config_with_an_impaired_search_is_saved_as_it_ran(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     methods = {"it": Maximize(Impaired([Dac(1)]), PAPER, effort=0)}

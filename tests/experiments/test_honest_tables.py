@@ -22,6 +22,7 @@ MODEL = ClusteredChannel(16, 4, 2)
 
 @pytest.mark.mostly_slow
 @pytest.mark.parametrize("snr_db", [0, 5, 10, 15])
+@pytest.mark.slow
 def test_an_error_rates_interval_covers_or_the_table_says_why_not(snr_db):
     result = torchbf.compare({"it": FullyDigital(2)}, MODEL, samples=6000, metric="ber", snr_db=snr_db)
     rates = result.samples("it")

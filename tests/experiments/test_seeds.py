@@ -62,6 +62,7 @@ def test_each_seed_is_scheduled_by_its_own_past():
     close(rates(models, pool, scheduling=plan), np.mean([rates(model, pool, scheduling=plan) for model in models], 0))
 
 
+@pytest.mark.slow
 def test_lists_in_a_config_and_for_each_swept_value(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("h.npy", H)

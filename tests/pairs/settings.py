@@ -1,14 +1,18 @@
-"""Every setting that changes what a job reports, and the pairs of them that are refused. A new one joins here."""
+"""Every setting that changes what a job reports, and the pairs of them that are refused. A new one joins here.
+
+After a change, `python -m tests.pairs.settings` writes the covering array again, which takes seconds.
+"""
 
 import itertools
-
-import covertable
+import json
+from pathlib import Path
 
 from torchbf import Frontend
 from torchbf.budget import BUDGETS
 from torchbf.experiments.metrics import METRICS
 from torchbf.kinds import KINDS
 
+CASES = Path(__file__).with_name("cases.jsonl")
 FRONTENDS = {
     "full": Frontend(3),
     "digital": None,
@@ -125,7 +129,13 @@ def refused_cases():
 
 
 def accepted_cases():
-    """A covering array: every other pair of values is in a case that has no refused pair."""
+    """The stored :func:`covering_array`, whose lines hold what is not plain."""
+    return [PLAIN | json.loads(line) for line in CASES.read_text().splitlines()]
+
+
+def covering_array():
+    """Every other pair of values is in a case that has no refused pair."""
+    import covertable
 
     def both(pair):
         return [{"operator": "in", "left": name, "values": values} for name, values in pair.items()]
@@ -137,3 +147,8 @@ def accepted_cases():
 
 def label(case):
     return ",".join(f"{name}={value}" for name, value in case.items() if value != PLAIN[name]) or "plain"
+
+
+if __name__ == "__main__":
+    changes = ({name: value for name, value in case.items() if value != PLAIN[name]} for case in covering_array())
+    CASES.write_text("".join(f"{json.dumps(own)}\n" for own in changes))

@@ -35,7 +35,7 @@ def on_each_path():
     """
     for job in SETTINGS["job"]:
         cases = [case for case in ACCEPTED if case["job"] == job]
-        for backend, share, quick in (("numba", 1, 1 / 6), ("torch", 1 / 4, 1 / 24)):
+        for backend, share, quick in (("numba", 1, 1 / 10), ("torch", 1 / 4, 1 / 40)):
             drawn = random.Random(backend).sample(cases, math.ceil(share * len(cases)))
             for place, case in enumerate(drawn):
                 is_quick = place < quick * len(cases) and case["kind"] != "multi-user-mimo"
@@ -64,7 +64,7 @@ def test_every_pair_is_in_a_case():
 
     values = [[(name, value) for value in values] for name, values in SETTINGS.items()]
     every = {pair for two in itertools.combinations(values, 2) for pair in itertools.product(*two)}
-    assert every - pairs(ACCEPTED) - pairs(case for case, _ in REFUSED) == set()
+    assert every - pairs(ACCEPTED) - pairs(case for case, _ in REFUSED) == set(), "run python -m tests.pairs.settings"
 
 
 def test_every_setting_is_listed():

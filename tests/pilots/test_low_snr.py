@@ -54,6 +54,7 @@ def test_every_estimator_is_listed():
 @pytest.mark.parametrize("taps", [None, 4])
 @pytest.mark.parametrize("link", LINKS)
 @pytest.mark.parametrize("kind", ESTIMATORS)
+@pytest.mark.mostly_slow
 def test_an_estimator_is_never_worse_than_zero(kind, link, taps):
     model, sounding = LINKS[link]
     estimator = ESTIMATORS[kind](model, taps)

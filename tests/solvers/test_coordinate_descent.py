@@ -31,6 +31,7 @@ def test_equals_the_literal_algorithm(tx, rx, backend):
         (8, 8, 8, 20.1, {("full", None): 0.939, ("partial", None): 0.681, ("full", 1): 0.777}),
     ],
 )
+@pytest.mark.mostly_slow
 def test_reference_rates_at_the_papers_settings(rx, streams, chains, bound, shares, dtype):
     channel = ClusteredChannel(64, rx, 64).sample(100, seeded(), dtype=dtype)
     digital = spectral_efficiency(channel, FullyDigital(streams)(channel)).mean()

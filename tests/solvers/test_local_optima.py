@@ -116,6 +116,7 @@ def test_line_of_sight_neighbours():
 
 
 @pytest.mark.parametrize("solver", ["coordinate-descent", "rate-ascent"])
+@pytest.mark.slow
 def test_ray_traced_neighbours(solver, tmp_path, references):
     options = ["--layout", "sionna-rt", "--users", 4, "--snr-db", 100, "--solver", solver, "-o", tmp_path / "d.npz"]
     commands.torchbf("solve", reference_file("street_users.npy"), *options)

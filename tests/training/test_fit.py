@@ -70,6 +70,7 @@ def scalars(run, tag):
     return EventAccumulator(str(run)).Reload().Scalars(tag)
 
 
+@pytest.mark.slow
 def test_a_run_shows_everyone_on_the_same_channels(capsys):
     train("fit", "--config", "c.yaml", "--model.label_cache", "labels", "--data.fresh", "false", "--device", "cpu")
     (batch,) = ChannelData(ClusteredChannel(6, 2, 2), csi_error_db=-5, held_out_samples=6).val_dataloader()

@@ -87,6 +87,7 @@ def test_each_label_stays_with_its_channel(suffix, workers):
     assert sum(len(batch.power) for batch in batches) == 36
 
 
+@pytest.mark.slow
 def test_labels_train_a_student_as_their_teacher_would():
     solve()
     taught, stored = student(), student()
@@ -239,6 +240,7 @@ def test_distillation_needs_a_teacher_or_labels_and_resumes_only_with_the_same()
         )
 
 
+@pytest.mark.slow
 def test_an_extra_reaches_a_module_in_every_job():
     np.savez("site.npz", H=H.numpy(), position=POSITIONS)
     scipy.io.savemat("site.mat", {"xy": POSITIONS.T})

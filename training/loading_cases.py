@@ -33,12 +33,13 @@ def measure(samples: dict[str, int], threads: int) -> tuple[str, dict[str, tuple
         given = {"model": model} if case == "model" else {"file": training.ChannelFile(path, "torchbf")}
         with contextlib.redirect_stdout(io.StringIO()):
             data = training.ChannelData(**given, batch_size=_BATCH_SIZE, epoch_samples=count)
+        value = data.examples(_BATCH_SIZE).channel.abs().mean().item()  # which also does the imports of a first call
         loader, times = data.train_dataloader(), []
         for _ in range(3):
             started = time.perf_counter()
             batches = sum(batch.channel is not None for batch in loader)
             times.append((time.perf_counter() - started) / batches)
-        results[case] = sum(times) / len(times), data.examples(_BATCH_SIZE).channel.abs().mean().item()
+        results[case] = sum(times) / len(times), value
     return torchbf.__file__, results
 
 

@@ -1,4 +1,4 @@
-# BFNN in its publication's setting: one beam on 64 antennas and 3 paths, from an estimate with an error of +5 dB.
+# BFNN for one beam on 64 antennas and 3 paths, from an estimate with an error of +5 dB.
 format_version: 1
 model:
   network:

@@ -19,9 +19,9 @@ from torchbf.tensors import safe_rsqrt, squared_magnitude, widen
 class BFNN(HybridBeamformer):
     """Dense layers of 256 and 128 with batch normalisation, from a channel estimate to the phases of one beam.
 
-    T. Lin and Y. Zhu, "Beamforming design for large-scale antenna arrays using deep learning", IEEE Wireless
-    Communications Letters, vol. 9, 2020. It sends one stream. Its input is the middle subcarrier, scaled to a mean
-    power of 1, and the logarithm of its SNR, so that units do not matter.
+    T. Lin and Y. Zhu, "Beamforming design for large-scale antenna arrays using deep learning", arXiv:1904.03657.
+    It sends one stream. Its input is the middle subcarrier, scaled to a mean power of 1,
+    and the logarithm of its SNR, so that units do not matter.
 
     Args:
         num_tx: Transmit antennas.

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -96,8 +97,12 @@ def ends_of(beamformer: nn.Module) -> dict[str, Frontend | None]:
 
 
 def held_frontends(beamformer: nn.Module) -> list[Frontend]:
-    """All hardware that a module or its layers hold."""
-    return [value for part in beamformer.modules() for value in vars(part).values() if isinstance(value, Frontend)]
+    """All hardware that a module or its layers hold, with the coarsest phases first."""
+    return sorted(_frontends_of(beamformer.modules()), key=lambda frontend: frontend.phase_bits or math.inf)
+
+
+def _frontends_of(parts: Iterable[nn.Module]) -> list[Frontend]:
+    return [value for part in parts for value in vars(part).values() if isinstance(value, Frontend)]
 
 
 def keywords_of(beamformer: nn.Module) -> frozenset[str]:
@@ -125,7 +130,7 @@ def _read(module: nn.Module, parts: Sequence[nn.Module]) -> Traits:
     def holds(setting: str) -> bool:
         return any(isinstance(value, int) for value in (*stated(setting), *(getattr(f, setting) for f in frontends)))
 
-    frontends = [value for part in parts for value in vars(part).values() if isinstance(value, Frontend)]
+    frontends = _frontends_of(parts)
     keywords, inner_kind, ends = keywords_of(module), word("link_kind"), ends_of(module)
     kind, codebooks = _stated_kind(module, keywords, inner_kind), getattr(module, "beam_codebooks", None)
     return Traits(

@@ -44,4 +44,4 @@ def _read(name: str, text: str | list[str]) -> Any:
 
 def describe(conditions: Conditions) -> str:
     """A line for each of them that is set."""
-    return "".join(f"\n{name}: {written(value)}" for name in CALLED if (value := getattr(conditions, name)))
+    return "".join(f"\n{name}: {written(value)}" for name, value in conditions.called().items())

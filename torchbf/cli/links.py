@@ -49,7 +49,7 @@ def print_summary(job: SolveJob, summary: dict[str, Array], name: str) -> None:
     _print_table(title, name, summary["rate"], summary["fully_digital_rate"])
     if traits_of(job.beamformer).budget.is_searched:
         print("That fully digital rate has a limit on the total power only")
-    if job.conditions.digests():
+    if job.conditions.called() or job.conditions.extras:
         print("The fully digital rows know the true channel, and have ideal hardware")
     if job.measured is not None:
         _print_table(objective_name(job.measured.objective), name, *(summary[array] for array in OBJECTIVE_ARRAYS))

@@ -104,6 +104,6 @@ def _shown(beamformer: nn.Module, design: Design, side: str) -> dict[str, Any]:
 
 def _candidates(beamformer: nn.Module, chains: int, lines: int | None) -> Iterator[Frontend]:
     """Those of its layers and then any, each time the coarsest first."""
-    yield from sorted(held_frontends(beamformer), key=lambda held: held.phase_bits or float("inf"))
+    yield from held_frontends(beamformer)
     for connection in WIRINGS if lines is None else ("full", "partial"):
         yield from (Frontend(chains, connection, bits, lines) for bits in _TOLD_BITS)

@@ -91,16 +91,17 @@ class Conditions:
 
     def record(self, traits: Traits) -> dict[str, Any]:
         """What a results file says about them, as plain values."""
-        called = {name: written(value) for name, value in self._called().items()}
+        called = {name: written(value) for name, value in self.called().items()}
         seed = {"seed": self.seed} if called else {}
         return {"power": self.power, "noise": self.noise, **self.pilots.record(traits, self.seed), **called, **seed}
 
     def digests(self) -> dict[str, str]:
         """Texts that change with the objects and functions that are set, with their code, and with the extras."""
-        called = {name: as_text(value) or objective_digest(value) for name, value in self._called().items()}
+        called = {name: as_text(value) or objective_digest(value) for name, value in self.called().items()}
         return called | {f"the extra {name}": tensor_digest(table) for name, table in self.extras.items()}
 
-    def _called(self) -> dict[str, Any]:
+    def called(self) -> dict[str, Any]:
+        """Those of ``csi``, ``digital_csi`` and ``impairments`` that are set."""
         return {name: value for name in CALLED if (value := getattr(self, name)) not in (None, ())}
 
 

@@ -155,7 +155,6 @@ class Labels(Described):
         traits, design = traits_of(student), self._design
         if design.kind not in (None, kind.name):
             raise ValueError(f"{self._where} are {design.kind} designs, and {traits.name} is {kind}")
-        ends: dict[str, Any] = self._ends
         for end, side, flag in (("tx", "precoder", "--chains"), ("rx", "combiner", "--rx-chains")):
             label, own = (getattr(each, f"analog_{side}") for each in (design, example))
             if label is not None and own is None:
@@ -168,7 +167,7 @@ class Labels(Described):
                     f"{self._where} have {label.shape[-1]} chains at {end}, and {traits.name} has {own.shape[-1]}; "
                     f"solve with {flag} {own.shape[-1]}"
                 )
-            ends[end] = None if label is None else traits.ends[end] or _setting(student, example, side)
+            self._ends[end] = None if label is None else traits.ends[end] or _setting(student, example, side)
         shape, self._streams = self._source.shape, kind.num_streams(example, self._source.shape)
         self._kind, self._design = kind, replace(design, kind=kind.name)
         if (
@@ -182,7 +181,7 @@ class Labels(Described):
         if not self._is_analog_only and not kind.fits(design, shape):
             raise ValueError(f"{self._where} are no {kind} designs for channels of shape {shape}")
         for end, side in (("tx", "precoder"), ("rx", "combiner")):
-            if (needed := ends[end]) is not None and getattr(design, f"{side}_delays") is None:
+            if (needed := self._ends[end]) is not None and getattr(design, f"{side}_delays") is None:
                 needed = replace(needed, delays=None, max_delay=None)  # its lines can stay at 0
             try:
                 check_hardware(Traits(name="", switches_off=bool(self.beams), **{end: needed}), design)
@@ -190,14 +189,14 @@ class Labels(Described):
                 made = self._record.frontend(end) or "another front end"
                 raise ValueError(
                     f"{self._where} are for other hardware: at {end} they have {made}, and {traits.name} has "
-                    f"{ends[end] or 'phase shifters'}; solve for that"
+                    f"{self._ends[end] or 'phase shifters'}; solve for that"
                 ) from None
 
     def check_channels(self, estimates: Source | None) -> None:
         """Refuse labels of other channels, after :meth:`check_student`. They may be those of the stored estimates."""
-        faults = [self._fault(source) for source in (self._source, estimates) if source is not None]
-        if all(faults):
-            raise ValueError(f"{self._where} do not belong to these channels: {faults[0]}{self._reading_hint()}")
+        fault = self._fault(self._source)
+        if fault and (estimates is None or self._fault(estimates)):
+            raise ValueError(f"{self._where} do not belong to these channels: {fault}{self._reading_hint()}")
 
     def _fault(self, source: Source) -> str | None:
         total, step, arrays = source.shape[0], chunk_size(source, _CHECKED_BYTES), self._record.arrays
@@ -271,6 +270,5 @@ def _load(
 def _setting(student: nn.Module, example: Design, side: str) -> Frontend | None:
     """For a student that states no hardware, the narrowest among its layers' that can set its own design."""
     analog, delays = getattr(example, f"analog_{side}"), getattr(example, f"{side}_delays")
-    held = sorted(held_frontends(student), key=lambda frontend: frontend.phase_bits or math.inf)
-    fitting = (each for each in held if each.rf_chains == analog.shape[-1])
+    fitting = (each for each in held_frontends(student) if each.rf_chains == analog.shape[-1])
     return next((each for each in fitting if each.wiring.fault(side, analog, delays) is None), None)
